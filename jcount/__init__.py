@@ -1,9 +1,9 @@
 """Counting statistics of driven Markov jump processes, in JAX."""
 
 from . import examples, plot
+from ._data.observations import Observations
 from ._engine.diagnosis import SolveError
 from ._fit.fit import fit
-from ._fit.observations import Observations
 from ._fit.prediction import log_likelihood, predict
 from ._fit.result import Fit
 from ._model.drives import Piecewise, Pulse, Sampled

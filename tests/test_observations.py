@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jcount as jc
-from jcount._fit.observations import Observations
-from jcount._fit.observed.k_statistics import k_statistics
-from jcount._fit.observed.rows import Row
+from jcount._data.moments.k_statistics import k_statistics
+from jcount._data.moments.rows import Row
+from jcount._data.observations import Observations
 
 DOT = Path(__file__).parents[2] / "shared/data/double_dot"
 GATE = jc.Model(

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcount as jc
-from jcount._fit.observations import Observations
-from jcount._fit.readers import sources
+from jcount._data.observations import Observations
+from jcount._data.readers import sources
 
 DATA = Path(__file__).parents[2] / "shared/data"
 CLEAN = "t,mean,mean_err\n0.5,1.25,0.02\n1,2.5,0.03\n500,1250.5,2.5\n"

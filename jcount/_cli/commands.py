@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .. import plot
+from .._data.moments.rows import read_kind
+from .._data.observations import Observations
 from .._display import Table
 from .._fit.fit import fit as fit_model
-from .._fit.observations import Observations
-from .._fit.observed.rows import read_kind
 from .._model.model import Model
 from .._plot.axes import pyplot
 from .._statistics.long_time import long_time

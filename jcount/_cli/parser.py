@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import examples
-from .._fit.observed.rows import KINDS
+from .._data.moments.rows import KINDS
 from .._version import VERSION
 
 VALUES = "numbers (1,5,10), or START:STOP:COUNT, or START:STOP:COUNT:log"

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._data.observations import Observations
 from .._engine.launch import compiler_options
 from .._engine.options import Settings, read_options
 from .._engine.problem import Layout, take_apart
@@ -17,7 +18,6 @@ from .._model.model import Model
 from .._statistics.arguments import Counter, read_model
 from .bounds import Bounds, Shapes, by_name, labels, read_free
 from .descent import Minimum, minimise
-from .observations import Observations
 from .prediction import Plan, as_observed
 from .result import Fit
 from .uncertainty import assess

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._data.observations import Observations
 from .._engine.options import Settings
 from .._model.model import Model
 from .._model.terms import Timing
@@ -16,7 +17,6 @@ from .._statistics import conversions
 from .._statistics.arguments import Counter, read_model
 from .._statistics.long_time import long_time
 from .._statistics.solve import solve
-from .observations import Observations
 
 
 class Plan(NamedTuple):

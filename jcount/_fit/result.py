@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from .._data.moments.rows import Estimate, Row
+from .._data.observations import Observations
 from .._display import Table
 from .._model import descriptions
 from .._model.model import Model
 from .._version import VERSION
 from .bounds import labels
-from .observations import Observations
-from .observed.rows import Estimate, Row
 
 FORMAT = 1
 MAX_BYTES = 1_000_000_000

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .observations import Observations
+from .._data.observations import Observations
 
 
 class Uncertainty(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._fit.observations import Observations
-from .._fit.observed.rows import read_key, read_kind
+from .._data.moments.rows import read_key, read_kind
+from .._data.observations import Observations
 from .._statistics import conversions
 from .._statistics.distribution import Distribution
 from .._statistics.solve import Statistics

@@ -11,10 +11,10 @@ from unicodedata import normalize
 
 import numpy as np
 
-from ..observed.events import from_events
-from ..observed.rows import Estimate, read_counter, read_times
-from ..observed.runs import from_counts
-from ..observed.traces import from_trace
+from ..moments.events import from_events
+from ..moments.rows import Estimate, read_counter, read_times
+from ..moments.runs import from_counts
+from ..moments.traces import from_trace
 from .moment_table import read_moments
 from .tables import Table, read_table
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._display import Table
 from .._model.model import Model
-from .observed import events, given, runs, traces
-from .observed.covariance import whitening
-from .observed.rows import Estimate, Row
-from .observed.selection import choose, column
+from .moments import events, given, runs, traces
+from .moments.covariance import whitening
+from .moments.rows import Estimate, Row
+from .moments.selection import choose, column
 from .readers import files
 
 Order = int | Mapping[str, int]

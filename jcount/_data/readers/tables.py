@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..observed.rows import is_integer
+from ..moments.rows import is_integer
 from . import layout, numerals, sources
 from .headings import bare, read_heading
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..observed.given import from_values
-from ..observed.rows import RATES, Estimate, read_key
+from ..moments.given import from_values
+from ..moments.rows import RATES, Estimate, read_key
 from .headings import Heading
 from .tables import Table
 
