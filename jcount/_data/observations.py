@@ -1,7 +1,6 @@
 """Measured statistics, in the form that a fit reads."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -134,42 +133,7 @@ class Observations:
         timing = dt, times, dwells
         return cls._of(traces.from_trace(model, states, windows, order, timing, blocks))
 
-    @classmethod
-    def from_file(
-        cls,
-        path: str | os.PathLike[str],
-        *,
-        ts: Any = None,
-        windows: Any = None,
-        model: Model | None = None,
-        order: Order | None = None,
-        start: float | None = None,
-        stop: float | None = None,
-        dt: float | None = None,
-        blocks: int | None = None,
-        counter: str | None = None,
-        column: str | int | None = None,
-        ignore: str | Sequence[str] = (),
-        header: bool | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
-    ) -> "Observations":
-        """Read a CSV, TSV, text, .npy or .xlsx file. The arguments say what it holds.
-
-        With none it is a table of statistics (t, mean, mean_err, variance, c3, fano …); with `ts`,
-        counts per run; with `windows`, event times; with `windows` and `model`, a trace, unless
-        the file has neither states nor `dt`. `column` is a name, or a position from 1.
-
-        >>> import pathlib, tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     path = pathlib.Path(folder, "moments.csv")
-        ...     _ = path.write_text("t [s];Mean\\n1;0,5\\n2;1,25\\n")
-        ...     jc.Observations.from_file(path).values.tolist()
-        [0.5, 1.25]
-        """
-        request = files.Request(ts, windows, model, order, start, stop, dt, blocks, counter, column)
-        return cls._of(files.read(path, request, ignore, header, decimal, encoding, sheet))
+    from_file = classmethod(files.observations)
 
     @property
     def ts(self) -> np.ndarray:

@@ -11,10 +11,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from ..moments.events import from_events
-from ..moments.rows import Estimate, read_counter, read_times
-from ..moments.runs import from_counts
-from ..moments.traces import from_trace
+from ..moments.rows import read_counter, read_times
 from .moment_table import read_moments
 from .tables import Table, read_table
 
@@ -45,16 +42,40 @@ class Request(NamedTuple):
         return 2 if self.order is None else self.order
 
 
-def read(
+def observations(
+    cls: Any,
     path: str | os.PathLike[str],
-    request: Request,
-    ignore: str | Sequence[str],
-    header: bool | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
-) -> Estimate:
-    """The observations in a file. Every message starts with its name."""
+    *,
+    ts: Any = None,
+    windows: Any = None,
+    model: Any = None,
+    order: Any = None,
+    start: float | None = None,
+    stop: float | None = None,
+    dt: float | None = None,
+    blocks: int | None = None,
+    counter: str | None = None,
+    column: str | int | None = None,
+    ignore: str | Sequence[str] = (),
+    header: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Any:
+    """Read a CSV, TSV, text, .npy or .xlsx file. The arguments say what it holds.
+
+    With none it is a table of statistics (t, mean, mean_err, variance, c3, fano …); with `ts`,
+    counts per run; with `windows`, event times; with `windows` and `model`, a trace, unless
+    the file has neither states nor `dt`. `column` is a name, or a position from 1.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "moments.csv")
+    ...     _ = path.write_text("t [s];Mean\\n1;0,5\\n2;1,25\\n")
+    ...     jc.Observations.from_file(path).values.tolist()
+    [0.5, 1.25]
+    """
+    request = Request(ts, windows, model, order, start, stop, dt, blocks, counter, column)
     unwanted = [ignore] if isinstance(ignore, str | int) else list(ignore or ())
     read_counter(request.counter)
     try:
@@ -64,11 +85,11 @@ def read(
         _ignore_labels(table, request)
         if request.windows is not None:
             traced = request.dt is not None or table.with_role("state") is not None
-            return _trace(table, request) if traced else _events(table, request)
+            return _trace(cls, table, request) if traced else _events(cls, table, request)
         if request.ts is not None:
-            return _counts(table, request, header)
+            return _counts(cls, table, request, header)
         request.allow("a table of statistics, since neither `windows` nor `ts` is given", "counter")
-        return read_moments(table, request.counter)
+        return read_moments(cls, table, request.counter)
     except (ValueError, OSError) as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
@@ -127,7 +148,7 @@ def _counters(table: Table, column: int, only: str | None) -> dict[Any, np.ndarr
     return {name: labels == name for name in seen if only in (None, name)}
 
 
-def _events(table: Table, request: Request) -> Estimate:
+def _events(cls: Any, table: Table, request: Request) -> Any:
     request.allow("event times", "windows", "order", "start", "stop", "blocks", "counter", "column")
     weight, label = table.with_role("weight"), table.with_role("counter")
     column = _main_column(table, request, "time", weight, label)
@@ -148,9 +169,8 @@ def _events(table: Table, request: Request) -> Estimate:
             "for a trace give `dt`, or call the column state",
         )
     events, amounts = ({name: a[mine] for name, mine in groups.items()} for a in (times, weights))
-    return from_events(
-        events, request.windows, request.top, request.start, request.stop, amounts, request.blocks
-    )
+    span = {"start": request.start, "stop": request.stop, "blocks": request.blocks}
+    return cls.from_events(events, request.windows, request.top, weights=amounts, **span)
 
 
 def _states(table: Table, column: int, names: Sequence[str | int]) -> np.ndarray:
@@ -172,7 +192,7 @@ def _states(table: Table, column: int, names: Sequence[str | int]) -> np.ndarray
     return labels
 
 
-def _trace(table: Table, request: Request) -> Estimate:
+def _trace(cls: Any, table: Table, request: Request) -> Any:
     request.allow("a trace", "windows", "order", "dt", "blocks", "counter", "column")
     if not hasattr(request.model, "scheme"):
         raise ValueError("It is read as a trace of states. Give the jc.Model that counts them.")
@@ -194,11 +214,11 @@ def _trace(table: Table, request: Request) -> Estimate:
     order = request.top
     if request.counter is not None:
         order = {request.counter: order}
-    timing = (request.dt, times, dwells)
-    return from_trace(request.model, states, request.windows, order, timing, request.blocks)
+    timing = {"dt": request.dt, "times": times, "dwells": dwells, "blocks": request.blocks}
+    return cls.from_trace(request.model, states, request.windows, order, **timing)
 
 
-def _counts(table: Table, request: Request, header: bool | None) -> Estimate:
+def _counts(cls: Any, table: Table, request: Request, header: bool | None) -> Any:
     request.allow("counts per run", "ts", "order", "counter", "column")
     ts = read_times(request.ts)
     columns = table.rest() if request.column is None else [table.find(request.column)]
@@ -227,4 +247,4 @@ def _counts(table: Table, request: Request, header: bool | None) -> Estimate:
     growth = np.diff(counts[:, ts.argsort()], axis=1)
     if counts.min() >= 0 and ((growth <= 0).all(0) & ((growth < 0).sum(0) > 5)).any():
         raise ValueError("The runs' counts only fall with time. Give `ts` in the columns' order.")
-    return from_counts(ts, {request.counter: counts}, request.top)
+    return cls.from_counts(ts, {request.counter: counts}, request.top)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..moments.given import from_values
-from ..moments.rows import RATES, Estimate, read_key
+from ..moments.rows import RATES, read_key
 from .headings import Heading
 from .tables import Table
 
@@ -59,7 +58,7 @@ def _times(table: Table, time: int | None, values: dict[Any, int]) -> np.ndarray
     return ts
 
 
-def read_moments(table: Table, counter: str | None) -> Estimate:
+def read_moments(cls: Any, table: Table, counter: str | None) -> Any:
     """The statistics in a table whose header names them."""
     time = table.with_role("time")
     values, errors = _columns(table, time, counter)
@@ -80,4 +79,4 @@ def read_moments(table: Table, counter: str | None) -> Estimate:
     for i in errors.values():
         table.require(table.numbers(i) > 0, i, "is not a positive error")
     kind = numbered.pop() if numbered else "cumulant"
-    return from_values(ts, read(values), read(errors) or None, kind, None, None)
+    return cls(ts, read(values), read(errors) or None, kind)
