@@ -6,12 +6,12 @@ import numpy as np
 from common import AXES, T, race
 
 import jcount as jc
-from jcount._engine import explicit
-from jcount._engine.evolve import Evolve
-from jcount._engine.generator import Generator, Instant
+from jcount._engine.equation.generator import Generator, Instant
+from jcount._engine.jobs.evolve import Evolve
 from jcount._engine.lanes import Lanes, Mode
 from jcount._engine.options import Options
 from jcount._engine.problem import Problem, take_apart
+from jcount._engine.steppers import dopri8
 
 TRIGONOMETRY = 36  # operations in one polynomial sine or cosine, with its argument
 CONTROL = 150  # about, in the error norm and the choice of the next step
@@ -25,7 +25,7 @@ field = jax.make_jaxpr(lambda r, psi: generator.field(Instant(r, None), psi))(
     np.ones((3, 1)), np.ones((4, 2, 1))
 )
 equation = sum(e.primitive.name in ("add", "sub", "mul", "div", "neg") for e in field.eqns)
-tableau, stages = diffrax.Dopri8.tableau, explicit.STAGES
+tableau, stages = diffrax.Dopri8.tableau, dopri8.STAGES
 sums = 2 * 8 * sum(map(np.count_nonzero, tableau.a_lower[: stages - 1]))
 sums += 2 * 12 * np.count_nonzero([tableau.b_sol, tableau.b_error])
 step = stages * (equation + 2 * TRIGONOMETRY) + sums + CONTROL

@@ -2,14 +2,14 @@
 
 from . import examples, plot
 from ._data.observations import Observations
-from ._engine.diagnosis import SolveError
+from ._engine.errors import SolveError
 from ._fit.fit import fit
 from ._fit.prediction import log_likelihood, predict
 from ._fit.result import Fit
-from ._model.drives import Piecewise, Pulse, Sampled
 from ._model.entropy import with_entropy
 from ._model.jumps import Dwell, Jump
 from ._model.model import Model
+from ._model.terms.drives import Piecewise, Pulse, Sampled
 from ._statistics.adiabatic import Adiabatic, adiabatic
 from ._statistics.distribution import Distribution, distribution
 from ._statistics.generating import generating_function

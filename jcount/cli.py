@@ -9,7 +9,7 @@ import jax
 
 from ._cli import commands
 from ._cli.parser import parser
-from ._engine.diagnosis import SolveError
+from ._engine.errors import SolveError
 
 CACHE_SECONDS = 0.2  # programs that compile faster are not worth a file
 

@@ -12,7 +12,8 @@ from oracle import assert_cumulants
 from scipy.integrate import solve_ivp
 
 import jcount as jc
-from jcount._engine import fusion, memory
+from jcount._engine import memory
+from jcount._engine.cpu import fusion
 
 
 def network(n, driven):

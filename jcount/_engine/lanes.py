@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.scheme import Scheme
-from .._model.terms import Stack
-from .barrier import keep
+from .._model.structure.scheme import Scheme
+from .._model.terms.term import Stack
+from .cpu.barrier import keep
 from .problem import Job, Layout, Problem
 
 CHECKPOINT_FLOATS = 30_000_000

@@ -9,13 +9,15 @@ import jax
 import numpy as np
 from jax.extend.core import find_top_trace
 
-from .._model.terms import Timing
-from . import cancellation, diagnosis, fusion
-from .evolve import Evolve, Start
-from .limit import Limit
-from .primitive import with_tables
+from .._model.terms.term import Timing
+from . import errors
+from .cpu import fusion
+from .jobs import gauge
+from .jobs.evolve import Evolve, Start
+from .jobs.long_time import Limit
 from .problem import Job, Layout, Problem, take_apart
 from .report import Report
+from .transforms.primitive import with_tables
 
 CPU_OPTIONS = {
     # LLVM's higher levels take twice as long over these loops, and gain nothing.
@@ -41,7 +43,7 @@ def compiler_options() -> dict[str, Any] | None:
 def _follow(recipe: Recipe, job: Job, layout: Layout, leaves: list[Any]) -> tuple[Any, Report, Any]:
     """Also gives one flag for the host to read: whether the report needs a look."""
     result, report = recipe(job, *layout.rebuild(leaves))
-    return result, report, (~report.ok | cancellation.is_doubtful(job, report)).any()
+    return result, report, (~report.ok | gauge.is_doubtful(job, report)).any()
 
 
 @functools.cache
@@ -56,12 +58,12 @@ def launch(recipe: Recipe, job: Job, problem: Problem, *extra: Any) -> tuple[Any
     result, report, alarm = _call(recipe, job, problem, extra)
     if isinstance(alarm, jax.core.Tracer) or not np.asarray(alarm):
         return result, report
-    if isinstance(job, Evolve | Limit) and cancellation.is_doubtful(job, report).any():
-        gauge = cancellation.gauge(problem)
+    if isinstance(job, Evolve | Limit) and gauge.is_doubtful(job, report).any():
+        gauge = gauge.gauge(problem)
         if gauge is not None:
             job, problem = dataclasses.replace(job, gauged=True), problem._replace(gauge=gauge)
             result, report, _ = _call(recipe, job, problem, extra)
-    diagnosis.check(problem.model, report)
+    errors.check(problem.model, report)
     return result, report
 
 
@@ -85,4 +87,4 @@ def _check_structure(job: Job, problem: Problem) -> None:
         if scheme.start == "periodic":
             raise ValueError('initial="periodic" needs a period. Give the model its `period`.')
     if len(scheme.graph.closed_classes) > 1:
-        raise diagnosis.not_unique(problem.model)
+        raise errors.not_unique(problem.model)

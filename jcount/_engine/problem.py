@@ -8,10 +8,10 @@ import jax
 from jax import Array
 
 from .._model.model import Model
-from .._model.scheme import Scheme
+from .._model.structure.scheme import Scheme
+from .equation.tables import Wiring, wire
 from .options import Options
 from .report import Report
-from .wiring import Wiring, wire
 
 if TYPE_CHECKING:
     from .lanes import Lanes

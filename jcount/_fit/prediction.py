@@ -12,7 +12,7 @@ from jax import Array
 from .._data.observations import Observations
 from .._engine.options import Settings
 from .._model.model import Model
-from .._model.terms import Timing
+from .._model.terms.term import Timing
 from .._statistics import conversions
 from .._statistics.arguments import Counter, read_model
 from .._statistics.long_time import long_time

@@ -12,7 +12,7 @@ import numpy as np
 from .._data.moments.rows import Estimate, Row
 from .._data.observations import Observations
 from .._display import Table
-from .._model import descriptions
+from .._model.formats import descriptions
 from .._model.model import Model
 from .._version import VERSION
 from .bounds import labels

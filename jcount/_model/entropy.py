@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .jumps import Jump
-from .network import DEFAULT_COUNTER
-from .reading import Drive, Reader
-from .terms import Composite, Scope, Term
+from .structure.network import DEFAULT_COUNTER
+from .terms.reader import Drive, Reader
+from .terms.term import Composite, Scope, Term
 
 if TYPE_CHECKING:
     from .model import Model

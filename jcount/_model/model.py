@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 
 from .._display import Table
-from . import descriptions, files, matrices
+from .._module import Light
+from .formats import descriptions, matrices, toml
 from .jumps import Dwell, Jump
-from .light import Light
 from .names import unknown
-from .reading import Reader, parameter
-from .scheme import Scheme
-from .syntax import RESERVED
-from .terms import Scope, Switches
+from .structure.scheme import Scheme
+from .terms.reader import Reader, parameter
+from .terms.syntax import RESERVED
+from .terms.term import Scope, Switches
 
 
 class Model(Light):
@@ -84,7 +84,7 @@ class Model(Light):
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
         """A model from a TOML file. Nothing in the file is ever run as code."""
         try:
-            return cls(**descriptions.arguments(files.read(Path(path).expanduser())))
+            return cls(**descriptions.arguments(toml.read(Path(path).expanduser())))
         except (ValueError, OSError) as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
-from .._model.descriptions import brief
+from .._model.formats.descriptions import brief
 from .._model.model import Model
 from .axes import or_new, plain
 

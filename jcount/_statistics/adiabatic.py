@@ -10,17 +10,17 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
-from .._engine.cascade import steady
-from .._engine.generator import moment
+from .._engine.equation.generator import moment
+from .._engine.equation.rate_scales import Survey
+from .._engine.jobs.initial import balance
 from .._engine.lanes import Lanes
 from .._engine.launch import launch
-from .._engine.linear import Balance
+from .._engine.linalg.orders import steady
+from .._engine.linalg.resolvent import Balance
 from .._engine.options import Settings, read_options, read_order
-from .._engine.primitive import run
 from .._engine.problem import Job, Problem
 from .._engine.report import Report, Status
-from .._engine.start import balance
-from .._engine.survey import Survey
+from .._engine.transforms.primitive import run
 from .._model.model import Model
 from . import quadrature
 from .arguments import Counter, is_traced, pose

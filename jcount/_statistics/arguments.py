@@ -9,8 +9,8 @@ import numpy as np
 
 from .._engine.problem import Problem
 from .._model.model import Model
-from .._model.reading import real_array
-from .._model.terms import Number
+from .._model.terms.reader import real_array
+from .._model.terms.term import Number
 
 Counter = str | Mapping[str, Any] | None
 

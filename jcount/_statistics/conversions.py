@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine import series
+from .._engine.equation import series
 
 
 def _by_series(function: Callable[[Array], Array], derivatives: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
-from .._engine.evolve import Evolve
+from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch, tracing
 from .._engine.options import Settings, read_options
 from .._model.model import Model

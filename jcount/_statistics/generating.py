@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._engine.evolve import Evolve
+from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options
-from .._engine.primitive import run
 from .._engine.problem import Layout, Problem, take_apart
 from .._engine.report import Report
+from .._engine.transforms.primitive import run
 from .._model.model import Model
 from . import conversions
 from .arguments import Counter, ascending, is_traced, pose, read_times

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from .._display import Table
-from .._engine.evolve import Evolve
+from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch
 from .._engine.options import Options, Settings, read_options, read_order
-from .._engine.primitive import run
 from .._engine.problem import Job, Problem
 from .._engine.report import Report
+from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, ascending, read_model, read_times
 from .result import Labelled, Result, over

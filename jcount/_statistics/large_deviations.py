@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._engine.jobs.long_time import Limit
 from .._engine.launch import launch
-from .._engine.limit import Limit
 from .._engine.options import Settings, read_options
-from .._engine.primitive import run
 from .._engine.problem import Problem, take_apart
 from .._engine.report import Report, Status
+from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, largest_weight, pose, read_reals
 

@@ -9,12 +9,12 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
+from .._engine.jobs.long_time import Limit
 from .._engine.launch import launch
-from .._engine.limit import Limit
 from .._engine.options import Settings, read_options, read_order
-from .._engine.primitive import run
 from .._engine.problem import Problem
 from .._engine.report import Report
+from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, pose
 from .joint import JointCumulants, polarise, read_counters, read_joint_options

@@ -11,14 +11,14 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
-from .._engine.evolve import Evolve, Start
+from .._engine.jobs.evolve import Evolve, Start
+from .._engine.jobs.long_time import Limit
 from .._engine.launch import launch
-from .._engine.limit import Limit
 from .._engine.options import Options, Settings, read_options
-from .._engine.primitive import run
 from .._engine.problem import Job, Problem
 from .._engine.report import Report
-from .._model.ladder import Ladder, climbing
+from .._engine.transforms.primitive import run
+from .._model.count_resolved import Ladder, climbing
 from .._model.model import Model
 from . import quadrature
 from .arguments import (

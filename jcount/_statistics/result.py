@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._display import Table
-from .._engine.diagnosis import SolveError
+from .._engine.errors import SolveError
 from .._engine.report import Method
-from .._model.light import Light
+from .._module import Light
 from .arguments import is_traced
 
 if TYPE_CHECKING:

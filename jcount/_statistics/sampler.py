@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine import memory
-from .._engine.clock import Clock, inside
+from .._engine.equation.breakpoints import Clock, inside
 from .._engine.report import Report, Status
 from .._model.model import Model
-from .._model.scheme import Scheme
-from .._model.terms import Timing
+from .._model.structure.scheme import Scheme
+from .._model.terms.term import Timing
 
 SAMPLES = 256  # of the rates, in a window
 WINDOWS = 16

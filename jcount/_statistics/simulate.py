@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from .._display import SHOWN, Table
 from .._engine import memory
-from .._engine.evolve import Start
+from .._engine.jobs.evolve import Start
 from .._engine.launch import launch
 from .._engine.options import NUMBERS, read_options
-from .._engine.primitive import run
 from .._engine.problem import Problem
 from .._engine.report import Report
+from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, ascending, read_model, read_times
 from .sampler import Runs, Sampler, Tables

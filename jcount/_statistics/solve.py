@@ -11,12 +11,12 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
-from .._engine.evolve import Evolve
+from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options, read_order
-from .._engine.primitive import run
 from .._engine.problem import Problem
 from .._engine.report import Report
+from .._engine.transforms.primitive import run
 from .._model.model import Model
 from . import conversions
 from .arguments import Counter, ascending, pose, read_times

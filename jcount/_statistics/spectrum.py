@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.evolve import Evolve
+from .._engine.equation.rate_scales import Survey
+from .._engine.equation.state import State
+from .._engine.jobs.evolve import Evolve
+from .._engine.jobs.initial import balance
+from .._engine.jobs.long_time import Limit
 from .._engine.lanes import Lanes
 from .._engine.launch import launch
-from .._engine.limit import Limit
 from .._engine.options import Settings, read_options
-from .._engine.primitive import run
 from .._engine.problem import Job, Problem
 from .._engine.report import Report, Status
-from .._engine.start import balance
-from .._engine.state import State
-from .._engine.survey import Survey
+from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, pose, read_reals
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from .._engine.primitive import REPORT, task_p
-from .._model.fingerprint import all_equations
+from .._engine.transforms.primitive import REPORT, task_p
+from .._jaxprs import all_equations
 
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 

@@ -16,9 +16,9 @@ import jax
 import numpy as np
 
 from .._extras import require
-from .._model.descriptions import describe
+from .._model.formats.descriptions import describe
 from .._model.model import Model
-from .._model.terms import digest
+from .._model.terms.term import digest
 from .._version import VERSION
 from . import program
 from .grid import Chunks, Grid, block_shape

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._model.model import Model
-from ..._model.terms import Timing
+from ..._model.terms.term import Timing
 from .k_statistics import read_orders
 from .rows import Estimate, number, reals
 from .windows import estimate, read_windows

@@ -1,0 +1,101 @@
+"""Plain operations in place of those that XLA's CPU back end does slowly, or cannot fuse."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from ..._model import trigonometry
+from .barrier import keep
+
+UNROLLED = 16
+SMALL = 4096  # numbers in an array that may be rewritten whole for each row scattered
+WAVES = {"sin": trigonometry.sin, "cos": trigonometry.cos}
+FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "pmax": lax.max, "reduce_min": lax.min}
+
+
+def stand_in(equation: Any) -> Any:
+    """`equation`, or one that does its work."""
+    recipe = _recipe(equation)
+    if recipe is None:
+        return equation
+    params = {"recipe": recipe, "aval": equation.outvars[0].aval}
+    return equation.replace(primitive=_stand_in_p, params=params)
+
+
+def _recipe(equation: Any) -> tuple | None:
+    """A function and its first arguments, which do the work of `equation` by plain operations."""
+    name, params = equation.primitive.name, equation.params
+    if name in FOLDS:
+        return _fold, tuple(params["axes"]), FOLDS[name]
+    if name in WAVES and equation.invars[0].aval.dtype == "float64":  # in a user's function
+        return _kept, WAVES[name]
+    if name == "argmax" and (x := equation.invars[0].aval).ndim == 1 and x.dtype.kind == "i":
+        return _first_largest, params["index_dtype"]
+    return _scatter_recipe(equation) if name in ("scatter", "scatter-add") else None
+
+
+def _scatter_recipe(equation: Any) -> tuple | None:
+    name, params = equation.primitive.name, equation.params
+    numbers, (x, index, update) = params["dimension_numbers"], (v.aval for v in equation.invars)
+    axes, mode = numbers.scatter_dims_to_operand_dims, params["mode"].name
+    if name == "scatter" and mode in ("CLIP", "PROMISE_IN_BOUNDS") and index.ndim == 1:
+        return _put, axes, numbers.inserted_window_dims  # as `vmap` makes of a slice update
+    window = [update.shape[i] for i in numbers.update_window_dims]
+    rows = axes == numbers.inserted_window_dims and len(axes) == 1 and mode != "CLIP"
+    rows = rows and window == [n for i, n in enumerate(x.shape) if i not in axes]
+    if rows and not numbers.operand_batching_dims and index.size <= UNROLLED and x.size <= SMALL:
+        return _put_rows, axes[0], numbers.update_window_dims, name == "scatter-add"
+    return None
+
+
+def _kept(function: Callable[[Array], Array], x: Array) -> Array:
+    return keep(function(x))
+
+
+def _first_largest(dtype: Any, x: Array) -> Array:
+    places = jnp.where(x == _fold((0,), lax.max, x), jnp.arange(len(x), dtype=dtype), len(x))
+    return _fold((0,), lax.min, places)
+
+
+def _put_rows(axis: int, window: tuple, add: bool, x: Array, index: Array, update: Array) -> Array:
+    """A scatter of a few whole rows, each by a mask."""
+    rows = jnp.moveaxis(update, window, range(update.ndim - len(window), update.ndim))
+    rows = rows.reshape(index.size, *x.shape[:axis], 1, *x.shape[axis + 1 :])
+    places = lax.broadcasted_iota(index.dtype, x.shape, axis)
+    for place, row in zip(index.ravel(), rows, strict=True):
+        x = x + jnp.where(places == place, row, 0) if add else jnp.where(places == place, row, x)
+    return x
+
+
+def _put(axes: tuple, inserted: tuple, x: Array, index: Array, update: Array) -> Array:
+    starts = [index[axes.index(i)] if i in axes else index.dtype.type(0) for i in range(x.ndim)]
+    return lax.dynamic_update_slice(x, lax.expand_dims(update, inserted), starts)
+
+
+def _fold(axes: tuple[int, ...], combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """A reduction by whole slices, which vectorises. A long axis is shortened in stages."""
+    for axis in sorted(axes, reverse=True):
+        while x.shape[axis] > 1:
+            length = x.shape[axis]
+            part = max(length // UNROLLED, 1)
+            ends = range(0, length - part + 1, part)
+            rows = [lax.slice_in_dim(x, start, start + part, axis=axis) for start in ends]
+            rest = lax.slice_in_dim(x, len(rows) * part, length, axis=axis)
+            x = functools.reduce(combine, rows)
+            if rest.size or part > 1:
+                x = keep(lax.concatenate([x, rest], axis) if rest.size else x)
+        x = x.squeeze(axis) if x.shape[axis] else x.sum(axis)
+    return x
+
+
+_stand_in_p = Primitive("jcount_stand_in")
+_stand_in_p.def_abstract_eval(lambda *_, recipe, aval: aval)
+mlir.register_lowering(
+    _stand_in_p,
+    mlir.lower_fun(lambda *xs, recipe, aval: recipe[0](*recipe[1:], *xs), multiple_results=False),
+)

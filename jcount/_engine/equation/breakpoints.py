@@ -1,0 +1,75 @@
+"""The times at which the rates switch."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._model.terms.term import Switches
+from ..lanes import ranking
+
+
+class Marker(NamedTuple):
+    """Ascending `times` [time, lane]. With a `repeat` they lie within it, and recur."""
+
+    times: Array
+    repeat: Array | None
+    real: Array  # false where a drive of frequency 0 never switches
+
+
+class Clock:
+    """Cuts time into segments, within which the rates are smooth."""
+
+    def __init__(self, switches: list[Switches]) -> None:
+        """The arrays of `switches` have lanes on their last axis."""
+        self.markers = []
+        for times, repeat in switches:
+            real = jnp.ones(times.shape[-1], bool)
+            if repeat is not None:
+                real = jnp.isfinite(repeat) & (repeat > 0)
+                repeat = jnp.where(real, repeat, 1)
+                times = times - repeat * jnp.floor(times / repeat)
+            if len(times) > 1:
+                times = jnp.take_along_axis(times, ranking(times)[0], axis=0)
+            self.markers.append(Marker(times, repeat, real))
+
+    def end(self, left: Array, limit: Array) -> Array:
+        """The end of the segment that begins at `left`: the next switch, or else `limit`."""
+        right = limit
+        after = lax.stop_gradient(left + blur(left) / 2)
+        for times, repeat, real in self.markers:
+            base = jnp.zeros_like(left)
+            if repeat is not None:
+                base = repeat * jnp.floor(after / repeat)
+                times = jnp.concatenate([times, times[:1] + repeat])
+            passed = _count_up_to(lax.stop_gradient(times), lax.stop_gradient(after - base))
+            index = jnp.minimum(passed, len(times) - 1)
+            found = base + jnp.take_along_axis(times, index[None], axis=0)[0]
+            sooner = real & (found > left) & (found < right - blur(right) / 2)
+            right = jnp.where(sooner & (passed < len(times)), found, right)
+        return right
+
+
+def blur(t: Array) -> Array:
+    """How far rounding may have moved a time."""
+    info = jnp.finfo(t.dtype)
+    return lax.stop_gradient(abs(t)) * float(16 * info.eps) + float(info.tiny) ** 0.8
+
+
+def inside(ts: Array, left: Array, right: Array) -> Array:
+    """`ts`, kept off the ends of their segment so that a switch there is not seen."""
+    kept = jnp.maximum(jnp.minimum(ts, right - blur(right)), left + blur(left))
+    return lax.stop_gradient(kept) + (ts - lax.stop_gradient(ts))
+
+
+def _count_up_to(times: Array, t: Array) -> Array:
+    if len(times) <= 32:
+        return (times <= t).sum(0, dtype=jnp.int32)
+    count = jnp.zeros(t.shape, jnp.int32)
+
+    def bisect(i: Array, count: Array) -> Array:
+        trial = count + (2 ** (len(times).bit_length() - 1) >> i).astype(jnp.int32)
+        found = jnp.take_along_axis(times, jnp.minimum(trial, len(times))[None] - 1, axis=0)[0]
+        return jnp.where((trial <= len(times)) & (found <= t), trial, count)
+
+    return lax.fori_loop(0, len(times).bit_length(), bisect, count)

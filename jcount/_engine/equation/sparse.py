@@ -1,0 +1,91 @@
+"""Sparse sums, by gathering: XLA's scatter is slow, and keeps a loop from being fused."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+from ..cpu.barrier import keep
+
+PADDED = 400_000  # up to this many slots, every row is padded to the longest
+LONG, NARROW = 1000, 32
+SPILL_COST = 5  # of scattering one entry, in gathers
+
+
+class Entries(NamedTuple):
+    """Each entry is `scale × values[channel]`, and multiplies `x[column]`."""
+
+    column: Any
+    channel: Any
+    scale: Any
+
+    def weigh(self, values: Any) -> Any:
+        scale = self.scale if values.dtype == object else self.scale.astype(values.real.dtype)
+        return scale[..., None] * _take(values, self.channel)
+
+
+class Links(NamedTuple):
+    """A sparse matrix. `table` is [width, row]; entries that do not fit are in `spill`."""
+
+    table: Entries
+    spill: Entries
+    spill_row: Any
+
+    def total(self, values: Any) -> Any:
+        """The sum of each row. `values` is [..., channel, lane]."""
+        return self._add([part.weigh(values) for part in self._parts()])
+
+    def weigh(self, values: Any) -> list[Any]:
+        """The entries, for `times`."""
+        return [part.weigh(values) for part in self._parts()]
+
+    def times(self, entries: list[Any], x: Any) -> Any:
+        """The matrix times `x`, which is [..., column, lane]."""
+        if x.ndim > 2 and len(entries) > 2:  # and one order at a time
+            entries = keep(entries)
+            return lax.map(lambda row: self.times(entries, row), x)
+        x, pairs = keep(x), zip(entries, self._parts(), strict=True)
+        return self._add([entry * _take(x, part.column) for entry, part in pairs])
+
+    def _parts(self) -> list[Entries]:
+        """The table, then the spill. A long table is gathered much faster one slot at a time."""
+        width, rows = self.table.scale.shape
+        slots = range(width) if rows >= LONG and 0 < width <= NARROW else [slice(None)]
+        return [*(Entries(*(a[slot] for a in self.table)) for slot in slots), self.spill]
+
+    def _add(self, terms: list[Any]) -> Any:
+        *table, spill = terms
+        sums = table[0].sum(-3) if table[0].ndim > spill.ndim else sum(table[1:], table[0])
+        return sums.at[..., self.spill_row, :].add(spill) if self.spill_row.size else sums
+
+
+def _take(x: Any, index: Any) -> Any:
+    if isinstance(x, np.ndarray):
+        return x[..., index, :]
+    return x.at[..., index, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def link(rows: int, row: Any, column: Any, channel: Any, scale: Any) -> Links:
+    """The matrix with these entries. Those that differ only in scale are merged."""
+    row, column, channel, scale = np.broadcast_arrays(row, column, channel, scale)
+    order = np.lexsort((channel, row.astype(np.int64) * (column.max(initial=0) + 1) + column))
+    row, column, channel = (a[order].astype(np.int32) for a in (row, column, channel))
+    fresh = np.ones(row.size, bool)
+    fresh[1:] = (np.diff(row) != 0) | (np.diff(column) != 0) | (np.diff(channel) != 0)
+    scale = np.bincount(np.cumsum(fresh) - 1, scale[order]).astype(float)
+    row, column, channel = row[fresh], column[fresh], channel[fresh]
+    lengths = np.bincount(row, minlength=rows)
+    width = int(lengths.max(initial=1))
+    if width * rows > PADDED:
+        longer = rows - np.cumsum(np.bincount(lengths))
+        width = int(np.count_nonzero(longer * SPILL_COST > rows))
+    slot = np.arange(row.size) - (np.cumsum(lengths) - lengths)[row]
+    fits = slot < width
+
+    def table(values: np.ndarray) -> np.ndarray:
+        padded = np.zeros((width, rows), values.dtype)
+        padded[slot[fits], row[fits]] = values[fits]
+        return padded
+
+    parts = column, channel, scale
+    return Links(Entries(*map(table, parts)), Entries(*(a[~fits] for a in parts)), row[~fits])

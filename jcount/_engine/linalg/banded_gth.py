@@ -1,0 +1,59 @@
+"""Gaussian elimination on a banded generator, without subtraction.
+
+The matrix is diag(leak + escape) − gains, so its columns sum to the leak. Each pivot is rebuilt
+from that sum (Grassmann, Taksar and Heyman), and no slow rate is lost beside a fast one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..equation.tables import Band
+
+
+def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Array], Array]:
+    """Factorise, and return the solver. `gains` holds the band's channels; all have lanes last."""
+    n, lanes = leak.shape
+    slots = band.slots.total(gains).astype(jnp.result_type(gains, leak))
+    corner = slots[: width * width].reshape(width, width, lanes)
+    borders = slots[width * width :].reshape(n, 2, width, lanes)
+
+    def ahead(x: Array, filler: float) -> tuple[Array, Array]:
+        """The first states, and those that enter the window as others are eliminated."""
+        x = jnp.concatenate([x[band.order], jnp.full((width, lanes), filler)], dtype=slots.dtype)
+        return x[:width], x[width:]
+
+    def remove(window: tuple[Array, Array], entering: tuple[Array, Array]) -> tuple:
+        (gain, leaks), ((row, column), new_leak) = window, entering
+        out = jnp.concatenate([gain[1:, 0], row[:1]])
+        into = jnp.concatenate([gain[0, 1:], column[:1]])
+        inverse = 1 / (leaks[0] + out.sum(0))
+        top = jnp.concatenate([gain[1:, 1:], column[1:, None]], axis=1)
+        bottom = jnp.concatenate([row[1:], jnp.zeros_like(row[:1])])
+        out = out * inverse
+        gain = jnp.concatenate([top, bottom[None]]) + out[:, None] * into
+        leaks = jnp.concatenate([leaks[1:], new_leak[None]]) + into * (leaks[0] * inverse)
+        return (gain, leaks), (out, into, inverse)
+
+    first, later = ahead(leak, 1)
+    factors: Any = lax.scan(remove, (corner, first), (borders, later))[1]
+    shares, returns, inverses = factors
+
+    def forward(window: Array, entering: tuple[Array, Array]) -> tuple[Array, Array]:
+        new, share = entering
+        return jnp.concatenate([window[1:], new[None]]) + share * window[0], window[0]
+
+    def backward(window: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        b, into, inverse = row
+        x = (b + (into * window).sum(0)) * inverse
+        return jnp.concatenate([x[None], window[:-1]]), x
+
+    def solve(b: Array) -> Array:
+        first, later = ahead(b, 0)
+        _, reduced = lax.scan(forward, first, (later, shares))
+        _, x = lax.scan(backward, jnp.zeros_like(first), (reduced, returns, inverses), reverse=True)
+        return x[band.place]
+
+    return solve

@@ -1,0 +1,79 @@
+"""BiCGStab, for models too large to factorise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..cpu.barrier import keep
+from ..lanes import select
+
+MAX_ITERATIONS = 20_000
+RESTART = 1000
+
+
+def iterate(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: int) -> Array:
+    """The x with `matvec(x) = b` in each lane, or NaN where it was not found."""
+
+    def solve(matvec: Callable[[Array], Array], b: Array) -> Array:
+        return _restarted(matvec, b, rtol, limit)
+
+    return lax.custom_linear_solve(matvec, b, solve, solve)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a.conj() * b).sum(0)
+
+
+def _ratio(a: Array, b: Array) -> Array:
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: int) -> Array:
+    """The recurrence's residual drifts from the true one, which therefore has the last word."""
+    size = abs(b).max(0)
+    b = _ratio(b, size)
+    norm = _dot(b, b).real
+    noise = float(8 * jnp.finfo(size.dtype).eps) ** 2
+
+    def unsolved(carry: tuple) -> Array:
+        x, r, _ = carry
+        return _dot(r, r).real > jnp.maximum(rtol**2 * norm, noise * _dot(x, x).real)
+
+    def refine(carry: tuple) -> tuple:
+        x, r, spent = carry
+        step, used = _bicgstab(matvec, jnp.where(unsolved(carry), r, 0), rtol**2 * norm / 4)
+        return x + step, b - matvec(x + step), spent + used + RESTART // 10
+
+    carry = lax.while_loop(
+        lambda c: unsolved(c).any() & (c[2] < limit), refine, (jnp.zeros_like(b), b, 0)
+    )
+    return jnp.where(unsolved(carry), np.nan, carry[0] * size)
+
+
+def _bicgstab(matvec: Callable[[Array], Array], b: Array, goal: Array) -> tuple[Array, Any]:
+    # A sparse b would be a poor shadow residual: it soon stands at right angles to the others.
+    index = jnp.arange(len(b), dtype=goal.dtype)[:, None]
+    ripple = index**2 * 0.6180339887498949
+    ripple = (ripple - jnp.floor(ripple) - 0.5) * jnp.sqrt(_dot(b, b).real / len(b))
+    shadow = keep(b + ripple.astype(b.dtype))
+
+    def step(carry: tuple) -> tuple:
+        (x, r, p, rho, norm), count = carry
+        v = keep(matvec(p))
+        alpha = jnp.where(norm > goal, _ratio(rho, _dot(shadow, v)), 0)
+        s = keep(r - alpha * v)
+        t = keep(matvec(s))
+        omega = jnp.where(norm > goal, _ratio(_dot(t, s), _dot(t, t)), 0)
+        x, r = x + alpha * p + omega * s, keep(s - omega * t)
+        new = _dot(shadow, r)
+        p = r + _ratio(new * alpha, rho * omega) * (p - omega * v)
+        return (x, r, p, *select(norm > goal, (new, _dot(r, r).real), (rho, norm))), count + 1
+
+    start = jnp.zeros_like(b), b, b, _dot(shadow, b), _dot(b, b).real
+    (x, *_), count = lax.while_loop(
+        lambda c: (c[0][-1] > goal).any() & (c[1] < RESTART), step, (start, 0)
+    )
+    return x, count

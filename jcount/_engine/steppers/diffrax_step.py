@@ -1,0 +1,62 @@
+"""Any adaptive diffrax solver as a stepper."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..equation.generator import Instant
+from ..equation.state import State
+from .stepper import Ends, Segment, Stepper
+
+
+class Stock(Stepper):
+    """Each step is one of `solver` from 0 to 1, on real arrays."""
+
+    solver: Any
+    nodes = np.linspace(0, 1, 5)
+    rounding = 100.0
+
+    def __init__(self, solver: Any, rtol: float) -> None:
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            finder = solver.root_finder
+            if not isinstance(finder.rtol, float):  # diffeqsolve would fill these in
+                filled = {"rtol": rtol, "atol": rtol * 1e-3, "norm": _largest}
+                finder = dataclasses.replace(finder, **filled)
+                solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+        if isinstance(solver, diffrax.AbstractRungeKutta):
+            solver = dataclasses.replace(solver, scan_kind="bounded")  # has both derivatives
+        self.solver = solver
+
+    def shrink(self, ratio: Array) -> Array:
+        return ratio ** (-1 / self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)))
+
+    def advance(self, segment: Segment, ends: Ends, now: Instant, y0: State) -> tuple[State, State]:
+        def real(y: State) -> Any:
+            return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]), y) if is_complex else y
+
+        def back(y: Any) -> State:
+            return jax.tree.map(lambda x: jax.lax.complex(*x), y) if is_complex else y
+
+        def slope(part: Any, y: Any, _: None) -> Any:
+            # Some solvers have a stage past the end of their step, and lose their order without it.
+            u = ends[0] + part * (ends[1] - ends[0])
+            return real(segment.prod(segment.vf(u, back(y), None), h))
+
+        is_complex, h = segment.generator.complex, segment.contr(*ends)
+        term, zero = diffrax.ODETerm(slope), jnp.zeros((), h.dtype)
+        start = real(y0.afresh())
+        memory = self.solver.init(term, zero, zero + 1, start, None)
+        y1, error, _, _, result = self.solver.step(term, zero, zero + 1, start, None, memory, True)
+        failed = result != diffrax.RESULTS.successful
+        y1, error = back(y1), back(jax.tree.map(lambda e: jnp.where(failed, np.inf, e), error))
+        return State(y0.K + y1.K, y1.psi), error
+
+
+def _largest(tree: Any) -> Array:
+    return jnp.stack([abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()

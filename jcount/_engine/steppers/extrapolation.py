@@ -1,0 +1,85 @@
+"""The stiff stepper: implicit Euler steps, extrapolated to order 8.
+
+Every substep is exact in the fast rates, however they vary, so the order does not fall as they
+grow. It costs one n × n factorisation, for all orders of the series.
+"""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..equation import series
+from ..equation.generator import Generator, Instant, moment
+from ..equation.state import State, normalise
+from ..lanes import select
+from ..linalg.orders import cascade
+from ..linalg.resolvent import resolvent
+from .stepper import Ends, Segment, Stepper
+
+# Bulirsch's numbers of substeps. 1, 2, …, 8 would magnify rounding thirty times as much.
+DIVISIONS = (1, 2, 3, 4, 6, 8, 12, 16)
+
+
+def _limit_weights(divisions: Sequence[int]) -> np.ndarray:
+    """Of the results for these divisions, in the value that they approach."""
+    return np.array(
+        [float(prod(Fraction(n, n - m) for m in divisions if m != n)) for n in divisions]
+    )
+
+
+_BEST = _limit_weights(DIVISIONS)
+_ERROR = _BEST - np.append(0, _limit_weights(DIVISIONS[1:]))
+_RUN, _SUBSTEP = np.array([(j, i + 1) for j, n in enumerate(DIVISIONS) for i in range(n)]).T
+_COUNT = np.array(DIVISIONS)[_RUN]
+_LAST = _SUBSTEP == _COUNT
+
+
+def euler(generator: Generator, now: Instant, h: Array, y: State) -> State:
+    """One implicit Euler step."""
+    drift = generator.drift(now, y.psi[0]) if generator.tilted else jnp.zeros_like(h)
+    invert = resolvent(generator, now, h, drift)
+
+    def solve(k: Array, source: Array, p: Array) -> Array:
+        x = invert(y.psi[k] + h * source, y.psi[k])
+        # A long step adds up large terms that cancel. Their rounding must not reach the next order.
+        return x if generator.tilted else x - p * jnp.where(k > 0, x.sum(0), 0)
+
+    rho = series.constant(drift, generator.length)
+    rho, psi = cascade(generator, now, rho, y.psi, solve, 0)
+    y = State(y.K + h * rho, psi)
+    return normalise(y, True) if generator.tilted and not generator.complex else y
+
+
+class Implicit(Stepper):
+    """Extrapolated implicit Euler."""
+
+    nodes = np.append(0, _SUBSTEP / _COUNT)
+    rounding = float(abs(_BEST).sum())
+
+    def advance(self, segment: Segment, ends: Ends, now: Instant, y0: State) -> tuple[State, State]:
+        h = segment.contr(*ends)
+        table = np.stack([1 / _COUNT, _BEST[_RUN] * _LAST, _ERROR[_RUN] * _LAST], 1).astype(h.dtype)
+        start = y0.afresh()
+
+        def substep(carry: tuple[State, State, State], row: tuple) -> tuple[tuple, None]:
+            (y, best, error), ((part, weight, doubt), last, now) = carry, row
+            y = euler(segment.generator, now, h * part, y)
+            change = jax.tree.map(jnp.subtract, y, start)
+            best = jax.tree.map(lambda total, x: total + weight * x, best, change)
+            error = jax.tree.map(lambda total, x: total + doubt * x, error, change)
+            return (select(last, start, y), best, error), None
+
+        rows = table, _LAST, moment(now, slice(1, None))
+        zero = jax.tree.map(jnp.zeros_like, y0)
+        (_, best, error), _ = lax.scan(substep, (start, zero, zero), rows)
+        return jax.tree.map(jnp.add, y0, best), error
+
+    def blind_spot(self, rates: Array) -> Array:
+        """How far the rates at a step's start are from what its substeps take them to be."""
+        firsts = rates[1 + np.flatnonzero(_SUBSTEP == 1)]
+        return abs(rates[0] - (_BEST.astype(rates.dtype)[:, None, None] * firsts).sum(0))

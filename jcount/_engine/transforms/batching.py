@@ -1,0 +1,52 @@
+"""Running many lanes on a CPU: in blocks that fit its cache, each of lanes that cost alike."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..cpu.fusion import fused
+from ..lanes import Mode
+from ..report import Report
+from .derivatives import Inputs, Task
+
+LANES = 32
+CACHE_FLOATS = 4_000_000
+
+
+def width(task: Task, count: int, cpu: bool) -> int:
+    """How many lanes run at once."""
+    if not cpu:
+        return count
+    fitting = CACHE_FLOATS // (task.root.floats * task.copies)
+    return min(count, LANES, fitting // 8 * 8 if fitting >= 8 else 8 if fitting >= 1 else 1)
+
+
+def execute(task: Task, inputs: Inputs, cpu: bool) -> tuple[list[Array], Report]:
+    """Run all lanes of a task."""
+    # A stock solver's Newton iteration would couple the lanes of a block.
+    apart = task.root.job.options.solver is not None
+    count, size = inputs.lanes, 1 if apart else width(task, inputs.lanes, cpu)
+    chosen = [i for i, mapped in enumerate(inputs.mapped) if mapped]
+
+    def block(leaves: list[Array]) -> Any:
+        return task.run(Inputs(leaves, inputs.mapped, size), Mode())
+
+    def part(values: list[Array]) -> Any:
+        leaves = inputs.holding(chosen, values).leaves
+        return fused(block, leaves, brief=count == 1) if cpu else block(leaves)
+
+    if count == 0:
+        nothing = jnp.zeros(0, task.root.job.options.dtype)
+        return [nothing.reshape(0, *shape) for shape in task.shapes], Report.blank(nothing)
+    if count == size:
+        return part([inputs.leaves[i] for i in chosen])
+    cost = None if apart or size == 1 else task.root.job.cost(task.root.lanes(inputs, Mode()))
+    order = jnp.arange(count) if cost is None else jnp.argsort(cost)
+    padded = jnp.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
+    found = lax.map(
+        part, [inputs.leaves[i][padded] for i in chosen], batch_size=LANES if apart else None
+    )
+    place = jnp.zeros_like(order).at[order].set(jnp.arange(count), unique_indices=True)
+    return jax.tree.map(lambda x: x.reshape(padded.size, *x.shape[2:])[place], found)

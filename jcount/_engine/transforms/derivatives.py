@@ -1,0 +1,232 @@
+"""A job on flat lists of arrays, and its derivatives as tasks of the same kind."""
+
+import dataclasses
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..lanes import Lanes, Mode
+from ..problem import Job, Layout
+from ..report import Report, Status
+
+Shape = tuple[int, ...]
+
+
+class Inputs(NamedTuple):
+    """The arrays of some `lanes`. Those that are `mapped` have a leading lane axis."""
+
+    leaves: list[Any]
+    mapped: tuple[bool, ...]
+    lanes: int
+
+    def shape(self, i: int) -> Shape:
+        """Of leaf `i` in one lane."""
+        return self.leaves[i].shape[self.mapped[i] :]
+
+    def spread(self, chosen: Sequence[int]) -> "Inputs":
+        """With a copy of the `chosen` leaves in every lane."""
+        copies = [jnp.broadcast_to(self.leaves[i], (self.lanes, *self.shape(i))) for i in chosen]
+        mapped = tuple(m or i in chosen for i, m in enumerate(self.mapped))
+        return self.holding(chosen, copies)._replace(mapped=mapped)
+
+    def holding(self, chosen: Sequence[int], values: Sequence[Any]) -> "Inputs":
+        found = dict(zip(chosen, values, strict=True))
+        return self._replace(leaves=[found.get(i, leaf) for i, leaf in enumerate(self.leaves)])
+
+    def split(self, extra: int) -> tuple["Inputs", list[Any]]:
+        """Without the last `extra` leaves, and those."""
+        return Inputs(self.leaves[:-extra], self.mapped[:-extra], self.lanes), self.leaves[-extra:]
+
+
+class Task(ABC):
+    """Gives real arrays of the `shapes`, with a leading lane axis, and a report."""
+
+    @property
+    @abstractmethod
+    def root(self) -> "Value": ...
+
+    @property
+    @abstractmethod
+    def shapes(self) -> tuple[Shape, ...]: ...
+
+    @property
+    @abstractmethod
+    def copies(self) -> int:
+        """About how many times the job's own memory it takes."""
+
+    @abstractmethod
+    def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]: ...
+
+    @abstractmethod
+    def lean(self) -> "Task":
+        """The same without the implicit stepper, which is quicker to compile."""
+
+
+@dataclass(frozen=True)
+class Value(Task):
+    """The job itself. A lane that fails is NaN, in its derivatives too."""
+
+    job: Job
+    layout: Layout
+    results: tuple[Shape, ...]
+    floats: int
+    switches: bool
+
+    def __repr__(self) -> str:
+        """The same in every process, since a sweep's store is identified by it."""
+        model = self.layout.rebuild([None] * self._size).model
+        return re.sub(r" at 0x[0-9a-f]+", "", repr((self.job, model.scheme, self.layout)))
+
+    @property
+    def _size(self) -> int:
+        return self.layout.tree.num_leaves - len(self.layout.others)
+
+    root = property(lambda self: self)
+    shapes = property(lambda self: self.results)
+    copies = property(lambda self: 1)
+
+    def lean(self) -> Task:
+        options = dataclasses.replace(self.job.options, lean=True)
+        return dataclasses.replace(self, job=dataclasses.replace(self.job, options=options))
+
+    def check_switches(self, active: Sequence[int]) -> None:
+        """Refuse a derivative that would miss the motion of a switch, and so be silently wrong."""
+        model = self.layout.rebuild([i in active for i in range(self._size)]).model
+        scheme = model.scheme
+        hidden = scheme.network.rates.hidden | scheme.network.weights.hidden
+        declared = scheme.breakpoints.reads | (
+            scheme.period.reads if scheme.period and scheme.breakpoints.shape[0] else set()
+        )
+        for name in sorted(hidden - declared):
+            if any(leaf is True for leaf in jax.tree.leaves(model.params[name])):
+                raise ValueError(
+                    f"The parameter {name!r} moves a time at which a rate or weight may jump, and "
+                    "a derivative cannot see that. Add the time to `breakpoints`, as an expression "
+                    "of the parameter. If nothing jumps, write it with max, min or abs."
+                )
+
+    def lanes(self, inputs: Inputs, mode: Mode) -> Lanes:
+        leaves, mapped = inputs.leaves[: self._size], inputs.mapped[: self._size]
+        return Lanes(self.job, self.layout, leaves, mapped, inputs.lanes, mode)
+
+    def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
+        values, report = self.job.run(self.lanes(inputs, mode))
+        for value in values:
+            finite = jnp.isfinite(value).all(tuple(range(value.ndim - 1)))
+            report = report.fail(~finite, Status.OVERFLOW)
+        poison = jnp.where(report.ok, 1, np.nan).astype(self.job.options.dtype)
+        return [jnp.moveaxis(value * poison, -1, 0) for value in values], report
+
+
+@dataclass(frozen=True)
+class Derivative(Task):
+    """A derivative of `inner` in its leaves `active`, whose shapes in one lane are `sizes`."""
+
+    inner: Task
+    active: tuple[int, ...]
+    sizes: tuple[Shape, ...]
+
+    root = property(lambda self: self.inner.root)
+    copies = property(lambda self: 3 * self.inner.copies)
+
+    def lean(self) -> Task:
+        return dataclasses.replace(self, inner=self.inner.lean())
+
+    @property
+    def directions(self) -> int:
+        return sum(map(math.prod, self.sizes))
+
+    def function(self, inputs: Inputs, mode: Mode) -> tuple[Callable[..., Any], list[Array]]:
+        """`inner` as a function of the active leaves, and the point at which to take its slope.
+
+        Two switches at one time leave no segment between them, in which their derivatives could
+        be told apart. The point is therefore moved by a few parts in 10¹¹.
+        """
+        point = [inputs.leaves[i] for i in self.active]
+        if self.root.switches and self.root.job.options.dtype == "float64":
+            nudges = self.unflatten(np.arange(1, self.directions + 1) * 0.6180339887498949 % 1)
+            point = [
+                x + jax.lax.stop_gradient(nudge * (2.0**-36 * x + 1e-100))
+                for x, nudge in zip(point, nudges, strict=True)
+            ]
+        return lambda *xs: self.inner.run(inputs.holding(self.active, xs), mode), point
+
+    def unflatten(self, flat: Any) -> list[Any]:
+        ends = np.cumsum([0, *map(math.prod, self.sizes)])
+        return [
+            flat[a:b].reshape(size) for a, b, size in zip(ends, ends[1:], self.sizes, strict=False)
+        ]
+
+    def contract(self, jacobian: Array, tangents: Sequence[Array], count: int) -> Array:
+        """J @ tangent in each lane."""
+        sized = zip(tangents, self.sizes, strict=True)
+        rows = [jnp.broadcast_to(t, (count, *size)).reshape(count, -1) for t, size in sized]
+        flat = jnp.concatenate(rows, axis=1)
+        return (jacobian * flat.reshape(count, *[1] * (jacobian.ndim - 2), -1)).sum(-1)
+
+
+@dataclass(frozen=True)
+class Jacobian(Derivative):
+    """The values, and then their Jacobians, integrated together under one error control."""
+
+    copies = property(lambda self: (1 + self.directions) * self.inner.copies)
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        return (*self.inner.shapes, *((*shape, self.directions) for shape in self.inner.shapes))
+
+    def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
+        axis = f"direction {len(mode.axes)}"
+        function, point = self.function(inputs, mode._replace(axes=(*mode.axes, axis)))
+
+        def along(direction: Array) -> Any:
+            parts = zip(self.unflatten(direction), point, strict=True)
+            tangents = [jnp.broadcast_to(part, x.shape) for part, x in parts]
+            return jax.jvp(function, point, tangents, has_aux=True)
+
+        basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
+        values, jacobians, report = jax.vmap(along, out_axes=(None, -1, None), axis_name=axis)(
+            basis
+        )
+        if self.root.switches:
+            back = [inputs.leaves[i] - x for i, x in zip(self.active, point, strict=True)]
+            pairs = zip(values, jacobians, strict=True)
+            values = [
+                v + self.contract(j, jax.lax.stop_gradient(back), inputs.lanes) for v, j in pairs
+            ]
+        return [*values, *jacobians], report
+
+
+@dataclass(frozen=True)
+class Push(Derivative):
+    """J @ tangent. The tangents follow the other leaves."""
+
+    shapes = property(lambda self: self.inner.shapes)
+
+    def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
+        inputs, tangents = inputs.split(len(self.active))
+        function, point = self.function(inputs.spread(self.active), mode)
+        return jax.jvp(function, point, tangents, has_aux=True)[1:]
+
+
+@dataclass(frozen=True)
+class Pull(Derivative):
+    """cotangent @ J, in one backward pass over checkpoints. The cotangents follow the leaves."""
+
+    shapes = property(lambda self: self.sizes)
+    copies = property(lambda self: 16 * self.inner.copies)
+
+    def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
+        inputs, cotangents = inputs.split(len(self.inner.shapes))
+        function, point = self.function(inputs.spread(self.active), Mode(reverse=self.active))
+        _, pull, report = jax.vjp(function, *point, has_aux=True)
+        poison = jnp.where(report.ok, 1, np.nan).astype(point[0].dtype)
+        return [(x.T * poison).T for x in pull(cotangents)], report

@@ -1,0 +1,162 @@
+"""The engine as one JAX primitive, so that each transformation can be given its own meaning.
+
+`vmap` adds lanes. A derivative is another task, whose error is controlled like the value's: a whole
+Jacobian for a few parameters, and for many a linear map that transposes to a backward pass.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .. import memory
+from ..problem import Job, Problem, take_apart
+from ..report import Report
+from . import batching
+from .derivatives import Inputs, Jacobian, Pull, Push, Task, Value
+
+FEW = 16  # up to this many parameters a Jacobian is cheaper than a backward pass
+FEW_AGAIN = 256  # the same for a second derivative, which has no backward pass
+CONSTANT_TABLES = 20_000  # jumps and states, up to which the wiring is compiled in
+REPORT = len(Report._fields)
+
+task_p = Primitive("jcount")
+task_p.multiple_results = True
+
+
+def run(job: Job, problem: Problem) -> tuple[list[Array], Report]:
+    """The results of a job, under any of JAX's transformations."""
+    scheme, dtype = problem.model.scheme, job.options.dtype
+    leaves, layout = take_apart(problem)
+    leaves = [jnp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None) for x in leaves]
+    switches = scheme.timing > 0 and bool(jax.eval_shape(lambda: problem.model.switches(dtype)))
+    task = Value(job, layout, tuple(job.shapes(problem)), job.floats(problem), switches)
+    values, report = _bind(task, Inputs(leaves, (False,) * len(leaves), 1))
+    return [value[0] for value in values], Report(*(entry[0] for entry in report))
+
+
+def with_tables(job: Job, problem: Problem) -> Problem:
+    """`problem` with the index tables of a large model, which then enter `jit` as arguments."""
+    scheme = problem.model.scheme
+    if scheme.network.source.size + len(scheme.states) <= CONSTANT_TABLES:
+        return problem
+    memory.require(job.floats(problem) * np.dtype(job.options.dtype).itemsize)
+    return problem._replace(wiring=job.wiring(scheme))
+
+
+def _bind(task: Task, inputs: Inputs) -> tuple[list[Array], list[Array]]:
+    found = task_p.bind(*inputs.leaves, task=task, mapped=inputs.mapped, count=inputs.lanes)
+    return found[:-REPORT], found[-REPORT:]
+
+
+def _execute(*leaves: Any, task: Task, mapped: tuple, count: int, cpu: bool = False) -> list[Array]:
+    values, report = batching.execute(task, Inputs(list(leaves), mapped, count), cpu)
+    return [*values, *report]
+
+
+@task_p.def_abstract_eval
+def _shapes(*leaves: Any, task: Task, mapped: tuple, count: int) -> list[Any]:
+    dtype = np.dtype(task.root.job.options.dtype)
+    at_once = batching.width(task, count, jax.default_backend() == "cpu")
+    results = 2 * count * sum(map(math.prod, task.shapes))
+    memory.require((at_once * task.root.floats * task.copies + results) * dtype.itemsize)
+    report = [
+        dtype if field in ("when", "doubt") else np.dtype("int32") for field in Report._fields
+    ]
+    shapes = [((count, *shape), dtype) for shape in task.shapes] + [((count,), t) for t in report]
+    return [jax.core.ShapedArray(*shape) for shape in shapes]
+
+
+def _batch(
+    leaves: Sequence[Any], axes: Sequence[Any], *, task: Task, mapped: tuple, count: int
+) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
+    merged = []
+    for x, axis, has_lanes in zip(leaves, axes, mapped, strict=True):
+        if axis is not None or has_lanes:
+            x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+            x = x if has_lanes else x[:, None]
+            x = jnp.broadcast_to(x, (size, count, *x.shape[2:])).reshape(size * count, *x.shape[2:])
+        merged.append(x)
+    mapped = tuple(m or axis is not None for m, axis in zip(mapped, axes, strict=True))
+    found = task_p.bind(*merged, task=task, mapped=mapped, count=size * count)
+    return [x.reshape(size, count, *x.shape[1:]) for x in found], [0] * len(found)
+
+
+def _jvp(
+    leaves: Sequence[Any], tangents: Sequence[Any], *, task: Task, mapped: tuple, count: int
+) -> Any:
+    inputs = Inputs(list(leaves), mapped, count)
+    active = tuple(
+        i
+        for i, t in enumerate(tangents)
+        if type(t) is not ad.Zero and t.dtype.kind == "f" and t.size
+    )
+    moving = [tangents[i] for i in active]
+    if isinstance(task, Value):
+        task.check_switches(active)
+    jacobian = Jacobian(task, active, tuple(map(inputs.shape, active)))
+    if active and _whole(jacobian):
+        found, report = _bind(jacobian, inputs)
+        values, jacobians = found[: len(task.shapes)], found[len(task.shapes) :]
+        slopes = [jacobian.contract(j, moving, count) for j in jacobians]
+    else:
+        values, report = _bind(task, inputs)
+        slopes = [_zero(value) for value in values]
+        if active:
+            push = Push(task, active, jacobian.sizes)
+            sized = zip(moving, push.sizes, strict=True)
+            moving = [jnp.broadcast_to(t, (count, *size)) for t, size in sized]
+            slopes, _ = _bind(
+                push, Inputs([*leaves, *moving], mapped + (True,) * len(active), count)
+            )
+    return [*values, *report], [*slopes, *map(_zero, report)]
+
+
+def _whole(jacobian: Jacobian) -> bool:
+    """Whether to integrate the whole Jacobian."""
+    if not isinstance(jacobian.inner, Value):
+        return jacobian.directions <= FEW_AGAIN
+    adjoint = jacobian.root.job.options.adjoint
+    return jacobian.directions <= FEW if adjoint is None else adjoint == "forward"
+
+
+def _zero(x: Array) -> Any:
+    return ad.Zero(jax.typeof(x).to_tangent_aval())
+
+
+def _transpose(
+    cotangents: Sequence[Any], *leaves: Any, task: Task, mapped: tuple, count: int
+) -> Any:
+    if not isinstance(task, Push) or not isinstance(task.inner, Value):
+        raise ValueError(
+            f"With more than {FEW_AGAIN} parameters, take a second derivative forward over "
+            "reverse, as jax.hessian and jax.jvp(jax.grad(f), …) do."
+        )
+    inputs, tangents = Inputs(list(leaves), mapped, count).split(len(task.active))
+    given = [ad.instantiate_zeros(c) for c in cotangents[:-REPORT]]
+    pull = Pull(task.inner, task.active, task.sizes)
+    found, _ = _bind(
+        pull, Inputs(inputs.leaves + given, inputs.mapped + (True,) * len(given), count)
+    )
+    wanted = [
+        x if ad.is_undefined_primal(t) else None for x, t in zip(found, tangents, strict=True)
+    ]
+    return [None] * len(inputs.leaves) + wanted
+
+
+task_p.def_impl(_execute)
+batching.primitive_batchers[task_p] = _batch
+ad.primitive_jvps[task_p] = _jvp
+ad.primitive_transposes[task_p] = _transpose
+mlir.register_lowering(task_p, mlir.lower_fun(_execute, multiple_results=True))
+mlir.register_lowering(
+    task_p, mlir.lower_fun(functools.partial(_execute, cpu=True), multiple_results=True), "cpu"
+)

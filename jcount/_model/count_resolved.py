@@ -1,0 +1,55 @@
+"""A model that remembers its count, for questions about when the count gets somewhere."""
+
+import copy
+import functools
+
+import numpy as np
+
+from .model import Model
+from .structure.graph import Graph
+from .structure.network import Scaled, Tally
+from .structure.scheme import Scheme
+from .structure.states import States
+from .terms.term import ONE, Stack, digest
+
+
+class Ladder(Scheme):
+    """A copy of the states for each count from −`depth` to `goal` − 1.
+
+    State 0 takes what falls below, and the last state what reaches the goal. Between them lie the
+    copies, from the lowest count up. The rates are the original's own terms.
+    """
+
+    def __init__(self, base: Scheme, steps: np.ndarray, goal: int, depth: int) -> None:
+        vars(self).update(vars(base))
+        self.base, n, levels = base, len(base.states), depth + goal
+        self.network = network = copy.copy(base.network)
+        level, self.origin = np.divmod(np.arange(levels * steps.size), steps.size)
+        landing = 1 + (level + steps[self.origin]) * n + network.target[self.origin]
+        self.zero, size = 1 + depth * n, levels * n + 2
+        network.source = (1 + level * n + network.source[self.origin]).astype(np.int32)
+        network.target = np.clip(landing, 0, size - 1).astype(np.int32)
+        network.rate = Scaled(*(part[self.origin] for part in network.rate))
+        self.crossing = np.flatnonzero(network.target == size - 1)
+        none = np.zeros(0, np.int32)
+        network.counted = network.dwells = Tally(none, none, Scaled(none, np.zeros(0)))
+        network.weights = Stack([ONE])
+        self.timing = network.rates.timing
+        self.states = States([(size - 1,)], None)
+        self.graph = Graph(network, size)
+        self.key = digest(base.key, steps, goal, depth)
+
+    def jump_name(self, jump: int) -> str:
+        return self.base.jump_name(int(self.origin[jump]))
+
+
+@functools.lru_cache(maxsize=8)
+def _ladder(base: Scheme, steps: bytes, goal: int, depth: int) -> Ladder:
+    return Ladder(base, np.frombuffer(steps, np.int64), goal, depth)
+
+
+def climbing(model: Model, steps: np.ndarray, goal: int, depth: int) -> Model:
+    """`model` on a ladder, which each of its jumps climbs by its entry of `steps`."""
+    return model.changed(
+        scheme=_ladder(model.scheme, steps.astype(np.int64).tobytes(), goal, depth)
+    )

@@ -1,0 +1,149 @@
+"""A model's jumps as flat arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..jumps import Dwell, Jump
+from ..terms.reader import Reader
+from ..terms.term import ONE, Number, Product, Stack, Term, digest
+from .states import States
+
+DEFAULT_COUNTER = "count"
+
+
+class Scaled(NamedTuple):
+    """Many quantities from a few functions: entry j is `values[channel[j]] × scale[j]`."""
+
+    channel: np.ndarray
+    scale: np.ndarray
+
+
+class Tally(NamedTuple):
+    """What the counters add. Row r adds `weight[r]` to `counter[r]`, at a jump or in a state."""
+
+    owner: np.ndarray  # the jump, or the state for a dwell
+    counter: np.ndarray
+    weight: Scaled
+
+
+class _Channels:
+    """The distinct functions of a model, so that each is evaluated once."""
+
+    def __init__(self) -> None:
+        self.terms: list[Term] = []
+        self.offsets: dict[str, int] = {}
+        self.size = 0
+
+    def add(self, terms: Sequence[Term], size: int) -> Scaled:
+        """The product of `terms`, for `size` jumps."""
+        scale, function = np.ones(size), None
+        for term in terms:
+            if isinstance(term, Number):
+                scale = scale * term.value
+            else:
+                function = term if function is None else Product(function, term)
+        function = function or ONE
+        width = int(np.prod(function.shape))
+        if function.key not in self.offsets:
+            self.offsets[function.key] = self.size
+            self.terms.append(function)
+            self.size += width
+        channel = self.offsets[function.key] + np.arange(width, dtype=np.int32)
+        return Scaled(np.broadcast_to(channel, size), scale)
+
+
+class Network:
+    """Jump j goes from `source[j]` to `target[j]` at `rates(t)[rate.channel[j]] × rate.scale[j]`.
+
+    `counted` and `dwells` take their weights from `weights(t)` in the same way. Entry e of the
+    model's list holds the jumps `first[e]` up to `first[e + 1]`.
+    """
+
+    def __init__(self, entries: Sequence[Jump | Dwell], states: States, reader: Reader) -> None:
+        rates, weights = _Channels(), _Channels()
+        counters: dict[str, int] = {}
+        ends: list[np.ndarray] = [np.zeros((2, 0), np.int32)]
+        speeds: list[Scaled] = []
+        tallies: dict[bool, list[Tally]] = {True: [], False: []}
+        self.first = [0]
+        for entry in entries:
+            is_jump = isinstance(entry, Jump)
+            places, speed, counts = _read(entry, states, reader)
+            size = _family_size(entry, [*places, *speed, *counts.values()])
+            index = np.broadcast_to(places[0], size)
+            if is_jump:
+                ends.append(np.stack([index, np.broadcast_to(places[1], size)]))
+                speeds.append(rates.add(speed, size))
+                index = self.first[-1] + np.arange(size, dtype=np.int32)
+            self.first.append(self.first[-1] + size * is_jump)
+            for name, term in counts.items():
+                if isinstance(term, Number) and not term.value.any() and name is None:
+                    continue
+                counter = counters.setdefault(name or DEFAULT_COUNTER, len(counters))
+                channel, scale = weights.add([term], size)
+                keep = scale != 0
+                weight = Scaled(channel[keep], scale[keep])
+                tallies[is_jump].append(Tally(index[keep], np.full(keep.sum(), counter), weight))
+        self.source, self.target = np.concatenate(ends, axis=1)
+        self.rate = _join(speeds)
+        self.counted, self.dwells = _join_tallies(tallies[True]), _join_tallies(tallies[False])
+        self.rates, self.weights = Stack(rates.terms or [ONE]), Stack(weights.terms or [ONE])
+        self.counters = tuple(counters)
+        self.counts = bool(self.counted.owner.size + self.dwells.owner.size)
+        self.sole_counter = self.counts and len(counters) == 1
+        self.key = digest(
+            *(self.source, self.target, *self.rate, self.rates.key, self.weights.key),
+            *(a for t in (self.counted, self.dwells) for a in (t.owner, t.counter, *t.weight)),
+            self.counters,
+        )
+
+
+def _read(
+    entry: Jump | Dwell, states: States, reader: Reader
+) -> tuple[list[np.ndarray], list[Term], dict[str | None, Term]]:
+    """An entry's state indices, the factors of its rate, and its weight for each counter."""
+    counts: Mapping[Any, Any] = {None: entry.count}
+    if isinstance(entry.count, Mapping):
+        counts = entry.count
+        if not all(isinstance(name, str) and name for name in counts):
+            raise ValueError(f"The counters of {entry} are {list(counts)}. Name each by a string.")
+    weights = {name: reader.read(w, f"The count of {entry}") for name, w in counts.items()}
+    if isinstance(entry, Dwell):
+        return [states.index(entry.state, "a Dwell")], [], weights
+    speed = []
+    for name in ("rate", "factor"):
+        term = reader.read(getattr(entry, name), f"The {name} of {entry}")
+        if isinstance(term, Number) and (term.value < 0).any():
+            raise ValueError(
+                f"The {name} of {entry} is {term.value.min():g}. It must not be negative."
+            )
+        speed.append(term)
+    return [states.index(end, "a Jump") for end in (entry.source, entry.target)], speed, weights
+
+
+def _family_size(entry: Jump | Dwell, parts: Sequence[Term | np.ndarray]) -> int:
+    shapes = {part.shape for part in parts} - {(), (1,)}
+    if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+        raise ValueError(
+            f"The arrays of the {entry} have shapes {sorted(shapes)}. "
+            "Give flat arrays of one length."
+        )
+    return shapes.pop()[0] if shapes else 1
+
+
+def _join(parts: Sequence[Scaled]) -> Scaled:
+    return Scaled(
+        np.concatenate([np.zeros(0, np.int32), *(part.channel for part in parts)]),
+        np.concatenate([np.zeros(0), *(part.scale for part in parts)]),
+    )
+
+
+def _join_tallies(parts: Sequence[Tally]) -> Tally:
+    none = np.zeros(0, np.int32)
+    return Tally(
+        np.concatenate([none, *(part.owner for part in parts)]),
+        np.concatenate([none, *(part.counter for part in parts)]).astype(np.int32),
+        _join([part.weight for part in parts]),
+    )

@@ -1,0 +1,114 @@
+"""All of a model but its parameter values: what a compiled program is specific to."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..jumps import Dwell, Jump
+from ..terms.reader import Reader
+from ..terms.term import ONE, Number, Stack, Term, digest
+from .graph import Graph
+from .network import Network
+from .states import States
+
+PROBABILITY_TOLERANCE = 1e-6
+
+
+class Scheme:
+    """Two schemes are equal when they describe the same process, however they were built."""
+
+    def __init__(
+        self,
+        entries: Sequence[Jump | Dwell],
+        reader: Reader,
+        initial: Any,
+        period: Any,
+        breakpoints: Any,
+        states: Sequence[Any] | None,
+    ) -> None:
+        self.entries = _entries(entries)
+        self.given = {"initial": initial, "period": period, "breakpoints": breakpoints}
+        mentions = [(e.source, e.target) for e in self.entries if isinstance(e, Jump)]
+        self.states = States(mentions or [(e.state,) for e in self.entries], states)  # type: ignore[union-attr]
+        self.network = Network(self.entries, self.states, reader)
+        self.graph = Graph(self.network, len(self.states))
+        self.period = None if period is None else reader.fixed(period, "The period")
+        if isinstance(self.period, Number) and self.period.value <= 0:
+            raise ValueError(f"The period is {period}. It must be positive.")
+        if isinstance(breakpoints, str) or np.isscalar(breakpoints):
+            breakpoints = [breakpoints]
+        self.breakpoints = reader.fixed(breakpoints, "The list of breakpoints", ndim=1)
+        self.start, self.occupied, self.occupation = _start(initial, self.states, reader)
+        self.timing = max(self.network.rates.timing, self.network.weights.timing)
+        self.key = digest(
+            self.network.key,
+            self.states.names,
+            self.period and self.period.key,
+            self.breakpoints.key,
+            *(self.start, self.occupied, self.occupation.key),
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and self.key == other.key
+
+    def __repr__(self) -> str:
+        return f"Scheme({self.key})"
+
+    def jump_name(self, jump: int) -> str:
+        """Jump number `jump` of the network, for messages."""
+        network, names = self.network, self.states.names
+        entry = int(np.searchsorted(network.first, jump, side="right")) - 1
+        rate = getattr(self.entries[entry], "rate", None)
+        formula = f", rate {rate!r}" if isinstance(rate, str) else ""
+        ends = f"{names[network.source[jump]]} → {names[network.target[jump]]}"
+        return f"{ends} (jumps[{entry}]{formula})"
+
+
+def _entries(entries: Any) -> tuple[Jump | Dwell, ...]:
+    entries = (entries,) if isinstance(entries, Jump | Dwell) else tuple(entries)
+    if not entries:
+        raise ValueError("The model has no jumps. Give a list of jc.Jump.")
+    for entry in entries:
+        if not isinstance(entry, Jump | Dwell):
+            raise ValueError(f"The list of jumps holds {entry!r:.80}. Give jc.Jump or jc.Dwell.")
+    return entries
+
+
+def _start(initial: Any, states: States, reader: Reader) -> tuple[str, np.ndarray, Term]:
+    """The kind of start, and for a "given" one its states and their probabilities."""
+    what = "The initial distribution"
+    if isinstance(initial, str) and initial in ("stationary", "periodic"):
+        if initial in states:
+            raise ValueError(
+                f"initial={initial!r} is ambiguous, because a state has that name. "
+                f"Write {{{initial!r}: 1}} for the state, or rename it."
+            )
+        return initial, np.zeros(0, np.int32), ONE
+    if isinstance(initial, Mapping):
+        occupied = states.index(list(initial), "`initial`")
+        term = reader.fixed(list(initial.values()), what, ndim=1)
+    elif isinstance(initial, list | tuple) or np.ndim(initial) > 0 or callable(initial):
+        occupied, term = np.arange(len(states), dtype=np.int32), reader.fixed(initial, what, ndim=1)
+    else:
+        return "given", states.index(initial, "`initial`").reshape(1), Stack([ONE])
+    if term.shape != occupied.shape:
+        raise ValueError(f"{what} has {term.shape[0]} entries for {occupied.size} states.")
+    if isinstance(term, Number):
+        check_probabilities(term.value)
+    return "given", occupied, term
+
+
+def check_probabilities(values: np.ndarray) -> None:
+    """Refuse an initial distribution that is not one."""
+    if (values < 0).any():
+        raise ValueError(
+            f"The initial distribution holds the negative probability {values.min():g}."
+        )
+    if not abs(values.sum() - 1) <= PROBABILITY_TOLERANCE:
+        raise ValueError(
+            f"The initial probabilities sum to {values.sum():.9g}, not 1. Divide them by their sum."
+        )

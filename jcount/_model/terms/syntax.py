@@ -1,0 +1,160 @@
+"""The expression language: text to a tree of plain tuples. Nothing is ever passed to `eval`."""
+
+import ast
+import keyword
+import math
+import re
+import warnings
+from collections.abc import Collection
+from typing import NamedTuple
+
+from ..names import unknown
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 150
+
+# Each function with its least and greatest number of arguments.
+FUNCTIONS = {
+    **dict.fromkeys(["sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs"], (1, 1)),
+    "min": (2, 16),
+    "max": (2, 16),
+    "where": (3, 3),
+}
+RESERVED = frozenset({"t", "pi", *FUNCTIONS})
+_OPERATORS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "**",
+    ast.Mod: "%",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.BitAnd: "and",
+    ast.BitOr: "or",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
+
+
+class Node(NamedTuple):
+    """An operator or function with its arguments, or a leaf: "number", "parameter" or "t"."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: float | str = 0.0
+
+
+def parse(text: str, parameters: Collection[str]) -> Node:
+    """The tree of `text`, in which every name is `t`, `pi` or one of the `parameters`."""
+    shown = repr(text if len(text) <= 80 else text[:77] + "...")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"The expression {shown} has {len(text)} characters; the limit is {MAX_LENGTH}. "
+            "Write it as a Python function."
+        )
+    if "#" in text:
+        raise ValueError(f"The expression {shown} holds a '#'. Put comments outside it.")
+    # Python's parser never sees a user's name, so `lambda` and `µ` are parameters like any other.
+    names: list[str] = []
+
+    def hide(match: re.Match[str]) -> str:
+        if match[0] in ("and", "or"):
+            return match[0]
+        names.append(match[0])
+        return f"_{len(names) - 1}"
+
+    source = " ".join(text.replace("^", "**").replace("−", "-").split())
+    source = re.sub(r"(?<![\w.])[^\W\d]\w*", hide, source)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        hint = " Use where(condition, a, b)." if any(map(keyword.iskeyword, names)) else ""
+        raise ValueError(
+            f"Cannot read the expression {shown}. Check its brackets (at most {MAX_DEPTH} deep), "
+            f"and write each product with '*'.{hint}"
+        ) from None
+    return _Reader(shown, names, parameters).read(tree, 0)
+
+
+class _Reader(NamedTuple):
+    """Keeps the arithmetic in Python's tree, and refuses all else."""
+
+    shown: str
+    names: list[str]
+    parameters: Collection[str]
+
+    def read(self, tree: ast.expr, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise ValueError(
+                f"The expression {self.shown} nests more than {MAX_DEPTH} operations. "
+                "Write it as a Python function."
+            )
+
+        def each(*trees: ast.expr) -> tuple[Node, ...]:
+            return tuple(self.read(child, depth + 1) for child in trees)
+
+        match tree:
+            case ast.Constant(value=int(number) | float(number)):
+                return Node("number", value=float(number) if number < 1e308 else math.inf)
+            case ast.Name(id=hidden) if hidden[1:].isdecimal():
+                return self.leaf(self.names[int(hidden[1:])])
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return each(operand)[0]
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                (inner,) = each(operand)
+                if inner.op == "number":
+                    return Node("number", value=-float(inner.value))
+                return Node("*", (Node("number", value=-1.0), inner))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                sides = each(left, right)
+                if isinstance(op, ast.BitAnd | ast.BitOr) and not all(map(_is_condition, sides)):
+                    raise ValueError(
+                        f"In {self.shown}, put brackets round each comparison beside '&' or '|'."
+                    )
+                return Node(_OPERATORS[type(op)], sides)
+            case ast.BoolOp(op=logic, values=values):
+                return Node(_OPERATORS[type(logic)], each(*values))
+            case ast.Compare(left=left, ops=ops, comparators=rest) if all(
+                type(test) in _OPERATORS for test in ops
+            ):
+                sides = each(left, *rest)
+                if any(map(_is_condition, sides[1:-1])):
+                    raise ValueError(f"In {self.shown}, join the comparisons with 'and'.")
+                tests = [Node(_OPERATORS[type(o)], sides[i : i + 2]) for i, o in enumerate(ops)]
+                return tests[0] if len(tests) == 1 else Node("and", tuple(tests))
+            case ast.Call(func=ast.Name(id=hidden), args=args, keywords=[]) if hidden[
+                1:
+            ].isdecimal():
+                return self.call(self.names[int(hidden[1:])], each(*args))
+        raise ValueError(
+            f"The expression {self.shown} is not arithmetic. It may hold numbers with a decimal "
+            f"point, t, pi, parameters, + - * / ** %, comparisons and {', '.join(FUNCTIONS)}."
+        )
+
+    def leaf(self, name: str) -> Node:
+        if name == "t":
+            return Node("t")
+        if name == "pi":
+            return Node("number", value=math.pi)
+        if name not in self.parameters:
+            raise unknown("parameter", name, self.parameters, f"the expression {self.shown}")
+        return Node("parameter", value=name)
+
+    def call(self, name: str, args: tuple[Node, ...]) -> Node:
+        if name not in FUNCTIONS:
+            raise unknown("function", name, FUNCTIONS, f"the expression {self.shown}")
+        least, most = FUNCTIONS[name]
+        if not least <= len(args) <= most:
+            wanted = least if least == most else f"{least} to {most}"
+            raise ValueError(f"In {self.shown}, {name} takes {wanted} arguments, not {len(args)}.")
+        return Node(name, args)
+
+
+def _is_condition(node: Node) -> bool:
+    return node.op in ("<", "<=", ">", ">=", "==", "!=", "and", "or")
