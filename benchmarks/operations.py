@@ -19,7 +19,18 @@ CONTROL = 150  # about, in the error norm and the choice of the next step
 pump = jc.examples.pump()
 leaves, layout = take_apart(Problem(pump))
 generator = Generator(
-    Lanes(Evolve(3, 0, Options()), layout, leaves, (False, False), 1, Mode()), 1.0, 4
+    Lanes(
+        Options(),
+        0,
+        Evolve(3, 0, Options()).tables(pump.scheme),
+        layout,
+        leaves,
+        (False, False),
+        1,
+        Mode(),
+    ),
+    1.0,
+    4,
 )
 field = jax.make_jaxpr(lambda r, psi: generator.field(Instant(r, None), psi))(
     np.ones((3, 1)), np.ones((4, 2, 1))

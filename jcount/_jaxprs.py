@@ -7,10 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core import get_opaque_trace_state
 
-from ._model.terms.term import digest
+from ._digest import digest
 
 _known: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
+
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether some JAX transformation is under way."""
+    return get_opaque_trace_state() != _EAGER
 
 
 def fingerprint(program: Any, constants: bool = True) -> str:

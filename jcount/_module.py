@@ -5,7 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 
 
-class Light(eqx.Module):
+class LightModule(eqx.Module):
     """Its methods are plain ones: equinox would build a pytree at each look-up."""
 
     __getattribute__ = object.__getattribute__

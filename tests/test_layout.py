@@ -4,7 +4,8 @@ from pathlib import Path
 import jcount
 
 LAYERS = [
-    {"_display", "_extras", "_text", "_version"},
+    {"_digest", "_display", "_extras", "_module", "_text", "_version"},
+    {"_jaxprs"},
     {"_model"},
     {"_engine", "examples"},
     {"_data"},

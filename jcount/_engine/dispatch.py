@@ -1,12 +1,10 @@
 """Which method serves which model. The explicit and implicit steppers take turns by themselves."""
 
+from .._model.structure.scheme import Scheme
 from .._model.terms.term import Timing
-from .equation.rate_scales import Survey
-from .integrate.adaptive import March
-from .integrate.exponential import Stride
-from .integrate.periodic import Mover
 from .options import Options
 
+ELIMINATION = 1e8
 EXPONENTIAL = 24  # the most states for which squaring beats stepping
 PROPAGATOR = 64  # the most states for which a propagator is held
 
@@ -27,6 +25,8 @@ def holds_propagator(options: Options, states: int) -> bool:
     return states <= PROPAGATOR and options.method != "krylov"
 
 
-def mover(survey: Survey) -> Mover:
-    options = survey.lanes.job.options
-    return (Stride if strides(options, survey.timing, survey.generator.size) else March)(survey)
+def eliminates(options: Options, scheme: Scheme) -> bool:
+    """Whether linear systems are solved by elimination, and not by iteration."""
+    if options.method == "krylov" or scheme.network.source.size > ELIMINATION / 50:
+        return False
+    return len(scheme.states) * scheme.graph.band[1] ** 2 <= ELIMINATION

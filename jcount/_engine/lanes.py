@@ -17,7 +17,8 @@ from jax import Array, lax
 from .._model.structure.scheme import Scheme
 from .._model.terms.term import Stack
 from .cpu.barrier import keep
-from .problem import Job, Layout, Problem
+from .options import Options
+from .problem import Layout, Problem
 
 CHECKPOINT_FLOATS = 30_000_000
 
@@ -33,7 +34,9 @@ class Mode(NamedTuple):
 class Lanes:
     """`count` problems. A leaf that is `mapped` has a leading lane axis; the others are shared."""
 
-    job: Job
+    options: Options
+    counter: int | None
+    tables: Any
     layout: Layout
     leaves: Sequence[Any]
     mapped: tuple[bool, ...]
@@ -51,7 +54,7 @@ class Lanes:
 
     @property
     def zero(self) -> Array:
-        return jnp.zeros(self.count, self.job.options.dtype)
+        return jnp.zeros(self.count, self.options.dtype)
 
     def untilted(self) -> "Lanes":
         """The same lanes at s = 0."""

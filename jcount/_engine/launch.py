@@ -7,37 +7,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import find_top_trace
 
+from .._jaxprs import is_tracing
 from .._model.terms.term import Timing
 from . import errors
-from .cpu import fusion
+from .cpu.compiler import compiler_options
 from .jobs import gauge
 from .jobs.evolve import Evolve, Start
+from .jobs.job import Job
 from .jobs.long_time import Limit
-from .problem import Job, Layout, Problem, take_apart
+from .problem import Layout, Problem, take_apart
 from .report import Report
 from .transforms.primitive import with_tables
 
-CPU_OPTIONS = {
-    # LLVM's higher levels take twice as long over these loops, and gain nothing.
-    "xla_backend_optimization_level": 1,
-    # Handing a tiny operation to another thread costs more than doing it.
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    # LLVM would leave half of an AVX-512 register unused.
-    "xla_cpu_prefer_vector_width": 512,
-}
-
 Recipe = Callable[..., tuple[Any, Report]]
-
-
-def tracing() -> bool:
-    """Whether some JAX transformation is under way."""
-    return type(find_top_trace(())).__name__ != "EvalTrace"
-
-
-def compiler_options() -> dict[str, Any] | None:
-    return CPU_OPTIONS if jax.default_backend() == "cpu" and fusion.is_enabled() else None
 
 
 def _follow(recipe: Recipe, job: Job, layout: Layout, leaves: list[Any]) -> tuple[Any, Report, Any]:
@@ -59,9 +42,9 @@ def launch(recipe: Recipe, job: Job, problem: Problem, *extra: Any) -> tuple[Any
     if isinstance(alarm, jax.core.Tracer) or not np.asarray(alarm):
         return result, report
     if isinstance(job, Evolve | Limit) and gauge.is_doubtful(job, report).any():
-        gauge = gauge.gauge(problem)
-        if gauge is not None:
-            job, problem = dataclasses.replace(job, gauged=True), problem._replace(gauge=gauge)
+        potential = gauge.gauge(problem)
+        if potential is not None:
+            job, problem = dataclasses.replace(job, gauged=True), problem._replace(gauge=potential)
             result, report, _ = _call(recipe, job, problem, extra)
     errors.check(problem.model, report)
     return result, report
@@ -69,7 +52,7 @@ def launch(recipe: Recipe, job: Job, problem: Problem, *extra: Any) -> tuple[Any
 
 def _call(recipe: Recipe, job: Job, problem: Problem, extra: tuple) -> tuple[Any, Report, Any]:
     leaves, layout = take_apart((with_tables(job, problem), *extra))
-    return _compiled(tracing())(recipe, job, layout, leaves)
+    return _compiled(is_tracing())(recipe, job, layout, leaves)
 
 
 def _check_structure(job: Job, problem: Problem) -> None:

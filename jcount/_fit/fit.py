@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._data.observations import Observations
-from .._engine.launch import compiler_options
+from .._engine.cpu.compiler import compiler_options
 from .._engine.options import Settings, read_options
 from .._engine.problem import Layout, take_apart
 from .._model.model import Model

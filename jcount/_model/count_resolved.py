@@ -5,15 +5,16 @@ import functools
 
 import numpy as np
 
+from .._digest import digest
 from .model import Model
 from .structure.graph import Graph
 from .structure.network import Scaled, Tally
 from .structure.scheme import Scheme
 from .structure.states import States
-from .terms.term import ONE, Stack, digest
+from .terms.term import ONE, Stack
 
 
-class Ladder(Scheme):
+class CountResolved(Scheme):
     """A copy of the states for each count from −`depth` to `goal` − 1.
 
     State 0 takes what falls below, and the last state what reaches the goal. Between them lie the
@@ -44,11 +45,11 @@ class Ladder(Scheme):
 
 
 @functools.lru_cache(maxsize=8)
-def _ladder(base: Scheme, steps: bytes, goal: int, depth: int) -> Ladder:
-    return Ladder(base, np.frombuffer(steps, np.int64), goal, depth)
+def _ladder(base: Scheme, steps: bytes, goal: int, depth: int) -> CountResolved:
+    return CountResolved(base, np.frombuffer(steps, np.int64), goal, depth)
 
 
-def climbing(model: Model, steps: np.ndarray, goal: int, depth: int) -> Model:
+def count_resolved(model: Model, steps: np.ndarray, goal: int, depth: int) -> Model:
     """`model` on a ladder, which each of its jumps climbs by its entry of `steps`."""
     return model.changed(
         scheme=_ladder(model.scheme, steps.astype(np.int64).tobytes(), goal, depth)

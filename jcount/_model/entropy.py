@@ -2,49 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .jumps import Jump
+from .model import Model
 from .structure.network import DEFAULT_COUNTER
-from .terms.reader import Drive, Reader
-from .terms.term import Composite, Scope, Term
-
-if TYPE_CHECKING:
-    from .model import Model
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class LogRatio(Drive):
-    """ln(rate × factor) − ln(reverse × reverse_factor)."""
-
-    rate: Any
-    reverse: Any
-    factor: Any = 1
-    reverse_factor: Any = 1
-
-    def term(self, reader: Reader) -> Term:
-        return _LogRatio([reader.read(part, "A rate") for part in vars(self).values()])
-
-
-class _LogRatio(Composite):
-    def __init__(self, parts: Sequence[Term]) -> None:
-        super().__init__(parts)
-        self.shape = np.broadcast_shapes(*(part.shape for part in parts))
-
-    def __call__(self, t: Array, scope: Scope) -> Array:
-        rate, reverse, factor, reverse_factor = (part(t, scope) for part in self.parts)
-        forward, backward = rate * factor, reverse * reverse_factor
-        idle = (forward == 0) & (backward == 0)  # a link that is shut produces nothing
-        return jnp.log(jnp.where(idle, 1, forward)) - jnp.log(jnp.where(idle, 1, backward))
+from .terms.log_ratio import LogRatio
 
 
 def with_entropy(
-    model: "Model", pairs: Sequence[tuple[int, int]] | None = None, name: str = "entropy"
-) -> "Model":
+    model: Model, pairs: Sequence[tuple[int, int]] | None = None, name: str = "entropy"
+) -> Model:
     """`model` with a counter for the entropy given to the surroundings, in units of k_B.
 
     Each jump weighs ln(its rate ÷ the rate of its reverse), at the time it happens. `pairs` holds
@@ -79,7 +49,7 @@ def with_entropy(
     return model.replace(jumps=entries, states=model.scheme.states.names)
 
 
-def _ends(model: "Model", jump: Jump) -> tuple[bytes, ...]:
+def _ends(model: Model, jump: Jump) -> tuple[bytes, ...]:
     ends = np.broadcast_arrays(*map(model.scheme.states.index, (jump.source, jump.target)))
     return tuple(end.tobytes() for end in ends)
 

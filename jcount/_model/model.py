@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._display import Table
-from .._module import Light
+from .._module import LightModule
 from .formats import descriptions, matrices, toml
 from .jumps import Dwell, Jump
 from .names import unknown
@@ -23,7 +23,7 @@ from .terms.syntax import RESERVED
 from .terms.term import Scope, Switches
 
 
-class Model(Light):
+class Model(LightModule):
     """A process given by its `jumps`. It is a pytree whose leaves are the parameters.
 
     - `params`: numbers, arrays or pytrees (an equinox network), by name.

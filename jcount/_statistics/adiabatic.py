@@ -13,12 +13,13 @@ from .._display import Table
 from .._engine.equation.generator import moment
 from .._engine.equation.rate_scales import Survey
 from .._engine.jobs.initial import balance
+from .._engine.jobs.job import Job
 from .._engine.lanes import Lanes
 from .._engine.launch import launch
 from .._engine.linalg.orders import steady
 from .._engine.linalg.resolvent import Balance
 from .._engine.options import Settings, read_options, read_order
-from .._engine.problem import Job, Problem
+from .._engine.problem import Problem
 from .._engine.report import Report, Status
 from .._engine.transforms.primitive import run
 from .._model.model import Model

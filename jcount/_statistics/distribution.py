@@ -12,8 +12,9 @@ from jaxtyping import Float
 
 from .._display import Table
 from .._engine.jobs.evolve import Evolve
-from .._engine.launch import launch, tracing
+from .._engine.launch import launch
 from .._engine.options import Settings, read_options
+from .._jaxprs import is_tracing
 from .._model.model import Model
 from .arguments import (
     Counter,
@@ -74,7 +75,7 @@ class _Circle:
         if options.rtol is None and options.dtype == "float64":
             options = read_options({**settings, "rtol": 1e-11})
         self.job, self.noise = Evolve(0, index, options, keep=0), options.tolerance(0)
-        self.xp: Any = jnp if tracing() or is_traced((model, t, counter)) else np
+        self.xp: Any = jnp if is_tracing() or is_traced((model, t, counter)) else np
         self.weight = self.xp.maximum(largest_weight(model, counter, t), 1)
 
     def log(self, fields: Any) -> Any:

@@ -13,9 +13,10 @@ from jax import Array
 
 from .._display import Table
 from .._engine.jobs.evolve import Evolve
+from .._engine.jobs.job import Job
 from .._engine.launch import launch
 from .._engine.options import Options, Settings, read_options, read_order
-from .._engine.problem import Job, Problem
+from .._engine.problem import Problem
 from .._engine.report import Report
 from .._engine.transforms.primitive import run
 from .._model.model import Model

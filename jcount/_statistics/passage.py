@@ -12,13 +12,14 @@ from jaxtyping import Float
 
 from .._display import Table
 from .._engine.jobs.evolve import Evolve, Start
+from .._engine.jobs.job import Job
 from .._engine.jobs.long_time import Limit
 from .._engine.launch import launch
 from .._engine.options import Options, Settings, read_options
-from .._engine.problem import Job, Problem
+from .._engine.problem import Problem
 from .._engine.report import Report
 from .._engine.transforms.primitive import run
-from .._model.count_resolved import Ladder, climbing
+from .._model.count_resolved import CountResolved, count_resolved
 from .._model.model import Model
 from . import quadrature
 from .arguments import (
@@ -89,7 +90,9 @@ def first_passage(
                 f"Following {abs(n) + depth:,} counts in {len(p):,} states is past the limit of "
                 f"{MAX_RUNGS:,} pairs. Use a smaller n or shorter times."
             )
-        ladder = Problem(climbing(model, np.rint(steps), abs(int(n)), depth), stops, initial=p)
+        ladder = Problem(
+            count_resolved(model, np.rint(steps), abs(int(n)), depth), stops, initial=p
+        )
         (density, survival, lost), _ = launch(_climb, Evolve(0, 0, options), ladder, place)
         if is_traced(lost) or lost <= LOST:
             return Passage(lost <= LOST, times, *vouch((density, survival), lost <= LOST, ""))
@@ -117,7 +120,7 @@ def waiting_times(
     options, times = _options(settings), read_times(taus, "`taus`")
     counted = _weights(model, counter) != 0
     stops, place = ascending(times)
-    ladder, job = Problem(climbing(model, counted, 1, 0)), Evolve(0, 0, options)
+    ladder, job = Problem(count_resolved(model, counted, 1, 0)), Evolve(0, 0, options)
     if after is not None:
         start = read_times(after, "`after`").reshape(1)
         (_, psi), _ = launch(run, job, Problem(model, start))
@@ -185,7 +188,7 @@ def _wait(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
 
 def _averaged(job: Job, problem: Problem, taus: Array, place: Any, cuts: Array, panels: int) -> Any:
     ladder = problem.model.scheme
-    assert isinstance(ladder, Ladder)
+    assert isinstance(ladder, CountResolved)
     base, period = problem.model.changed(scheme=ladder.base), jnp.asarray(problem.model.period)
 
     def from_phase(t: Array, tau: Array) -> Any:

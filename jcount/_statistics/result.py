@@ -11,7 +11,7 @@ from jax import Array
 from .._display import Table
 from .._engine.errors import SolveError
 from .._engine.report import Method
-from .._module import Light
+from .._module import LightModule
 from .arguments import is_traced
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class Labelled(NamedTuple):
     coordinates: dict[str, Any]
 
 
-class Result(Light):
+class Result(LightModule):
     """A pytree of arrays. Where `ok` is false they are NaN."""
 
     ok: Array

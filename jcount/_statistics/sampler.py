@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine import memory
-from .._engine.equation.breakpoints import Clock, inside
+from .._engine.equation.breakpoints import Breakpoints, inside
 from .._engine.report import Report, Status
 from .._model.model import Model
 from .._model.structure.scheme import Scheme
@@ -82,7 +82,9 @@ class Sampler:
     def __init__(self, model: Model, tables: Tables, horizon: Array, limit: int) -> None:
         self.model, self.tables, self.horizon, self.limit = model, tables, horizon, limit
         self.network = model.scheme.network
-        self.clock = Clock(jax.tree.map(lambda x: x[..., None], model.switches(horizon.dtype)))
+        self.clock = Breakpoints(
+            jax.tree.map(lambda x: x[..., None], model.switches(horizon.dtype))
+        )
 
     def _values(self, stack: Any, ts: Array) -> Array:
         """[channel, time], or [channel, 1] if they do not change within a window."""

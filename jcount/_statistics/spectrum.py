@@ -12,11 +12,12 @@ from .._engine.equation.rate_scales import Survey
 from .._engine.equation.state import State
 from .._engine.jobs.evolve import Evolve
 from .._engine.jobs.initial import balance
+from .._engine.jobs.job import Job
 from .._engine.jobs.long_time import Limit
 from .._engine.lanes import Lanes
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options
-from .._engine.problem import Job, Problem
+from .._engine.problem import Problem
 from .._engine.report import Report, Status
 from .._engine.transforms.primitive import run
 from .._model.model import Model

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.launch import compiler_options
+from .._digest import digest
+from .._engine.cpu.compiler import compiler_options
 from .._engine.problem import Layout, take_apart
 from .._engine.report import Status
 from .._jaxprs import fingerprint
 from .._model.model import Model
-from .._model.terms.term import digest
 from . import outputs, program
 
 KEPT = 32  # compiled kernels

@@ -15,10 +15,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._digest import digest
 from .._extras import require
 from .._model.formats.descriptions import describe
 from .._model.model import Model
-from .._model.terms.term import digest
 from .._version import VERSION
 from . import program
 from .grid import Chunks, Grid, block_shape

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._engine import memory
-from .._engine.launch import tracing
+from .._jaxprs import is_tracing
 from .._model.model import Model
 from .._statistics.arguments import read_model
 from .executors import Cluster, Local, chunk_size
@@ -50,7 +50,7 @@ def sweep(
     """
     import xarray
 
-    if tracing():
+    if is_tracing():
         raise ValueError("sweep cannot run under jit, grad or vmap. Put those inside its function.")
     if not callable(fn):
         raise ValueError(f"fn is {fn!r:.60}. Give a function of the model: sweep(fn, model, axes).")

@@ -17,7 +17,7 @@ class Marker(NamedTuple):
     real: Array  # false where a drive of frequency 0 never switches
 
 
-class Clock:
+class Breakpoints:
     """Cuts time into segments, within which the rates are smooth."""
 
     def __init__(self, switches: list[Switches]) -> None:

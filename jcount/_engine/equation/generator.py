@@ -17,7 +17,7 @@ from ..cpu.barrier import keep
 from ..lanes import Lanes
 from . import series
 from .state import State, normalise
-from .tables import Wiring
+from .tables import Tables
 
 CELLS = 1500  # the most products in one evaluation that are written out one by one
 
@@ -43,16 +43,16 @@ class Generator:
     def __init__(self, lanes: Lanes, unit: Any, length: int) -> None:
         problem = lanes.problem
         self.lanes, self.unit, self.length = lanes, unit, length
-        self.wiring: Wiring = problem.wiring or lanes.job.wiring(lanes.scheme)
+        self.tables: Tables = lanes.tables
         self.size = len(lanes.scheme.states)
         self.tilted = problem.tilt is not None
         self.complex = self.tilted and len(problem.tilt) == 2
         self.fixed: Tilt | None = None
         if lanes.scheme.network.weights.timing == Timing.CONSTANT and problem.beat is None:
             self.fixed = self._tilt(weights(lanes, lanes.zero[None])[0])
-        marks = len(self.wiring.marks.moves)
-        work = length * (self.wiring.plain.table.scale.size + length * (marks + self.size) // 2)
-        self.small = problem.wiring is None and length <= series.UNROLLED and work <= CELLS
+        marks = len(self.tables.marks.moves)
+        work = length * (self.tables.plain.table.scale.size + length * (marks + self.size) // 2)
+        self.small = problem.tables is None and length <= series.UNROLLED and work <= CELLS
 
     def on(self, lanes: Lanes) -> "Generator":
         """The same generator, reading its rates from other values of the parameters."""
@@ -72,7 +72,7 @@ class Generator:
         return normalise(State(state.K, psi), self.tilted)
 
     def _tilt(self, w: Any, dwells: Any = None, moves: Any = None) -> Tilt:
-        marks, problem = self.wiring.marks, self.lanes.problem
+        marks, problem = self.tables.marks, self.lanes.problem
         if dwells is not None:
             marks = marks._replace(dwells=dwells, moves=moves)
         scaled = w / self.unit
@@ -111,12 +111,12 @@ class Generator:
         return found
 
     def mark_rates(self, rates: Any) -> Any:
-        marks = self.wiring.marks
+        marks = self.tables.marks
         return marks.rate.weigh(rates) + marks.dwells
 
     def flux(self, rates: Any, psi: Any) -> Any:
         """The rate of each mark times ψ at its source."""
-        return self.mark_rates(rates) * psi[..., self.wiring.marks.rate.column, :]
+        return self.mark_rates(rates) * psi[..., self.tables.marks.rate.column, :]
 
     def traffic(self, now: Instant, p: Array) -> Array:
         """The rate of counted jumps, whatever their sign."""
@@ -124,17 +124,17 @@ class Generator:
 
     def fastest(self, rates: Array) -> Array:
         """About the largest escape rate."""
-        return (self.wiring.reach.astype(rates.dtype) * rates).max(-2)
+        return (self.tables.reach.astype(rates.dtype) * rates).max(-2)
 
     def _apply(self, rates: Any, tilt: Tilt, psi: Any) -> tuple[Any, Any]:
         """ΣLψ and Lψ. Uncounted flow cancels in the sum, so it is left out of it."""
-        wiring = self.wiring
+        tables = self.tables
         flux = self.flux(rates, psi)
         counted = series.product(tilt.factor, flux, first=1)
         flow = (
-            wiring.plain.times(wiring.plain.weigh(rates), psi)
-            + wiring.marks.arrive.total(counted + tilt.carry * flux)
-            - wiring.escape.total(rates) * psi
+            tables.plain.times(tables.plain.weigh(rates), psi)
+            + tables.marks.arrive.total(counted + tilt.carry * flux)
+            - tables.escape.total(rates) * psi
         )
         return (counted + tilt.factor[0] * flux if self.tilted else counted).sum(1), flow
 
@@ -197,8 +197,8 @@ def _exponential(w: Any, length: int) -> list[Any]:
 def weights(lanes: Lanes, ts: Array) -> Any:
     """The weight of each mark, [time, mark, lane]; in NumPy if it is known while tracing."""
     problem, stack = lanes.problem, lanes.scheme.network.weights
-    marks = (problem.wiring or lanes.job.wiring(lanes.scheme)).marks
-    plain = all(x is None for x in (problem.direction, problem.beat, problem.gauge, problem.wiring))
+    marks = lanes.tables.marks
+    plain = all(x is None for x in (problem.direction, problem.beat, problem.gauge, problem.tables))
     if plain and all(isinstance(part, Number) for part in stack.parts):
         return marks.weight.total(np.ones((1, *stack.shape, 1), ts.dtype))
     values = lanes.evaluate(stack, ts)
@@ -216,7 +216,7 @@ def weights(lanes: Lanes, ts: Array) -> Any:
 
 def potential(lanes: Lanes) -> Array:
     """The gauge of the job's counter, [state, lane]."""
-    gauge, counter = lanes.read("gauge"), lanes.job.counter
+    gauge, counter = lanes.read("gauge"), lanes.counter
     return (lanes.read("direction")[:, None] * gauge).sum(0) if counter is None else gauge[counter]
 
 

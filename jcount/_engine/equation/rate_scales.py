@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..._model.terms.term import Timing
 from ..lanes import Lanes
 from ..report import Report, Status
-from .breakpoints import Clock, blur
+from .breakpoints import Breakpoints, blur
 from .generator import Generator, Instant, weights
 
 # Multiples of the golden ratio, which no drive falls into step with.
@@ -24,7 +24,7 @@ class Survey:
     def __init__(self, lanes: Lanes, span: Array | None, order: int) -> None:
         problem, scheme = lanes.problem, lanes.scheme
         self.lanes = lanes
-        self.clock = Clock(lanes.each(lambda p: p.model.switches(lanes.job.options.dtype)))
+        self.clock = Breakpoints(lanes.each(lambda p: p.model.switches(lanes.options.dtype)))
         self.timing = max(scheme.timing, Timing.GENTLE * (problem.beat is not None))
         self.start = lanes.zero if problem.start is None else lanes.read("start")
         self.report = Report.blank(lanes.zero)
@@ -47,14 +47,14 @@ class Survey:
     def _unit(self, probes: Array) -> Any:
         """The size of a weight: a jump's own, or a dwell's over the shortest stay."""
         lanes = self.lanes
-        wiring = lanes.problem.wiring or lanes.job.wiring(lanes.scheme)
+        tables = lanes.tables
         sizes = weights(lanes, probes)
-        if isinstance(sizes, np.ndarray) and not wiring.marks.dwells.any():
+        if isinstance(sizes, np.ndarray) and not tables.marks.dwells.any():
             return float(abs(sizes).max()) or 1.0
         sizes = _largest(lax.stop_gradient(jnp.asarray(sizes)))
-        pace = (wiring.reach.astype(sizes.dtype) * self.peak).max(0)
+        pace = (tables.reach.astype(sizes.dtype) * self.peak).max(0)
         pace += jnp.where(self.span > 0, 1 / self.span, 0)
-        unit = (sizes / jnp.where(wiring.marks.dwells & (pace > 0), pace, 1)).max(0)
+        unit = (sizes / jnp.where(tables.marks.dwells & (pace > 0), pace, 1)).max(0)
         # A power of two scales without rounding. The bits of inf are those of the exponent.
         exponent = np.array(np.inf, unit.dtype).view(f"i{unit.dtype.itemsize}")
         unit = (unit.view(exponent.dtype) & exponent).view(unit.dtype)
@@ -71,7 +71,7 @@ class Survey:
     def check(self, report: Report, now: Instant, ts: Array, where: Any = True) -> Report:
         """Fail the lanes in which a rate or weight is out of bounds at one of the times `ts`."""
         rates = lax.stop_gradient(now.rates)
-        slack = -1e3 * self.lanes.job.options.eps * self.peak
+        slack = -1e3 * self.lanes.options.eps * self.peak
         found = [(Status.BAD_RATE, ~((rates >= slack) & (rates < np.inf)).all(1))]
         if now.tilt is not None:
             found.append((Status.BAD_WEIGHT, jnp.isnan(now.tilt.factor).any((1, 2))))
@@ -86,7 +86,7 @@ class Survey:
         assert self.period is not None
         network = self.lanes.scheme.network
         early, turns = self._comparisons(lax.stop_gradient(self.period))
-        allowed = max(MISMATCH, 1e3 * self.lanes.job.options.eps) * turns[:, None]
+        allowed = max(MISMATCH, 1e3 * self.lanes.options.eps) * turns[:, None]
 
         def compare(lanes: Lanes, _: None) -> tuple[Array, Any]:
             period = jnp.where(self.cyclic, _period(lanes), 1)

@@ -33,7 +33,7 @@ class Band(NamedTuple):
     slots: Links
 
 
-class Wiring(NamedTuple):
+class Tables(NamedTuple):
     """`plain` holds the uncounted jumps, and `escape` every jump that leaves its state."""
 
     plain: Links
@@ -44,7 +44,7 @@ class Wiring(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def wire(scheme: Scheme, counter: int | None, banded: bool, gauged: bool) -> Wiring:
+def build_tables(scheme: Scheme, counter: int | None, banded: bool, gauged: bool) -> Tables:
     """The tables for one counter, or with None for any combination of the counters."""
     network, n = scheme.network, len(scheme.states)
     source, target, (channel, scale) = network.source, network.target, network.rate
@@ -56,7 +56,7 @@ def wire(scheme: Scheme, counter: int | None, banded: bool, gauged: bool) -> Wir
     reach = np.zeros(network.rates.shape)
     for entries in (escape.table, escape.spill):
         np.maximum.at(reach, entries.channel.ravel(), entries.scale.ravel())
-    return Wiring(
+    return Tables(
         link(n, target[plain], source[plain], channel[plain], scale[plain]),
         escape,
         marks,

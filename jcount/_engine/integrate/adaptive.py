@@ -62,7 +62,7 @@ class March:
 
     def __init__(self, survey: Survey) -> None:
         self.survey, self.lanes, self.generator = survey, survey.lanes, survey.generator
-        self.options = options = self.lanes.job.options
+        self.options = options = self.lanes.options
         self.rtol = options.tolerance(self.generator.length - 1)
         self.solves = resolvent.method(self.generator)
         self.limit = options.max_steps or max(
@@ -237,7 +237,7 @@ class March:
         )
         noisy = now._replace(rates=jnp.where(faded, peak, 0))
         gains, _ = resolvent.moves(generator, noisy)
-        stay = h / (1 + h * generator.wiring.escape.total(abs(now.rates)))
+        stay = h / (1 + h * generator.tables.escape.total(abs(now.rates)))
         counted = jax.vmap(generator.traffic, (None, 0))(noisy, state.psi)
         # Other jumps carry the noise on, so every state gets the largest share.
         spread = (stay * abs(jax.vmap(gains)(abs(state.psi)))).max(1, keepdims=True)

@@ -28,7 +28,7 @@ class Stride:
     def advance(self, walk: Walk, start: Array, stop: Array, active: Array) -> Walk:
         """From `start` to `stop`, in the `active` lanes."""
         survey, generator = self.survey, self.survey.generator
-        limit = survey.lanes.job.options.max_steps or MAX_SEGMENTS
+        limit = survey.lanes.options.max_steps or MAX_SEGMENTS
 
         def cross(carry: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
             (state, report, *_), left, going = carry

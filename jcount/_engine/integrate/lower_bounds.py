@@ -27,11 +27,7 @@ def prospect(survey: Survey, state: State, left: Array, right: Array) -> State:
     """
     generator = survey.generator
     p, left, right = lax.stop_gradient((abs(state.psi[0]), left, right))
-    if (
-        survey.lanes.job.options.atol is not None
-        or generator.tilted
-        or survey.timing == Timing.GENERAL
-    ):
+    if survey.lanes.options.atol is not None or generator.tilted or survey.timing == Timing.GENERAL:
         return State(jnp.zeros_like(left), jnp.zeros_like(p))
     now = lax.stop_gradient(
         generator.at(inside(left + _TIMES.astype(p.dtype) * (right - left), left, right))
@@ -39,7 +35,7 @@ def prospect(survey: Survey, state: State, left: Array, right: Array) -> State:
     tilt, span = moment(now, 0).tilt, (right - left) / 2
     slowest = Instant(jnp.maximum(now.rates.min(0), 0), tilt)
     gains, _ = moves(generator, slowest)
-    staying = 1 / (1 + span * generator.wiring.escape.total(now.rates.max(0)))
+    staying = 1 / (1 + span * generator.tables.escape.total(now.rates.max(0)))
     mean = lax.fori_loop(0, SWEEPS, lambda _, x: staying * (p + span * gains(x)), staying * p)
     traffic = span * generator.traffic(slowest, mean) * (tilt is None)
     return lax.stop_gradient(State(traffic, jnp.minimum(MARGIN * mean, 0.25)))

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import dispatch
+from ..equation.rate_scales import Survey
 from ..equation.state import State
 from ..lanes import ranking, select
 from ..report import Method, Report
@@ -60,7 +62,7 @@ def leap(
     survey = mover.survey
     lanes, period, tilted = survey.lanes, survey.period, survey.generator.tilted
     assert period is not None
-    forced = settle or lanes.job.options.method == "periodic"
+    forced = settle or lanes.options.method == "periodic"
     whole = allowed & (forced | (ts[-1] > break_even(survey.generator.size) * period))
     turns = lax.stop_gradient(jnp.where(whole & report.ok, jnp.floor(ts / period), 0))
     phases = ts - turns * period
@@ -88,3 +90,10 @@ def _reorder(x: Array, place: Array) -> Array:
     if len(x) == 1:
         return x
     return jnp.take_along_axis(x, place.reshape(len(x), *[1] * (x.ndim - 2), -1), axis=0)
+
+
+def mover(survey: Survey) -> Mover:
+    options = survey.lanes.options
+    return (Stride if dispatch.strides(options, survey.timing, survey.generator.size) else March)(
+        survey
+    )

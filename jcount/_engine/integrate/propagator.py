@@ -55,7 +55,7 @@ def exponential(generator: Generator, now: Instant, duration: Array) -> State:
     lanes, tilted = generator.lanes, generator.tilted
     factor = jnp.asarray(generator.tilt(now).factor)
     gain = generator.mark_rates(now.rates) * (1 + abs(factor[0]))
-    speed = generator.wiring.escape.total(now.rates) + generator.wiring.marks.leave.total(gain)
+    speed = generator.tables.escape.total(now.rates) + generator.tables.marks.leave.total(gain)
     reach = lax.stop_gradient(speed.max(0) * abs(duration))
     # High orders weigh paths of many jumps heavily, so they need a shorter first step.
     halvings = jnp.maximum(jnp.frexp(reach)[1] + 3 + generator.length // 2, 5)

@@ -77,7 +77,7 @@ def bursts(
 def _tape_length(lanes: Lanes) -> int:
     """Every interval between two times keeps a tape, so many times shorten it."""
     room = CHECKPOINT_FLOATS // (lanes.count * np.size(lanes.problem.ts))
-    asked = min(lanes.job.options.max_steps or 0, 16 * room)
+    asked = min(lanes.options.max_steps or 0, 16 * room)
     return max(asked, int(np.clip(room, SHORTEST_TAPE, TAPE)))
 
 

@@ -15,10 +15,11 @@ from ..integrate import periodic
 from ..integrate.adaptive import March
 from ..integrate.power_iteration import Strobe
 from ..lanes import Lanes
-from ..problem import Job, Problem
+from ..problem import Problem
 from ..report import Report, Status
 from .gauge import weigh_rounding
 from .initial import balance, given, nonnegative
+from .job import Job
 from .long_time import limit
 
 
@@ -76,7 +77,7 @@ class Evolve(Job):
         )
         if lanes.problem.gauge is not None:
             state = generator.credit(state, -potential(lanes))
-        base = dispatch.mover(survey)
+        base = periodic.mover(survey)
         if cyclic:
             report, allowed = survey.periodic(report)
             report = report.fail(settle & ~allowed, Status.APERIODIC)

@@ -13,9 +13,10 @@ from jax import Array, lax
 from ..equation.rate_scales import Survey
 from ..equation.state import State
 from ..errors import known
-from ..problem import Job, Problem
+from ..problem import Problem
 from ..report import Method, Report, Status
 from ..steppers.extrapolation import Implicit
+from .job import Job
 
 # The relative rounding at which a gauge is tried, and at which a result fails.
 LIMITS = {"float64": (1e-7, 1e-4), "float32": (1e-3, 3e-2)}
@@ -25,7 +26,7 @@ def weigh_rounding(
     survey: Survey, report: Report, states: State, ts: Array, spans: Array | None
 ) -> Report:
     """Add the `doubt`, from the states at the times `ts`, after counting for `spans`."""
-    generator, options = survey.generator, survey.lanes.job.options
+    generator, options = survey.generator, survey.lanes.options
     if (generator.length < 3 and not generator.tilted) or survey.lanes.problem.beat is not None:
         return report
     now, (K, psi), spans = lax.stop_gradient((generator.at(ts), states, spans))

@@ -16,10 +16,11 @@ from ..integrate.power_iteration import Strobe
 from ..lanes import Lanes
 from ..linalg import resolvent
 from ..linalg.orders import steady
-from ..problem import Job, Problem
+from ..problem import Problem
 from ..report import Method, Report, Status
 from .gauge import weigh_rounding
 from .initial import balance, given, nonnegative
+from .job import Job
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +61,7 @@ def limit(survey: Survey, report: Report) -> tuple[State, Report]:
     if survey.period is not None:
         report, allowed = survey.periodic(report)
         report = report.fail(~allowed, Status.APERIODIC)
-    if not dispatch.holds_propagator(lanes.job.options, generator.size):
+    if not dispatch.holds_propagator(lanes.options, generator.size):
         return Strobe(March(survey), everywhere).settle(state, report)
     if survey.period is None:
         now = generator.at(survey.start[None])
@@ -70,7 +71,7 @@ def limit(survey: Survey, report: Report) -> tuple[State, Report]:
         state, _ = propagator.dominant(lanes, step, state, True)
         return State(generator.field(now, state.psi).K, state.psi), report
     stops = (survey.start + survey.period)[None]
-    report, cycle = periodic.columns(dispatch.mover(survey), report, stops, everywhere, state)
+    report, cycle = periodic.columns(periodic.mover(survey), report, stops, everywhere, state)
     cycle = jax.vmap(lambda x: normalise(x, generator.tilted), -2, -2)(moment(cycle, 0))
     state, unique = propagator.dominant(lanes, cycle, state, generator.tilted)
     gain = propagator.apply(cycle, state, generator.tilted).K

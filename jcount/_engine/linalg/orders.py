@@ -36,7 +36,7 @@ def cascade(
         if not generator.complex:
             own = factor[0] * flux[k] if generator.tilted else 0
             rho = lax.dynamic_update_index_in_dim(rho, (counted + own).sum(0), k, 0)
-        source = generator.wiring.marks.arrive.total(counted)
+        source = generator.tables.marks.arrive.total(counted)
         new = solve(k, source - series.coefficient(rho[:, None], psi, k), psi[0])
         return rho, lax.dynamic_update_index_in_dim(psi, new, k, 0)
 

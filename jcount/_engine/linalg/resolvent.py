@@ -16,28 +16,28 @@ Solver = Callable[[Array], Array]
 
 
 def method(generator: Generator) -> Method:
-    return Method.KRYLOV if generator.wiring.band is None else Method.ELIMINATION
+    return Method.KRYLOV if generator.tables.band is None else Method.ELIMINATION
 
 
 def _factorise(generator: Generator, now: Instant, h: Any, leak: Array) -> Solver:
-    assert generator.wiring.band is not None
+    assert generator.tables.band is not None
     marks = generator.mark_rates(now.rates) * generator.tilt(now).carry
     gains = h * jnp.concatenate([now.rates, marks], dtype=marks.dtype)
-    return eliminate(generator.wiring.band, generator.lanes.scheme.graph.band[1], gains, leak)
+    return eliminate(generator.tables.band, generator.lanes.scheme.graph.band[1], gains, leak)
 
 
 def moves(generator: Generator, now: Instant) -> tuple[Callable[[Array], Array], Array]:
     """The jumps between states as a matrix, and the escape rates."""
-    wiring, marks = generator.wiring, generator.wiring.marks
-    entries = keep(wiring.plain.weigh(now.rates))
+    tables, marks = generator.tables, generator.tables.marks
+    entries = keep(tables.plain.weigh(now.rates))
     carried = keep(generator.mark_rates(now.rates) * generator.tilt(now).carry)
 
     def gains(x: Array) -> Array:
-        return wiring.plain.times(entries, x) + marks.arrive.total(
+        return tables.plain.times(entries, x) + marks.arrive.total(
             keep(carried * keep(x)[marks.rate.column])
         )
 
-    return gains, keep(wiring.escape.total(now.rates))
+    return gains, keep(tables.escape.total(now.rates))
 
 
 def resolvent(
@@ -47,8 +47,8 @@ def resolvent(
     leak = jnp.ones((generator.size, 1), h.dtype) + h * rho
     if generator.tilted:
         growth = generator.tilt(now).factor[0] * generator.mark_rates(now.rates)
-        leak = leak - h * generator.wiring.marks.leave.total(growth)
-    if generator.wiring.band is not None:
+        leak = leak - h * generator.tables.marks.leave.total(growth)
+    if generator.tables.band is not None:
         solve = _factorise(generator, now, h, leak)
         return lambda b, guess: solve(b)
     gains, escape = moves(generator, now)
@@ -62,7 +62,7 @@ def resolvent(
 
     def correct(b: Array, guess: Array) -> Array:
         rest = scale * (b + lift * b.sum(0)) - matvec(guess)
-        rtol = max(1e-12, 100 * generator.lanes.job.options.eps)
+        rtol = max(1e-12, 100 * generator.lanes.options.eps)
         return guess + bicgstab.iterate(matvec, rest, rtol, 2 * bicgstab.RESTART)
 
     return correct
@@ -77,7 +77,7 @@ class Balance:
         fastest = lax.stop_gradient(generator.fastest(now.rates))
         self.speed = jnp.where(fastest > 0, fastest, 1)
         ones = keep(jnp.ones((generator.size, len(fastest)), fastest.dtype))
-        if generator.wiring.band is None:
+        if generator.tables.band is None:
             self.solve = self.shifted(0.0)
             self.p = ones / generator.size + self.solve(self._flow(ones / generator.size))
             self.unique = ~self._stranded()
@@ -91,7 +91,7 @@ class Balance:
 
     def shifted(self, z: Any) -> Solver:
         """A solver for (z − L₀) x = b, where Σb = Σx = 0."""
-        if self.generator.wiring.band is not None:
+        if self.generator.tables.band is not None:
             return self._anchored(z)[0]
         gains, escape = moves(self.generator, self.now)
         scale = keep(1 / lax.stop_gradient(z + jnp.where(escape > 0, escape, self.speed)))
@@ -99,7 +99,7 @@ class Balance:
         def matvec(x: Array) -> Array:
             return scale * ((z + escape) * x - gains(x)) + x.mean(0)
 
-        options = self.generator.lanes.job.options
+        options = self.generator.lanes.options
         rtol = max(options.tolerance(self.generator.length - 1) * 1e-2, 10 * options.eps)
         limit = options.max_steps or bicgstab.MAX_ITERATIONS
         return lambda b: bicgstab.iterate(matvec, scale * b, rtol, limit)

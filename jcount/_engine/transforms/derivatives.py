@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..jobs.job import Job
 from ..lanes import Lanes, Mode
-from ..problem import Job, Layout
+from ..problem import Layout
 from ..report import Report, Status
 
 Shape = tuple[int, ...]
@@ -115,7 +116,11 @@ class Value(Task):
 
     def lanes(self, inputs: Inputs, mode: Mode) -> Lanes:
         leaves, mapped = inputs.leaves[: self._size], inputs.mapped[: self._size]
-        return Lanes(self.job, self.layout, leaves, mapped, inputs.lanes, mode)
+        job, problem = self.job, self.layout.rebuild(leaves)
+        tables = problem.tables or job.tables(problem.model.scheme)
+        return Lanes(
+            job.options, job.counter, tables, self.layout, leaves, mapped, inputs.lanes, mode
+        )
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         values, report = self.job.run(self.lanes(inputs, mode))

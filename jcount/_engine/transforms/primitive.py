@@ -17,14 +17,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .. import memory
-from ..problem import Job, Problem, take_apart
+from ..jobs.job import Job
+from ..problem import Problem, take_apart
 from ..report import Report
-from . import batching
+from . import blocks
 from .derivatives import Inputs, Jacobian, Pull, Push, Task, Value
 
 FEW = 16  # up to this many parameters a Jacobian is cheaper than a backward pass
 FEW_AGAIN = 256  # the same for a second derivative, which has no backward pass
-CONSTANT_TABLES = 20_000  # jumps and states, up to which the wiring is compiled in
+CONSTANT_TABLES = 20_000  # jumps and states, up to which the tables is compiled in
 REPORT = len(Report._fields)
 
 task_p = Primitive("jcount")
@@ -48,7 +49,7 @@ def with_tables(job: Job, problem: Problem) -> Problem:
     if scheme.network.source.size + len(scheme.states) <= CONSTANT_TABLES:
         return problem
     memory.require(job.floats(problem) * np.dtype(job.options.dtype).itemsize)
-    return problem._replace(wiring=job.wiring(scheme))
+    return problem._replace(tables=job.tables(scheme))
 
 
 def _bind(task: Task, inputs: Inputs) -> tuple[list[Array], list[Array]]:
@@ -57,14 +58,14 @@ def _bind(task: Task, inputs: Inputs) -> tuple[list[Array], list[Array]]:
 
 
 def _execute(*leaves: Any, task: Task, mapped: tuple, count: int, cpu: bool = False) -> list[Array]:
-    values, report = batching.execute(task, Inputs(list(leaves), mapped, count), cpu)
+    values, report = blocks.execute(task, Inputs(list(leaves), mapped, count), cpu)
     return [*values, *report]
 
 
 @task_p.def_abstract_eval
 def _shapes(*leaves: Any, task: Task, mapped: tuple, count: int) -> list[Any]:
     dtype = np.dtype(task.root.job.options.dtype)
-    at_once = batching.width(task, count, jax.default_backend() == "cpu")
+    at_once = blocks.width(task, count, jax.default_backend() == "cpu")
     results = 2 * count * sum(map(math.prod, task.shapes))
     memory.require((at_once * task.root.floats * task.copies + results) * dtype.itemsize)
     report = [

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..entropy import LogRatio
 from ..jumps import Dwell, Jump
 from ..names import unknown
 from ..terms.drives import Piecewise, Pulse, Sampled
+from ..terms.log_ratio import LogRatio
 
 DRIVES: dict[str, Any] = {
     "piecewise": Piecewise,

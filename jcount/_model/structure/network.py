@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._digest import digest
 from ..jumps import Dwell, Jump
 from ..terms.reader import Reader
-from ..terms.term import ONE, Number, Product, Stack, Term, digest
+from ..terms.term import ONE, Number, Product, Stack, Term
 from .states import States
 
 DEFAULT_COUNTER = "count"

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._digest import digest
 from ..jumps import Dwell, Jump
 from ..terms.reader import Reader
-from ..terms.term import ONE, Number, Stack, Term, digest
+from ..terms.term import ONE, Number, Stack, Term
 from .graph import Graph
 from .network import Network
 from .states import States

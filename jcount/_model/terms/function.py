@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer, eval_jaxpr
 
+from ..._digest import digest
 from ..._jaxprs import fingerprint
 from ..names import unknown
-from .term import Scope, Term, Timing, digest
+from .term import Scope, Term, Timing
 
 STEPS = ("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem")
 # These compare inside, but do not jump.

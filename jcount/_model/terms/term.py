@@ -1,7 +1,6 @@
 """What a rate, weight or time is once a model has read it: a function of `t` and the parameters."""
 
 import enum
-import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ..._digest import digest
 
 
 class Timing(enum.IntEnum):
@@ -49,19 +50,6 @@ class Term(ABC):
     def switches(self, t: Array, scope: Scope) -> list[Switches]:
         """The known discontinuities; `t` only lends its precision."""
         return []
-
-
-def digest(*parts: object) -> str:
-    """A hash of strings and arrays that is the same in every process."""
-    state = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            state.update(f"{part.dtype}{part.shape}".encode())
-            state.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-        else:
-            state.update(repr(part).encode())
-        state.update(b"\0")
-    return state.hexdigest()[:32]
 
 
 class Number(Term):
