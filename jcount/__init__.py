@@ -2,6 +2,7 @@
 
 from . import examples, plot
 from ._data.observations import Observations
+from ._data.record import Record
 from ._engine.errors import SolveError
 from ._fit.fit import fit
 from ._fit.prediction import log_likelihood, predict
@@ -36,6 +37,7 @@ __all__ = [
     "Passage",
     "Piecewise",
     "Pulse",
+    "Record",
     "Sampled",
     "SolveError",
     "Statistics",

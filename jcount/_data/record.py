@@ -1,0 +1,332 @@
+"""What an instrument wrote down, entry by entry."""
+
+import html
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from .._model.levels import Levels
+from .moments.rows import number, read_counter, reals
+
+KINDS = ("samples", "dwells", "events", "bins", "snapshots")
+ROUNDING = 1e-6  # the part of a resolution or dead time that a float32 or a printed time may lose
+EMPTY = np.zeros(0)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """One record of a measurement, for an exact likelihood. Build it with a `from_…` method.
+
+    Entry i is `values[i]`: a level, a counter's place in `counters`, a count, or a value of `of`.
+    `times[i]` is when it was seen, and for a dwell how long it lasted. Times are the model's,
+    which starts from its `initial` at t = 0. `time_unit` is a label that results show.
+
+    >>> jc.Record.from_samples(["open", "open", "shut"], dt=0.1)
+    Record(3 samples, t = 0 to 0.2)
+    """
+
+    kind: str
+    values: np.ndarray
+    times: np.ndarray
+    dt: float | None = None
+    levels: Levels | None = None
+    given_first: bool = False
+    resolution: float = 0.0
+    start: float = 0.0
+    stop: float = 0.0
+    dead_time: float = 0.0
+    counters: tuple[str | None, ...] = ()
+    of: Any = None
+    time_unit: str | None = None
+    _cache: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if self.time_unit is not None and not isinstance(self.time_unit, str):
+            raise ValueError(f"`time_unit` is {self.time_unit!r:.60}. Give a label such as 's'.")
+        self.values.flags.writeable = self.times.flags.writeable = False
+
+    @classmethod
+    def from_samples(
+        cls,
+        values: Any,
+        dt: float | None = None,
+        times: Any = None,
+        levels: Any = None,
+        given_first: bool = False,
+        *,
+        time_unit: str | None = None,
+    ) -> "Record":
+        """The level at instants: at i × `dt`, or at `times`. Anything may happen between them.
+
+        `levels` is `{level: [states]}`, or `{level: {state: probability}}` for a detector that
+        errs. `given_first` conditions on the first value. A NaN or masked value is a gap.
+
+        >>> jc.Record.from_samples([0, 1, np.nan, 1], dt=0.5).times.tolist()
+        [0.0, 0.5, 1.5]
+        """
+        if (dt is None) == (times is None):
+            raise ValueError("Give either `dt`, the sampling step, or the `times` of the samples.")
+        seen, kept = _labels(values)
+        if dt is None:
+            times = _ascending(_one_each(times, "`times`", kept.size), "`times`")[kept]
+        else:
+            dt = _positive(dt, "`dt`")
+            times = np.flatnonzero(kept) * dt
+        levels = None if levels is None else Levels.read(levels)
+        return cls("samples", seen, times, dt, levels, bool(given_first), time_unit=time_unit)
+
+    @classmethod
+    def from_dwells(
+        cls,
+        values: Any,
+        durations: Any,
+        levels: Any = None,
+        resolution: float = 0,
+        *,
+        merge: bool = False,
+        time_unit: str | None = None,
+    ) -> "Record":
+        """Consecutive stays in the levels `values`, each ended by a seen change of level.
+
+        A stay shorter than `resolution` is unseen, and counts towards the one that it interrupts.
+        `merge=True` imposes that rule on a list that still holds such stays, or a level twice.
+
+        >>> jc.Record.from_dwells([0, 1, 0, 1], [3, 0.5, 2, 4], None, 1, merge=True).times.tolist()
+        [5.5, 4.0]
+        """
+        seen, kept = _labels(values)
+        if not kept.all():
+            raise ValueError(
+                f"The level of dwell {kept.argmin()} is missing. Split the record there, and "
+                "give a list of records."
+            )
+        lengths = _one_each(durations, "`durations`", seen.size)
+        resolution = _positive(resolution, "`resolution`", zero=True)
+        if lengths.min() < 0:
+            raise ValueError(
+                f"Dwell {lengths.argmin()} lasts {lengths.min():g}. Check `durations`."
+            )
+        short = lengths < resolution * (1 - ROUNDING)
+        if merge and not short.all():
+            seen, lengths = _merged(seen, lengths, short)
+        elif short[1:].any() or merge:
+            i = np.flatnonzero(short)[-1]
+            raise ValueError(
+                f"Dwell {i} lasts {lengths[i]:g}, less than the resolution {resolution:g}. Check "
+                "their units, or pass merge=True to join such stays to those they interrupt."
+            )
+        for i in np.flatnonzero(seen[1:] == seen[:-1]):
+            raise ValueError(
+                f"Dwells {i} and {i + 1} are both in the level {seen[i].item()!r}, but a dwell "
+                "ends with a change of level. Pass merge=True to join them, or give a list of "
+                "records if there is a gap between them."
+            )
+        levels = None if levels is None else Levels.read(levels)
+        return cls(
+            "dwells", seen, lengths, None, levels, resolution=resolution, time_unit=time_unit
+        )
+
+    @classmethod
+    def from_events(
+        cls,
+        times: Any,
+        start: float = 0,
+        stop: float | None = None,
+        dead_time: float = 0,
+        *,
+        time_unit: str | None = None,
+    ) -> "Record":
+        """Every counted jump in (`start`, `stop`], as ascending times or `{counter: times}`.
+
+        `stop` defaults to the last event. For `dead_time` after a seen jump nothing is seen, and
+        unseen jumps do not prolong it.
+
+        >>> jc.Record.from_events({"red": [0.5, 2.0], "green": [1.5]}, stop=3)
+        Record(3 events, t = 0 to 3)
+        """
+        given = dict(times) if isinstance(times, Mapping) else {None: times}
+        each = [
+            _ascending(_flat(x, "`times`"), "`times`" if name is None else f"`times[{name!r}]`")
+            for name, x in given.items()
+        ]
+        when = np.concatenate([EMPTY, *each])
+        which = np.repeat(np.arange(len(each), dtype=np.int32), [len(x) for x in each])
+        if len(each) > 1:
+            order = np.argsort(when, kind="stable")
+            when, which = when[order], which[order]
+        if not each or (stop is None and not when.size):
+            raise ValueError("`times` holds no events. If none was seen, give `stop`.")
+        start, stop = number(start, "`start`"), number(when[-1] if stop is None else stop, "`stop`")
+        if stop <= start:
+            raise ValueError(f"The record runs from {start:g} to {stop:g}. Give a later `stop`.")
+        dead_time = _positive(dead_time, "`dead_time`", zero=True)
+        waits = np.diff(when) + 2 * np.spacing(abs(when[1:]))
+        for i in np.flatnonzero(waits < dead_time * (1 - ROUNDING)):
+            raise ValueError(
+                f"The events at {when[i]:.9g} and {when[i + 1]:.9g} are closer than the "
+                f"dead time {dead_time:g}. Check its unit and value."
+            )
+        inside = (when > start) & (when <= stop)
+        if not inside.all():
+            warnings.warn(
+                f"{(~inside).sum():,} of {when.size:,} events lie outside (start, stop] = "
+                f"({start:g}, {stop:g}], and are left out. Check `start` and `stop`.",
+                stacklevel=2,
+            )
+            # The detector may still be dead from the last event that was left out.
+            start = min(max(start, when[when <= start].max(initial=-np.inf) + dead_time), stop)
+        return cls(
+            "events",
+            which[inside],
+            when[inside],
+            start=start,
+            stop=stop,
+            dead_time=dead_time,
+            counters=tuple(map(read_counter, given)),
+            time_unit=time_unit,
+        )
+
+    @classmethod
+    def from_bins(cls, counts: Any, dt: float, *, time_unit: str | None = None) -> "Record":
+        """The whole-number count in each of consecutive bins of length `dt`, from t = 0.
+
+        >>> jc.Record.from_bins([3, 0, 1, 7], 0.5)
+        Record(4 bins, t = 0 to 2)
+        """
+        values, dt = _flat(counts, "`counts`"), _positive(dt, "`dt`")
+        if not values.size:
+            raise ValueError("`counts` is empty. Give the count in each bin.")
+        for i in np.flatnonzero((values != np.rint(values)) | (abs(values) > 2**53)):
+            raise ValueError(
+                f"Bin {i} holds {values[i]:g}. Give whole numbers of jumps, not rates or averages."
+            )
+        times = np.arange(1, values.size + 1) * dt
+        return cls("bins", values.astype(np.int64), times, dt, time_unit=time_unit)
+
+    @classmethod
+    def from_snapshots(
+        cls, ts: Any, values: Any, of: Any, *, time_unit: str | None = None
+    ) -> "Record":
+        """One value of `of` for each cell or run, at its own time in `ts`. Each is seen once.
+
+        `of` is one number for each state, or `{state: number}`, or the name of a counter.
+
+        >>> jc.Record.from_snapshots([1, 1, 5], [0, 2, 7], of=range(20))
+        Record(3 snapshots, t = 1 to 5)
+        """
+        seen = _flat(values, "`values`")
+        if not seen.size:
+            raise ValueError("`values` is empty. Give one value for each cell or run.")
+        times = _one_each(ts if np.ndim(ts) else np.full(seen.size, ts), "`ts`", seen.size)
+        if times.min() < 0:
+            raise ValueError(f"`ts` holds {times.min():g}. The model starts at t = 0.")
+        if isinstance(of, Mapping):
+            of = tuple(zip(of, _flat(list(of.values()), "`of`").tolist(), strict=True))
+        elif not isinstance(of, str):
+            of = tuple(_flat(of, "`of`").tolist())
+        return cls("snapshots", seen, times, of=of, time_unit=time_unit)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        ends = {
+            "dwells": (0, self.times.sum()),
+            "events": (self.start, self.stop),
+            "bins": (0, self.times.max(initial=0)),
+        }.get(self.kind) or (self.times.min(), self.times.max())
+        unit = f" {self.time_unit}" if self.time_unit else ""
+        parts = [f"{len(self):,} {self.kind}", f"t = {ends[0]:g} to {ends[1]:g}{unit}"]
+        for name in ("resolution", "dead_time"):
+            parts += [f"{name} {getattr(self, name):g}{unit}"] * bool(getattr(self, name))
+        return f"Record({', '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        return f'<code class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</code>'
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cache": {}}
+
+    def _plain(self) -> dict[str, Any]:
+        """As plain data for a file."""
+        found = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
+        return found | {"levels": self.levels and self.levels.plain()}
+
+    @classmethod
+    def _restore(cls, saved: dict[str, Any]) -> "Record":
+        of, kind = saved["of"], saved["kind"]
+        if isinstance(of, list):
+            of = tuple(tuple(x) if isinstance(x, list) else x for x in of)
+        changed = {
+            "values": np.array(saved["values"], np.int32 if kind == "events" else None),
+            "times": np.array(saved["times"], float),
+            "levels": saved["levels"] and Levels.restore(saved["levels"]),
+            "counters": tuple(saved["counters"]),
+            "of": of,
+        }
+        return cls(**saved | changed)
+
+
+def _flat(given: Any, what: str) -> np.ndarray:
+    if isinstance(given, list | tuple) and given and np.ndim(given[0]):
+        raise ValueError(f"{what} is nested. For several records give a list with a Record each.")
+    values = reals(given, what)
+    if values.ndim != 1:
+        raise ValueError(f"{what} has shape {values.shape}. Give a flat list.")
+    return values
+
+
+def _one_each(given: Any, what: str, size: int) -> np.ndarray:
+    values = _flat(given, what)
+    if values.size != size:
+        raise ValueError(f"{what} has {values.size:,} entries for {size:,} values. Give one each.")
+    return values
+
+
+def _positive(given: Any, what: str, zero: bool = False) -> float:
+    value = number(given, what)
+    if value < 0 or (value == 0 and not zero):
+        raise ValueError(f"{what} is {value:g}. It must be positive{' or 0' * zero}.")
+    return value
+
+
+def _ascending(times: np.ndarray, what: str) -> np.ndarray:
+    for i in np.flatnonzero(np.diff(times) < 0):
+        raise ValueError(
+            f"{what} falls from {times[i]:.9g} to {times[i + 1]:.9g} at index {i + 1}. If the "
+            "clock wrapped, unwrap it; if trials were joined, give a list with a Record each; if "
+            "these are waits, give their cumulative sum."
+        )
+    return times
+
+
+def _labels(values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The levels that were seen, as numbers or as text, and where they stand among `values`."""
+    if isinstance(values, list | tuple):  # NumPy would turn a NaN among names into a name
+        values = np.array(values, object)
+    given = np.asarray(values)
+    if given.ndim != 1 or not given.size or (given.dtype == object and np.ndim(given[0])):
+        raise ValueError(
+            f"`values` is {values!r:.60}. Give a flat list of levels; for several records, a list "
+            "with a Record each."
+        )
+    kept = ~(np.ma.getmask(values) | pd.isna(given))
+    if not kept.any():
+        raise ValueError("`values` holds only gaps.")
+    seen = np.array(given[kept].tolist()) if given.dtype == object else given[kept]
+    if seen.dtype.kind not in "biufUS":
+        raise ValueError(f"`values` is {values!r:.60}. Give numbers or names.")
+    return seen.astype(str) if seen.dtype.kind == "S" else seen, kept
+
+
+def _merged(values: np.ndarray, lengths: np.ndarray, short: np.ndarray) -> tuple[Any, Any]:
+    """The dwells that are seen. Unseen stays at the start interrupt nothing, and are dropped."""
+    resolved = np.flatnonzero(~short)
+    starts = resolved[np.append(True, values[resolved[1:]] != values[resolved[:-1]])]
+    return values[starts], np.add.reduceat(lengths, starts)

@@ -1,0 +1,141 @@
+"""What a detector reports in each state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .names import unknown
+from .structure.scheme import PROBABILITY_TOLERANCE
+from .terms.reader import Reader, real_array
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+@dataclass(frozen=True)
+class Levels:
+    """In the state s the detector reports `labels[i]` with the probability p of the pair (s, p)
+    in `members[i]`. A probability is a number or an expression."""
+
+    labels: tuple[Any, ...]
+    members: tuple[tuple[tuple[Any, float | str], ...], ...]
+
+    @classmethod
+    def read(cls, levels: Any) -> "Levels":
+        """From `{level: [states]}` or `{level: {state: probability}}`."""
+        if isinstance(levels, Levels):
+            return levels
+        if not isinstance(levels, Mapping) or not levels:
+            raise ValueError(
+                f"`levels` is {levels!r:.80}. Give {{level: [states]}}, or "
+                "{level: {state: probability}}."
+            )
+        members = tuple(_members(label, states) for label, states in levels.items())
+        return cls(tuple(map(_plain, levels)), members)
+
+    @classmethod
+    def of(cls, model: "Model", levels: Any = None) -> "Levels":
+        """The given levels, or else the model's own, or else one for each state."""
+        levels = getattr(model, "levels", None) if levels is None else levels
+        return cls.read({state: [state] for state in model.states} if levels is None else levels)
+
+    def index(self, values: Any, where: str) -> np.ndarray:
+        """The level of each value. A number also matches a label that is that number as text."""
+        places = {str(label): i for i, label in enumerate(self.labels)}
+        places |= {label: i for i, label in enumerate(self.labels)}
+        distinct, inverse = np.unique(values, return_inverse=True)
+        found = []
+        for value in map(_plain, distinct):
+            place = places.get(value, places.get(str(value)))
+            if place is None:
+                error = unknown("level", value, self.labels, where)
+                raise ValueError(f"{error} Say which states each value stands for with `levels=`.")
+            found.append(place)
+        return np.array(found, np.int32)[inverse]
+
+    def support(self, model: "Model") -> np.ndarray:
+        """[level, state]: where the probability is not a plain zero."""
+        return self._filled(model, lambda p: p != 0).astype(bool)
+
+    @property
+    def certain(self) -> bool:
+        """Whether each state always gives one level."""
+        return all(p in (0, 1) for members in self.members for _, p in members)
+
+    def matrix(self, model: "Model") -> Any:
+        """The probabilities [level, state]. Bad ones raise, or while traced are NaN."""
+        reader, zero = Reader(model.params), np.zeros(())
+
+        def value(p: float | str) -> Any:
+            if isinstance(p, float):
+                return p
+            return reader.fixed(p, "A probability in `levels`")(jnp.asarray(zero), model.scope)
+
+        found = self._filled(model, value)
+        good = (abs(found.sum(0) - 1) <= PROBABILITY_TOLERANCE) & (found >= 0).all(0)
+        if isinstance(good, jax.core.Tracer):
+            return found * jnp.where(good.all(), 1, np.nan)
+        for state in np.flatnonzero(~good):
+            column = np.asarray(jax.lax.stop_gradient(found[:, state]))
+            raise ValueError(
+                f"In `levels` the state {model.states[state]!r} has the probabilities "
+                f"{column.round(9).tolist()}. Put each state in one level, or give it "
+                "probabilities between 0 and 1 that sum to 1."
+            )
+        return found
+
+    def _filled(self, model: "Model", value: Any) -> Any:
+        states = model.scheme.states
+        entries = [(i, *pair) for i, members in enumerate(self.members) for pair in members]
+        rows = np.array([i for i, _, _ in entries])
+        names = [state for _, state, _ in entries]
+        if isinstance(states.names[0], str):  # a position taken for a name could swap two states
+            names = list(map(str, names))
+        else:  # the keys of a TOML or JSON table are always text
+            names = [int(s) if isinstance(s, str) and s.isdecimal() else s for s in names]
+        place = rows, states.index(names, "`levels`")
+        values, found = [value(p) for *_, p in entries], np.zeros((len(self.labels), len(states)))
+        if any(isinstance(v, jax.Array) for v in values):
+            return jnp.asarray(found).at[place].add(jnp.array(values))
+        np.add.at(found, place, values)
+        return found
+
+    def plain(self) -> list[Any]:
+        """As plain data for a file: `[[level, [[state, probability], …]], …]`."""
+        pairs = zip(self.labels, self.members, strict=True)
+        return [[label, list(map(list, members))] for label, members in pairs]
+
+    @classmethod
+    def restore(cls, saved: list[Any]) -> "Levels":
+        """The inverse of `plain`."""
+        return cls.read({label: dict(members) for label, members in saved})
+
+
+def _plain(label: Any) -> Any:
+    """A Python value, with 1.0 and True as 1, since a file may hold any of them."""
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, bool | float) and float(label).is_integer() else label
+
+
+def _members(label: Any, states: Any) -> tuple[tuple[Any, float | str], ...]:
+    if not isinstance(states, Mapping):
+        listed = list(states) if isinstance(states, set | frozenset) else np.ravel(states)
+        states = dict.fromkeys(listed, 1.0)
+    if not states:
+        raise ValueError(f"The level {label!r} has no states. Give it one, or leave it out.")
+    found = []
+    for state, p in states.items():
+        if not isinstance(p, str):
+            p = real_array(p, f"The probability of the level {label!r} in the state {state!r}")
+            if p.ndim or not 0 <= p <= 1:
+                raise ValueError(
+                    f"The level {label!r} has the probability {p} in the state {state!r}. "
+                    "Give one number from 0 to 1, or an expression."
+                )
+            p = float(p)
+        found.append((_plain(state), p))
+    return tuple(found)
