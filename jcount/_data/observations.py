@@ -8,10 +8,11 @@ import numpy as np
 
 from .._display import Table
 from .._model.model import Model
-from .moments import events, given, runs, traces
+from .moments import given, runs
 from .moments.covariance import whitening
 from .moments.rows import Estimate, Row
 from .moments.selection import choose, column
+from .moments.windows import events, traces
 from .readers import files
 
 Order = int | Mapping[str, int]

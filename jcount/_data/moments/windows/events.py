@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .k_statistics import by_counter, read_orders
-from .rows import Estimate, number, reals
-from .windows import estimate, read_windows
+from ..k_statistics import by_counter, read_orders
+from ..rows import Estimate, number, reals
+from .estimate import estimate, read_windows
 
 EPS = np.finfo(float).eps
 

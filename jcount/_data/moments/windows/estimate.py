@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .k_statistics import covariance_of, k_statistics
-from .rows import Estimate, Row, check_size, is_integer, read_times
+from ..k_statistics import covariance_of, k_statistics
+from ..rows import Estimate, Row, check_size, is_integer, read_times
 
 MAX_WINDOWS = 20_000_000
 MIN_BLOCKS = 10

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..._model.model import Model
-from ..._model.terms.term import Timing
-from .k_statistics import read_orders
-from .rows import Estimate, number, reals
-from .windows import estimate, read_windows
+from ...._model.model import Model
+from ...._model.terms.term import Timing
+from ..k_statistics import read_orders
+from ..rows import Estimate, number, reals
+from .estimate import estimate, read_windows
 
 SLACK = 8 * np.finfo(float).eps
 
