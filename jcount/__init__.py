@@ -7,6 +7,7 @@ from ._engine.errors import SolveError
 from ._fit.fit import fit
 from ._fit.prediction import log_likelihood, predict
 from ._fit.result import Fit
+from ._model.detector import with_detector
 from ._model.entropy import with_entropy
 from ._model.jumps import Dwell, Jump
 from ._model.model import Model
@@ -62,5 +63,6 @@ __all__ = [
     "sweep",
     "trajectory",
     "waiting_times",
+    "with_detector",
     "with_entropy",
 ]

@@ -16,6 +16,7 @@ from .._display import Table
 from .._module import LightModule
 from .formats import descriptions, matrices, toml
 from .jumps import Dwell, Jump
+from .levels import Levels
 from .names import unknown
 from .structure.scheme import Scheme
 from .terms.reader import Reader, parameter
@@ -32,6 +33,7 @@ class Model(LightModule):
     - `period`: of the rates, if they have one.
     - `breakpoints`: times at which a rate jumps or changes quickly. They repeat with the period.
     - `states`: all states in order, if their first appearance should not decide it.
+    - `levels`: `{level: [states]}`, what a trace of this model holds in place of its states.
 
     >>> level = jc.Model(
     ...     [jc.Jump("empty", "filled", "k"), jc.Jump("filled", "empty", 0.5, count=1)],
@@ -44,6 +46,7 @@ class Model(LightModule):
     params: dict[str, Any]
     captured: tuple[Array, ...]
     scheme: Scheme = eqx.field(static=True)
+    levels: Levels | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class Model(LightModule):
         breakpoints: Any = (),
         *,
         states: Sequence[Any] | None = None,
+        levels: Any = None,
     ) -> None:
         for name in params or {}:
             if not isinstance(name, str) or name in RESERVED:
@@ -62,6 +66,9 @@ class Model(LightModule):
         reader = Reader(self.params)
         self.scheme = Scheme(jumps, reader, initial, period, breakpoints, states)
         self.captured = tuple(reader.captured)
+        self.levels = None if levels is None else Levels.read(levels)
+        if self.levels is not None:
+            self.levels.support(self)  # refuses unknown states
 
     @classmethod
     def from_matrix(
@@ -144,6 +151,7 @@ class Model(LightModule):
             "params": self.params,
             **scheme.given,
             "states": scheme.states.names,
+            "levels": self.levels,
         }
 
     def rates(self, t: Any = 0.0) -> Array:

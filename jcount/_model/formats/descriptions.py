@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..jumps import Dwell, Jump
+from ..levels import Levels
 from ..names import unknown
-from ..terms.drives import Piecewise, Pulse, Sampled
+from ..terms.drives import Multiplied, Piecewise, Pulse, Sampled
 from ..terms.log_ratio import LogRatio
 
 DRIVES: dict[str, Any] = {
@@ -16,8 +17,9 @@ DRIVES: dict[str, Any] = {
     "pulse": Pulse,
     "sampled": Sampled,
     "log_ratio": LogRatio,
+    "multiplied": Multiplied,
 }
-KEYS = ("jumps", "dwells", "params", "initial", "period", "breakpoints", "states")
+KEYS = ("jumps", "dwells", "params", "initial", "period", "breakpoints", "states", "levels")
 MAX_DEPTH = 10
 MAX_ENTRIES = 5000
 
@@ -34,6 +36,8 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
         raise ValueError("[params] must hold names with numbers, or lists of numbers.")
     for key in params.keys() & {"initial", "breakpoints", "period"} - found.keys() if typed else ():
         raise ValueError(f"`{key}` stands under [params]. Set it at the top of the file.")
+    if not typed and "levels" in found:
+        found["levels"] = Levels.restore(found["levels"])
     found["jumps"] = []
     for key, kind in (("jumps", Jump), ("dwells", Dwell)):
         entries = description.get(key, [])
@@ -98,6 +102,8 @@ def describe(given: Mapping[str, Any]) -> dict[str, Any] | None:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Levels):
+        return value.plain()
     if isinstance(value, (Jump, Dwell, *DRIVES.values())):
         fields = {key: _plain(part) for key, part in vars(value).items() if part is not None}
         return next(({n: fields} for n, kind in DRIVES.items() if type(value) is kind), fields)

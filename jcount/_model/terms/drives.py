@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .reader import Drive, Reader
-from .term import Composite, Number, Scope, Switches, Term, Timing
+from .term import Composite, Number, Product, Scope, Switches, Term, Timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +82,17 @@ class Sampled(Drive):
         scale = reader.fixed(self.scale, "Sampled's scale")
         offset = reader.fixed(self.offset, "Sampled's offset")
         return _Lines(reader, self, times, values, scale, offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplied(Drive):
+    """`left × right`, for quantities that cannot be joined in one expression."""
+
+    left: Any
+    right: Any
+
+    def term(self, reader: Reader) -> Term:
+        return Product(reader.read(self.left, "A factor"), reader.read(self.right, "A factor"))
 
 
 class _Waveform(Composite):
