@@ -166,7 +166,7 @@ def test_the_measured_double_dot():
     data = jc.Observations.from_trace(dot, states, 64 * 0.015401, times=times)
     direct = jc.fit(dot, data.select(orders="mean"), list(dot.params))
     assert_allclose(
-        list(direct.params.values()), [1.746, 12.262, 3.245, 4.180, 11.709, 13.836], 0.02
+        list(direct.params.values()), [1.5522, 16.023, 2.0348, 5.3751, 15.153, 18.670], 0.005
     )
     assert jc.fit(direct.model, data, list(dot.params)).p_value < 1e-6
 

@@ -281,14 +281,15 @@ def test_a_constant_dwell_has_no_variance():
     [
         (jc.Jump(0, 1, 1.0), [0, 1], {"dt": 1}, "cannot tell them apart"),
         (jc.Jump(1, 1, 1.0, count=1), [0, 1], {"dt": 1}, "leaves no mark"),
-        (jc.Jump(1, 2, 1.0), [0, 2], {"dt": 1}, "goes 0 → 2 after entry 0"),
+        (jc.Jump(1, 2, 1.0), [0, 2], {"dt": 1}, "goes 2 → 0 after entry 1"),
+        (jc.Jump(1, 2, 1.0), [0, 2], {"dwells": np.r_[1:201] ** 0.5}, "0 → 2 after entry 0"),
+        (jc.Jump(1, 2, 1.0), [0, 1], {"dt": 1, "resolution": 0.1}, "Record.from_dwells"),
         (jc.Jump(1, 2, 1.0, count="t"), [0, 1], {"dt": 1}, "depend on time"),
-        (jc.Jump(1, 2, "2 + sin(t)"), [0, 1], {"dt": 1}, "driven"),
-        (jc.Jump(1, 2, 1.0), [0, 3], {"dt": 1}, "Unknown state 3"),
+        (jc.Jump(1, 2, "2 + sin(t)"), [0, 1], {"dt": 1}, "driven.*Record.from_dwells"),
+        (jc.Jump(1, 2, 1.0), [0, 3], {"dt": 1}, "Unknown state 3.*`levels=`"),
         (jc.Jump(1, 2, 1.0), [0, 0.5], {"dt": 1}, "Assign the signal"),
         (jc.Jump(1, 2, 1.0), [0, 1], {"dt": 0.8}, "2.5 samples"),
         (jc.Jump(1, 2, 1.0), [0, 1], {}, "exactly one"),
-        (jc.Jump(1, 2, 1.0), [0, 1], {"times": np.r_[:100, 150:250]}, "after t = 99"),
     ],
 )
 def test_unreadable_traces_are_refused(jump, states, options, message):

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._display import Table
 from .._model.model import Model
-from .moments import given, runs
+from .moments import given, measurement, runs, snapshots
 from .moments.covariance import whitening
-from .moments.rows import Estimate, Row
+from .moments.rows import Estimate, Row, read_units
 from .moments.selection import choose, column
-from .moments.windows import events, traces
+from .moments.windows import bins, events, traces
 from .readers import files
 
 Order = int | Mapping[str, int]
@@ -25,7 +25,8 @@ class Observations:
 
     A key is an order of `kind`, or "mean", "variance" or "fano", or `(counter, key)`. The rows
     of `covariance` follow the keys, with time running fastest. `samples` is the number of runs or
-    blocks behind an estimated covariance. `stationary` marks the windows of one long record.
+    blocks behind an estimated covariance. `stationary` marks the windows of steady records.
+    `units` holds the text of the unit of "time", and of statistics by name; it converts nothing.
 
     >>> data = jc.Observations([1, 2], {"mean": [2.0, 4.0], "variance": [1.0, 3.0]})
     >>> data.fano.tolist()
@@ -37,6 +38,8 @@ class Observations:
     covariance: np.ndarray | None
     samples: int | None
     stationary: bool
+    units: dict[str, str]
+    _estimate: Estimate
 
     def __init__(
         self,
@@ -46,21 +49,60 @@ class Observations:
         kind: str = "cumulant",
         covariance: Any = None,
         counter: str | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
-        self._fill(given.from_values(ts, values, errors, kind, covariance, counter))
+        estimate = given.from_values(ts, values, errors, kind, covariance, counter)
+        self._fill(estimate._replace(units=units))
 
     def _fill(self, estimate: Estimate) -> "Observations":
-        for name, value in estimate._replace(rows=tuple(estimate.rows))._asdict().items():
+        estimate = estimate._replace(rows=tuple(estimate.rows), units=read_units(estimate.units))
+        for value in estimate:
             if isinstance(value, np.ndarray):
                 if not np.isfinite(value).all():
                     raise ValueError("The statistics overflow. Count in larger units.")
                 value.flags.writeable = False
-            object.__setattr__(self, name, value)
+        for name in ("rows", "values", "covariance", "samples", "stationary", "units"):
+            object.__setattr__(self, name, getattr(estimate, name))
+        object.__setattr__(self, "_estimate", estimate)
         return self
 
     @classmethod
     def _of(cls, estimate: Estimate) -> "Observations":
         return object.__new__(cls)._fill(estimate)
+
+    def with_units(self, units: Mapping[str, str]) -> "Observations":
+        """The same numbers, labelled with further units.
+
+        >>> jc.Observations(2, {"mean": 5}).with_units({"time": "ms"})
+        Observations(mean; t = 2 ms; no errors)
+        """
+        return self._of(self._estimate._replace(units=self.units | read_units(units)))
+
+    def _to_plain(self) -> dict[str, Any]:
+        """Everything, as numbers, text, lists and dictionaries. A time may be inf."""
+        found = self._estimate._asdict()
+        found = {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in found.items()}
+        return found | {"measurement": measurement.to_plain(self._estimate.measurement)}
+
+    @classmethod
+    def _from_plain(cls, saved: Mapping[str, Any]) -> "Observations":
+        """The inverse of `_to_plain`. A fit file of version 1 ends at `stationary`."""
+        values, covariance, allowance = (
+            None if saved.get(key) is None else np.array(saved[key], float)
+            for key in ("values", "covariance", "allowance")
+        )
+        rows = [Row(*row) for row in saved["rows"]]
+        if values is None or values.shape != (len(rows),):
+            raise ValueError(f"its {len(rows)} rows do not have one value each")
+        estimate = Estimate(rows, values, covariance, saved["samples"], saved["stationary"])
+        return cls._of(
+            estimate._replace(
+                units=saved.get("units"),
+                measurement=measurement.from_plain(saved.get("measurement")),
+                allowance=allowance,
+                groups=tuple(map(tuple, saved.get("groups", ()))),
+            )
+        )
 
     @classmethod
     def from_rates(
@@ -89,26 +131,54 @@ class Observations:
         return cls._of(runs.from_counts(ts, counts, order))
 
     @classmethod
+    def from_snapshots(cls, ts: Any, values: Any, of: Any, order: int = 2) -> "Observations":
+        """Cumulants of cells or runs that are each seen once, in any numbers at each time.
+
+        Give the time and the value of each cell, or the distinct times and a list of values for
+        each. `of` says what a value is: one number for each state, or `{state: number}`, or the
+        name of a counter for its count since t = 0.
+
+        >>> copies = [[0, 1] * 20, [2, 4] * 30]
+        >>> jc.Observations.from_snapshots([0, 5], copies, np.arange(9)).get("mean").tolist()
+        [0.5, 3.0]
+        """
+        return cls._of(snapshots.from_snapshots(ts, values, of, order))
+
+    @classmethod
     def from_events(
         cls,
         times: Any,
         windows: Any,
         order: Order = 2,
         *,
-        start: float | None = None,
-        stop: float | None = None,
+        start: Any = None,
+        stop: Any = None,
         weights: Any = None,
         blocks: int | None = None,
     ) -> "Observations":
-        """Cumulants of one steady record of events (or `{counter: times}`), cut into windows.
+        """Cumulants of a steady record of events (or `{counter: times}`), cut into windows.
 
         `stop` defaults to the last event. `start` defaults to 0, or to the first event if that
-        comes later than the longest wait. The covariance comes from `blocks` parts of the record.
+        comes later than the longest wait. A list of records is pooled, and so are trials on one
+        clock, given by lists of `start` and `stop`. The covariance comes from `blocks` parts.
 
         >>> jc.Observations.from_events(np.arange(500) / 10, [0.5, 1.0]).get("mean").tolist()
         [5.0, 10.0]
         """
         return cls._of(events.from_events(times, windows, order, start, stop, weights, blocks))
+
+    @classmethod
+    def from_bins(
+        cls, counts: Any, dt: float, windows: Any, order: Order = 2, *, blocks: int | None = None
+    ) -> "Observations":
+        """Cumulants of steady counts in consecutive bins of width `dt`, summed into windows.
+
+        `counts` may be `{counter: counts}`, and a list of records. A NaN or masked bin is a gap.
+
+        >>> jc.Observations.from_bins([1, 3] * 50, 0.5, [0.5, 1.0]).get("mean").tolist()
+        [2.0, 4.0]
+        """
+        return cls._of(bins.from_bins(counts, dt, windows, order, blocks))
 
     @classmethod
     def from_trace(
@@ -121,18 +191,23 @@ class Observations:
         dt: float | None = None,
         times: Any = None,
         dwells: Any = None,
+        levels: Any = None,
+        resolution: float = 0,
         blocks: int | None = None,
     ) -> "Observations":
         """Cumulants of the model's counters along a trace of its states, cut into windows.
 
         Give the sampling step `dt`, the `times` at which the entries begin, or their `dwells`.
+        With `dt` or evenly spaced times, predictions are those of the sampled process. `levels` is
+        `{level: [states]}` or `{level: {state: probability}}`. A list of records is pooled, and a
+        NaN or masked entry is a gap. A `resolution` other than 0 needs `Record.from_dwells`.
 
         >>> gate = jc.Model([jc.Jump(0, 1, 1.0, count=1), jc.Jump(1, 0, 1.0)])
         >>> jc.Observations.from_trace(gate, [0, 1] * 50, 2.0, dt=0.5).get("mean").tolist()
         [2.0]
         """
-        timing = dt, times, dwells
-        return cls._of(traces.from_trace(model, states, windows, order, timing, blocks))
+        detector = (dt, times, dwells), levels, resolution
+        return cls._of(traces.from_trace(model, states, windows, order, *detector, blocks))
 
     from_file = classmethod(files.observations)
 
@@ -182,24 +257,39 @@ class Observations:
         [3.0]
         """
         keep = choose(self.rows, predicate, orders, counters, ts)
-        part = None if self.covariance is None else self.covariance[np.ix_(keep, keep)]
-        rows = [self.rows[i] for i in keep]
-        return self._of(Estimate(rows, self.values[keep], part, self.samples, self.stationary))
+        rows, allowance = [self.rows[i] for i in keep], self._estimate.allowance
+        return self._of(
+            self._estimate._replace(
+                rows=rows,
+                values=self.values[keep],
+                covariance=None if self.covariance is None else self.covariance[np.ix_(keep, keep)],
+                allowance=None if allowance is None else allowance[keep],
+            )
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
 
+    def _name(self, row: Row) -> str:
+        """The row's statistic, with its unit if that is given for it or for all counters."""
+        unit = self.units.get(row.name) or self.units.get(row._replace(counter=None).name)
+        return f"{row.name} [{unit}]" if unit else row.name
+
     def __repr__(self) -> str:
-        names, ts = list(dict.fromkeys(row.name for row in self.rows)), self.ts
+        names, ts = list(dict.fromkeys(map(self._name, self.rows))), self.ts
         listed = ", ".join(names[:6]) + ", …" * (len(names) > 6)
+        unit = f" {self.units['time']}" if self.units.get("time") else ""
         when = f"t = {ts[0]:g}" if ts.size == 1 else f"{ts.size} times, {min(ts):g} to {max(ts):g}"
-        errors = "no errors" if self.covariance is None else "errors given"
+        parts = [listed, when + unit, "no errors" if self.covariance is None else "errors given"]
         if self.samples:
-            errors = f"errors from {self.samples:,} {'blocks' if self.stationary else 'runs'}"
-        return f"Observations({listed}; {when}; {errors})"
+            parts[-1] = f"errors from {self.samples:,} {'blocks' if self.stationary else 'runs'}"
+        if isinstance(self._estimate.measurement, measurement.Sampling):
+            parts.insert(2, f"sampled every {self._estimate.measurement.dt:g}{unit}")
+        return f"Observations({'; '.join(parts)})"
 
     def _repr_html_(self) -> str:
         errors = [""] * len(self) if self.errors is None else [f"{e:.2g}" for e in self.errors]
         found = zip(self.rows, self.values, errors, strict=True)
-        rows = [[row.name, row.t, value, error] for row, value, error in found]
-        return Table(repr(self), ["statistic", "t", "value", "error"], rows, shown=SHOWN).html()
+        rows = [[self._name(row), row.t, value, error] for row, value, error in found]
+        time = f"t [{self.units['time']}]" if self.units.get("time") else "t"
+        return Table(repr(self), ["statistic", time, "value", "error"], rows, shown=SHOWN).html()

@@ -9,14 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._data.moments.measurement import Measurement, Sampling, StateFunction
+from .._data.moments.rows import warn
+from .._data.moments.windows.traces import is_whole
 from .._data.observations import Observations
-from .._engine.options import Settings
+from .._engine.options import Settings, read_options
 from .._model.model import Model
 from .._model.terms.term import Timing
 from .._statistics import conversions
-from .._statistics.arguments import Counter, read_model
+from .._statistics.arguments import Counter, is_traced, read_model
 from .._statistics.long_time import long_time
 from .._statistics.solve import solve
+from .measured import mismatch, sampled_cumulants, snapshot_cumulants
+
+
+class Measured(NamedTuple):
+    """Times, with the numbers that describe how they were measured."""
+
+    ts: Any
+    measurement: Measurement
 
 
 class Plan(NamedTuple):
@@ -28,15 +39,16 @@ class Plan(NamedTuple):
     rows: tuple[tuple[str, Any, int, int | None], ...]
 
     @classmethod
-    def of(cls, observations: Observations, counter: Counter) -> tuple["Plan", np.ndarray]:
-        """The plan, and the ascending times that it refers to."""
+    def of(cls, observations: Observations, counter: Counter) -> tuple["Plan", Any]:
+        """The plan, and the numbers that it refers to: ascending times, perhaps `Measured`."""
         if not isinstance(observations, Observations):
             raise ValueError(f"The observations are {observations!r:.80}. Give jc.Observations.")
         ts = sorted({row.t for row in observations.rows} - {math.inf})
         places = {t: place for place, t in enumerate(ts)}
         default = tuple(counter.items()) if isinstance(counter, dict) else counter
         rows = [(r.kind, r.counter or default, r.order, places.get(r.t)) for r in observations.rows]
-        return cls(tuple(rows)), np.array(ts)
+        measurement, times = observations._estimate.measurement, np.array(ts)
+        return cls(tuple(rows)), times if measurement is None else Measured(times, measurement)
 
     def predict(self, model: Model, ts: Any, settings: Settings) -> Array:
         found: dict[int, Array] = {}
@@ -64,6 +76,12 @@ def _table(
     settings: Settings,
 ) -> Array:
     """[counter, kind, time, order]. All counters share one compiled solve."""
+    if isinstance(ts, Measured):  # such observations hold only cumulants
+        (ts, measurement), options = ts, read_options(settings)
+        if isinstance(measurement, StateFunction):
+            return snapshot_cumulants(model, measurement, ts, order, options)[None, None]
+        if not mismatch(model, measurement):
+            return sampled_cumulants(model, measurement, ts, order, counters, options)[:, None]
 
     def statistics(counter: Counter) -> Array:
         if ts is None:
@@ -87,16 +105,33 @@ def _table(
     return jax.vmap(lambda d: statistics(dict(zip(model.counters, d, strict=True))))(directions)
 
 
+def _check_sampling(model: Model, sampling: Sampling) -> None:
+    if cause := mismatch(model, sampling):
+        warn(
+            f"This sampled trace was read with a model that has {cause}, so jumps between samples "
+            "are not allowed for, and fitted rates will be too low. Give from_trace this model, "
+            "with `levels=` if some of its states look alike, or use Record.from_samples."
+        )
+    elif model.scheme.timing != Timing.CONSTANT and not is_traced(period := model.period):
+        if period is not None and not is_whole(float(sampling.cycle * sampling.dt / period)):
+            warn(
+                f"This sampled trace was read with another period than {float(period):.9g}, so "
+                "its windows are not alike under this model. Use Record.from_samples."
+            )
+
+
 def as_observed(model: Model, observations: Observations) -> Model:
-    """The windows of one long record begin in the steady state, wherever the record began."""
+    """The windows of a long record begin in the steady state, wherever the record began."""
     scheme = read_model(model).scheme
+    if isinstance(observations._estimate.measurement, Sampling):
+        _check_sampling(model, observations._estimate.measurement)
     steady = "stationary" if scheme.timing == Timing.CONSTANT else "periodic"
     if not observations.stationary or scheme.start == steady:
         return model
     if scheme.period is None and steady == "periodic":
         raise ValueError(
             "These observations are windows of one steady record, but the model is driven and has "
-            "no period. Give it one, or use Observations.from_counts."
+            "no period. Give it one, use Observations.from_counts, or fit a Record."
         )
     return model.replace(initial=steady)
 

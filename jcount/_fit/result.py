@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._data.moments.rows import Estimate, Row
 from .._data.observations import Observations
 from .._display import Table
 from .._model.formats import descriptions
@@ -106,9 +105,7 @@ class Fit:
         content = {"format": "jcount fit", "version": FORMAT, "jcount": VERSION, **vars(self)}
         content["stderr"] = self.stderr
         content["models"] = [_describe(model) for model in self.models]
-        content["observations"] = [
-            {key: getattr(data, key) for key in Estimate._fields} for data in self.observations
-        ]
+        content["observations"] = [data._to_plain() for data in self.observations]
         text, target = json.dumps(_encode(content), allow_nan=False), Path(path).expanduser()
         draft = target.with_name(f".{target.name}.{os.getpid()}")
         try:
@@ -146,7 +143,7 @@ class Fit:
         ]
         found["covariance"] = np.array(found["covariance"], float)
         found["predictions"] = [np.array(values, float) for values in found["predictions"]]
-        found["observations"] = list(map(_observations, found["observations"]))
+        found["observations"] = list(map(Observations._from_plain, found["observations"]))
         return cls(**found)
 
 
@@ -154,15 +151,6 @@ def _describe(model: Model | None) -> Any:
     if model is None or model.scheme.network.source.size > DESCRIBED:
         return None
     return descriptions.describe(model.arguments)
-
-
-def _observations(saved: dict[str, Any]) -> Observations:
-    values = np.array(saved["values"], float)
-    covariance = saved["covariance"] and np.array(saved["covariance"], float)
-    rows = [Row(*row) for row in saved["rows"]]
-    return Observations._of(
-        Estimate(rows, values, covariance, saved["samples"], saved["stationary"])
-    )
 
 
 def _encode(value: Any) -> Any:

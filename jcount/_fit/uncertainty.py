@@ -24,8 +24,6 @@ def assess(
     ranks: Sequence[int],
 ) -> Uncertainty:
     """From the Jacobian of the whitened residuals in the parameters, which have the `sizes`."""
-    from scipy import special
-
     count = len(sizes)
     scaled = np.vstack([jacobian * sizes, np.zeros((count, count))])
     _, values, axes = np.linalg.svd(scaled, full_matrices=False)
@@ -41,22 +39,55 @@ def assess(
     if data[0].covariance is None:
         factor, p_value = chi2 / dof if dof > 0 else math.nan, math.nan
     else:
-        # A covariance estimated from n samples makes χ² too large and the errors too small.
-        shares = [
-            (d.samples, dof * rank / sum(ranks))
-            for d, rank in zip(data, ranks, strict=True)
-            if d.samples
-        ]
-        factor = max(
-            [(n - 1) * (n - 2) / (max(n - k - 2, 1) * max(n - k - 1, 1)) for n, k in shares],
-            default=1,
-        )
-        p_value = float(special.chdtrc(dof, chi2)) if dof > 0 else math.nan
-        if shares and dof > 0:
-            n, k = min(shares, key=lambda share: share[0] / share[1])
-            spare = max(n - k, 1)
-            p_value = float(special.fdtrc(dof, spare * dof / k, chi2 / dof * spare / (n - 1)))
+        # What was added to the covariance for rare values is no scatter that χ² will show.
+        dof = max(dof - round(sum(map(_added, data))), min(dof, 1))
+        shares = [dof * rank / sum(ranks) for rank in ranks]
+        samples = [_samples(d, share) for d, share in zip(data, shares, strict=True)]
+        factor, p_value = max(map(_widening, samples)), _p_value(chi2, dof, np.hstack(samples))
     covariance = covariance * factor
     covariance[hidden, :] = covariance[:, hidden] = np.nan
     covariance[hidden, hidden] = np.inf
     return Uncertainty(covariance, hidden, dof, p_value)
+
+
+def _added(data: Observations) -> float:
+    """How many degrees of freedom the allowance for rare values takes up."""
+    allowance = data._estimate.allowance
+    if allowance is None or not allowance.size:
+        return 0.0
+    return float(((data.whitening() @ allowance) ** 2).sum())
+
+
+def _samples(data: Observations, dof: float) -> np.ndarray:
+    """For each independent part of the data: the samples behind its covariance, which are endless
+    if that was given, and its share of the `dof`."""
+    if not data._estimate.groups:
+        return np.array([[data.samples or np.inf], [dof]])
+    sizes = dict(data._estimate.groups)
+    times, rows = np.unique([row.t for row in data.rows], return_counts=True)
+    return np.array([[sizes[t] for t in times.tolist()], dof * rows / rows.sum()])
+
+
+def _widening(samples: np.ndarray) -> float:
+    """A covariance estimated from n samples makes the variance of a parameter seem too small."""
+    n, k = samples
+    if np.isinf(n).any():
+        return 1.0
+    factors = (n - 1) * (n - 2) / (np.maximum(n - k - 2, 1) * np.maximum(n - k - 1, 1))
+    return float(np.average(factors, weights=n))
+
+
+def _p_value(chi2: float, dof: int, samples: np.ndarray) -> float:
+    """With an estimated covariance, χ² of one part follows Hotelling's scaled F distribution.
+    A sum of parts is given the F distribution with their mean scale and their mean excess spread.
+    """
+    from scipy import special
+
+    if dof <= 0:
+        return math.nan
+    n, k = samples[:, np.isfinite(samples[0]) & (samples[1] > 0)]
+    if not n.size:
+        return float(special.chdtrc(dof, chi2))
+    spare = np.maximum(n - k, 1)
+    scale = dof + k @ ((n - 1) / spare - 1)
+    return float(special.fdtrc(dof, dof**2 / (k @ (k / spare)), chi2 / scale))

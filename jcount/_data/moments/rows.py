@@ -1,9 +1,14 @@
 """What one observed number is, and the checks that every source of observations shares."""
 
+import contextlib
+import inspect
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from .measurement import Measurement
 
 KINDS = ("cumulant", "moment", "central_moment", "factorial_moment", "factorial_cumulant")
 NAMED = {
@@ -36,13 +41,29 @@ class Row(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The contents of an `Observations`."""
+    """The contents of an `Observations`.
+
+    `allowance` is the A of the part A Aᵀ of the covariance that was added for rare values.
+    `groups` holds (t, samples) for each time, if the times have independent samples.
+    """
 
     rows: Sequence[Row]
     values: np.ndarray
     covariance: np.ndarray | None
     samples: int | None = None
     stationary: bool = False
+    units: Mapping[str, str] | None = None
+    measurement: Measurement | None = None
+    allowance: np.ndarray | None = None
+    groups: tuple[tuple[float, int], ...] = ()
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jcount."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)
 
 
 def is_integer(value: Any) -> bool:
@@ -66,6 +87,20 @@ def reals(value: Any, what: str, infinite: bool = False) -> np.ndarray:
         where = f" at index {', '.join(map(str, np.argwhere(bad)[0]))}" if array.ndim else ""
         raise ValueError(f"{what} holds {array[bad][0]}{where}. Give finite numbers.")
     return array
+
+
+def with_gaps(value: Any, what: str) -> np.ndarray:
+    """As `reals`, but NaN and masked entries pass, as NaN."""
+    if np.ma.isMaskedArray(value):
+        missing, value = np.ma.getmaskarray(value), value.data
+    else:
+        missing = np.zeros((), bool)
+    with contextlib.suppress(TypeError, ValueError):
+        if np.asarray(value).dtype.kind in "biufO" and value is not None:
+            value = np.asarray(value, float)
+            missing = missing | np.isnan(value)
+            value = np.where(missing, 0, value)
+    return np.where(missing, np.nan, reals(value, what))
 
 
 def number(value: Any, what: str) -> float:
@@ -100,6 +135,16 @@ def read_counter(counter: Any) -> str | None:
     if counter is not None and not (isinstance(counter, str) and counter):
         raise ValueError(f"The counter is {counter!r:.80}. Give its name, as a string.")
     return None if counter is None else str(counter)
+
+
+def read_units(units: Any) -> dict[str, str]:
+    """The text of the unit of "time", and of statistics by name."""
+    given = {} if units is None else units
+    if not isinstance(given, Mapping) or not all(
+        isinstance(text, str) for pair in given.items() for text in pair
+    ):
+        raise ValueError(f"`units` is {units!r:.80}. Give text, as in {{'time': 'ms'}}.")
+    return dict(given)
 
 
 def read_kind(kind: Any) -> str:

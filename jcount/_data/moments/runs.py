@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .k_statistics import by_counter, covariance_of, k_statistics, read_orders
+from .rare import allowance, placed
 from .rows import Estimate, Row, check_size, read_times, reals
 
 
@@ -19,7 +20,10 @@ def _read_counts(given: Any, name: str | None, ts: np.ndarray) -> np.ndarray:
             "Give [run, time]: a row for each run and a column for each time."
         )
     if counts[:, ts == 0].any():
-        raise ValueError(f"{what} is not 0 at t = 0. Give each run's count since t = 0.")
+        raise ValueError(
+            f"{what} is not 0 at t = 0. Give each run's count since t = 0. For copies that "
+            "are present at the start use from_snapshots, with `of` for each state."
+        )
     return counts
 
 
@@ -39,10 +43,12 @@ def from_counts(ts: Any, counts: Any, order: Any) -> Estimate:
             f"{size + 3}. Use more runs, fewer times or a lower order."
         )
     rows: list[Row] = []
-    values, shares = np.empty(size), np.empty((size, runs))
+    values, shares, extras = np.empty(size), np.empty((size, runs)), []
     for name, top in orders.items():
         for j, column in enumerate(tables[name].T):
             place = len(rows) + j + times.size * np.arange(top)
             values[place], shares[place] = k_statistics(column, top)
+            extras.append(placed(allowance(column, values[place], False), place, size))
         rows += [Row("cumulant", name, r + 1, t) for r in range(top) for t in times.tolist()]
-    return Estimate(rows, values, covariance_of(shares), runs)
+    extra = np.hstack(extras)
+    return Estimate(rows, values, covariance_of(shares) + extra @ extra.T, runs, allowance=extra)

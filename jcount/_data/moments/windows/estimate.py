@@ -1,13 +1,14 @@
-"""Cumulants from the windows of one long record, with a covariance from blocks of them."""
+"""Cumulants from the windows of steady records, with a covariance from blocks of them."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..k_statistics import covariance_of, k_statistics
-from ..rows import Estimate, Row, check_size, is_integer, read_times
+from ..rare import allowance, placed
+from ..rows import Estimate, Row, check_size, is_integer, read_times, warn
+from .pooling import unfair
 
 MAX_WINDOWS = 20_000_000
 MIN_BLOCKS = 10
@@ -22,6 +23,31 @@ def read_windows(windows: Any) -> np.ndarray:
     return lengths
 
 
+def whole_steps(lengths: np.ndarray, dt: float, steps: str) -> tuple[np.ndarray, np.ndarray]:
+    """Window lengths in `steps` and in time. A fraction of a step would add false variance."""
+    whole = np.maximum(np.rint(lengths / dt), 1)
+    miss = abs(whole * dt / lengths - 1)
+    if miss.max() > 0.01:
+        j = miss.argmax()
+        raise ValueError(
+            f"A window of {lengths[j]:g} is {lengths[j] / dt:.4g} {steps} of {dt:g}. "
+            f"Give a whole number of them, such as a window of {whole[j] * dt:.6g}."
+        )
+    exact = read_windows(np.where(miss < 1e-12, lengths, whole * dt))
+    return np.minimum(whole, 2**62).astype(np.int64), exact
+
+
+def count_windows(durations: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """How many windows of each span fit in each segment."""
+    numbers = np.floor(np.maximum(durations, 0)[:, None] / spans)
+    if numbers.sum(0).max() > MAX_WINDOWS:
+        raise ValueError(
+            f"The record holds {numbers.sum(0).max():.3g} of the shortest windows, past the "
+            f"limit of {MAX_WINDOWS:,}. Check that windows and times are in the same unit."
+        )
+    return numbers.astype(np.int64)
+
+
 def estimate(
     cut: Callable[[str | None, int], np.ndarray],
     lengths: np.ndarray,
@@ -29,40 +55,60 @@ def estimate(
     orders: Mapping[str | None, int],
     blocks: Any,
 ) -> Estimate:
-    """`cut(counter, j)` gives the counts in the `numbers[j]` windows of length `lengths[j]`."""
-    check_size(sum(orders.values()) * lengths.size)
-    if numbers.max() > MAX_WINDOWS:
-        raise ValueError(
-            f"The record holds {numbers.max():.3g} windows of length {lengths.min():g}, past the "
-            f"limit of {MAX_WINDOWS:,}. Check that windows and times are in the same unit."
-        )
+    """`cut(counter, j)` gives the counts in all windows of length `lengths[j]`, of which segment i
+    holds `numbers[i, j]`. Every window has the same weight, whatever the length of its segment."""
+    size, totals = sum(orders.values()) * lengths.size, numbers.sum(0)
+    check_size(size)
     free = sum(1 + (top - 1) * lengths.size for top in orders.values())
-    fewest, longest = max(MIN_BLOCKS, 2 * free), int(numbers.min())
-    _check_blocks(blocks, fewest, longest, lengths.max(), free)
-    # Blocks are made of pieces, and pieces of whole longest windows.
-    count = min(longest, max(MAX_PIECES, blocks or fewest))
-    edges = np.arange(count) * longest // count * lengths.max()
+    fewest = max(MIN_BLOCKS, 2 * free)
+    _check_blocks(blocks, fewest, int(totals.min()), lengths.max(), free)
+    firsts = _pieces(numbers, lengths, max(MAX_PIECES, blocks or fewest))
+    # Means of different lengths differ only by the segments' leftover ends. A fit would give
+    # those slivers enormous weight, so all come from one rate and are exactly dependent.
+    best = np.argmax(totals * lengths)
     rows: list[Row] = []
-    values, pieces = [], []
+    values, pieces, extras, doubts = np.empty(size), np.empty((size, len(firsts))), [], []
     for name, top in orders.items():
-        value, piece = np.empty((top, lengths.size)), np.empty((top, lengths.size, count))
-        for j, length in enumerate(lengths):
-            value[:, j], shares = k_statistics(cut(name, j), top)
-            firsts = (edges / length + 1e-6).astype(int)
-            piece[:, j] = np.add.reduceat(shares, firsts, axis=1)
-        # Means of different lengths differ only by the record's leftover end. A fit would give
-        # that sliver enormous weight, so all come from one rate and are exactly dependent.
-        best = np.argmax(numbers * lengths)
+        means = len(rows) + np.arange(lengths.size)
+        for j in range(lengths.size):
+            place, counts = means[j] + lengths.size * np.arange(top), cut(name, j)
+            values[place], shares = k_statistics(counts, top)
+            pieces[place] = _sums(shares, firsts[:, j])
+            extras.append(placed(allowance(counts, values[place], True), place, size))
+            doubts.append(unfair(shares[0], numbers[:, j]))
         ratios = lengths / lengths[best]
-        value[0], piece[0] = value[0, best] * ratios, np.outer(ratios, piece[0, best])
+        for table in (values, pieces, *extras[-lengths.size :]):
+            table[means] = np.multiply.outer(ratios, table[means[best]])
         rows += [Row("cumulant", name, r + 1, t) for r in range(top) for t in lengths.tolist()]
-        values.append(value.ravel())
-        pieces.append(piece.reshape(-1, count))
-    joined = np.concatenate(pieces)
-    chosen = _choose_blocks(joined, fewest, free) if blocks is None else int(blocks)
-    return Estimate(
-        rows, np.concatenate(values), covariance_of(_merge(joined, chosen)), chosen, True
-    )
+    for doubt in list(filter(None, doubts))[:1]:
+        warn(doubt)
+    chosen = _choose_blocks(pieces, fewest, free) if blocks is None else int(blocks)
+    extra = np.hstack(extras)
+    covariance = covariance_of(_merge(pieces, chosen)) + extra @ extra.T
+    return Estimate(rows, values, covariance, chosen, True, allowance=extra)
+
+
+def _pieces(numbers: np.ndarray, lengths: np.ndarray, most: int) -> np.ndarray:
+    """The first window of each length in each piece. Blocks are made of pieces, and pieces of
+    whole longest windows, or of whole segments that are too short for one."""
+    longest = numbers[:, lengths.argmax()]
+    short = (longest == 0) & numbers.any(1)
+    # The short segments fill half the pieces at most, so that many blocks hold longest windows.
+    sizes = longest + short * min(1, longest.sum() / max(short.sum(), 1))
+    total, begins = int(sizes.sum()), sizes.cumsum() - sizes
+    edges = np.arange(min(total, most)) * total // min(total, most)
+    segment = np.searchsorted(begins, edges, "right") - 1
+    elapsed = np.floor(edges - begins[segment]) * lengths.max()
+    within = np.minimum((elapsed[:, None] / lengths + 1e-6).astype(int), numbers[segment])
+    return (numbers.cumsum(0) - numbers)[segment] + within
+
+
+def _sums(shares: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """The sum of the shares from each of the `firsts` to the next, which may be the same."""
+    filled = np.diff(firsts, append=shares.shape[1]) > 0
+    sums = np.zeros((len(shares), len(firsts)))
+    sums[:, filled] = np.add.reduceat(shares, firsts[filled], axis=1)
+    return sums
 
 
 def _check_blocks(blocks: Any, fewest: int, longest: int, length: float, free: int) -> None:
@@ -71,7 +117,8 @@ def _check_blocks(blocks: Any, fewest: int, longest: int, length: float, free: i
         raise ValueError(
             f"The record holds {longest} windows of length {length:g}, too few: the errors of "
             f"{free} independent values take {fewest} blocks of 2 such windows. "
-            f"Use shorter windows, fewer lengths or a lower order.{hint}"
+            "Use shorter windows, fewer lengths or a lower order, or pool records by giving a list "
+            f"of them in one call.{hint}"
         )
     if blocks is not None and not (is_integer(blocks) and fewest <= blocks <= longest):
         raise ValueError(f"`blocks` is {blocks!r:.80}. Give an integer from {fewest} to {longest}.")
@@ -99,11 +146,10 @@ def _choose_blocks(pieces: np.ndarray, fewest: int, free: int) -> int:
     blocks = max(fewest, min(max(50, 10 * free, int(np.sqrt(count))), count // 4))
     while _remembers(pieces, blocks):
         if blocks == fewest:
-            warnings.warn(
+            warn(
                 f"Even {blocks} blocks of this record are correlated: it drifts, or is short "
                 "beside its memory. The errors are probably too small. Use a longer record or a "
-                "steady part of it, or choose `blocks` yourself.",
-                stacklevel=5,
+                "steady part of it, or choose `blocks` yourself."
             )
             break
         blocks = max(fewest, blocks // 2)

@@ -1,55 +1,138 @@
 """Event times, cut into windows."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..k_statistics import by_counter, read_orders
-from ..rows import Estimate, number, reals
-from .estimate import estimate, read_windows
+from ..rows import Estimate, number, reals, warn
+from .bins import by_record
+from .estimate import count_windows, estimate, read_windows
+from .pooling import CERTAIN, MANY, ended_by_count, is_nested, window_counts
 
 EPS = np.finfo(float).eps
+MEMORY = 0.1  # a correlation of successive waits that changes the long-time variance by a fifth
+ENDS = "Give `stop` for each record, or use Record.from_events."
 
 
-def _read_events(given: Any, name: str | None) -> np.ndarray:
-    """The times in their own type, which says how they were rounded."""
+class Events(NamedTuple):
+    """Ascending times in their own type, which says how they were rounded, and their weights."""
+
+    times: np.ndarray
+    weights: np.ndarray
+
+
+Trial = Mapping[str | None, Events]
+
+
+def _read_events(given: Any, weights: Any, name: str | None) -> Events:
     what = "`times`" if name is None else f"`times[{name!r}]`"
     floats, times = reals(given, what), np.asarray(given)
     if times.ndim != 1 or (times.dtype.kind == "b" and times.size):
         raise ValueError(f"{what} is {given!r:.80}. Give a flat list with the time of each event.")
-    return times if times.dtype.kind in "iu" or times.dtype == np.float32 else floats
+    times = times if times.dtype.kind in "iu" or times.dtype == np.float32 else floats
+    amounts = reals(weights, "`weights`")
+    if amounts.shape not in ((), times.shape):
+        raise ValueError(f"`weights` has shape {amounts.shape} for {times.size} events.")
+    amounts, back = np.broadcast_to(amounts, times.shape), np.flatnonzero(times[1:] < times[:-1])
+    if not back.size:
+        return Events(times, amounts)
+    if (times[1:] > times[:-1]).any():
+        warn(
+            f"{what} goes back from {times[back[0]]:g} to {times[back[0] + 1]:g} at index "
+            f"{back[0] + 1} ({back.size:,} times in all), and is read as one unsorted record. If "
+            "it is, sort it. If it joins several trials, give `times` as a list of records. If "
+            "the clock wraps, use numpy.unwrap(times, period=…); for waits, numpy.cumsum."
+        )
+    order = np.argsort(times, kind="stable")
+    return Events(times[order], amounts[order])
 
 
-def _read_weights(
-    weights: Any, events: Mapping[str | None, np.ndarray]
-) -> dict[str | None, np.ndarray]:
-    if not isinstance(weights, Mapping):
-        weights = dict.fromkeys(events, 1.0 if weights is None else weights)
-    if set(weights) != set(events):
-        raise ValueError(f"`weights` has the counters {list(weights)}, `times` has {list(events)}.")
-    found = {name: reals(weights[name], "`weights`") for name in events}
-    for name, times in events.items():
-        if found[name].shape not in ((), times.shape):
-            raise ValueError(f"`weights` has shape {found[name].shape} for {times.size} events.")
-    return {name: np.broadcast_to(found[name], events[name].shape) for name in events}
+def _read_trials(times: Any, weights: Any) -> list[Trial]:
+    for part in () if is_nested(times) else by_counter(times).values():
+        if len(getattr(part, "shape", ())) > 1:
+            raise ValueError(
+                f"`times` has shape {part.shape}. Give a flat list with the time of each event, "
+                "or a Python list with one such for each record."
+            )
+    given = by_record(times, "`times`")
+    amounts = by_record(1.0 if weights is None else weights, "`weights`")
+    if list(amounts) == [None]:
+        amounts = dict.fromkeys(given, amounts[None])
+    if set(amounts) != set(given):
+        raise ValueError(f"`weights` has the counters {list(amounts)}, `times` has {list(given)}.")
+    size, weighed = (len(next(iter(found.values()))) for found in (given, amounts))
+    if weighed not in (1, size):
+        raise ValueError(f"`weights` has {weighed} records, and `times` has {size}.")
+    return [
+        {name: _read_events(given[name][i], amounts[name][i % weighed], name) for name in given}
+        for i in range(size)
+    ]
 
 
-def _span(events: Mapping[str | None, np.ndarray], start: Any, stop: Any) -> tuple[Any, Any]:
-    """The ends of the record, as Python numbers so that integers stay exact."""
-    seen = [times for times in events.values() if times.size]
+def _merged(trial: Trial) -> np.ndarray:
+    """The times of all counters."""
+    seen = [events.times for events in trial.values() if events.times.size] or [np.zeros(0)]
+    return seen[0] if len(seen) == 1 else np.sort(np.concatenate(seen))
+
+
+def _read_ends(given: Any, what: str, size: int) -> list[Any]:
+    """One time or None for each record, as Python numbers so that integers stay exact."""
+    if given is None:
+        return [None] * size
+    if reals(given, what).shape not in ((), (1,), (size,)):
+        raise ValueError(f"{what} has shape {np.shape(given)} for {size} records. Give one each.")
+    return np.broadcast_to(given, size).tolist()
+
+
+def _cut_trials(trial: Trial, start: Any, stop: Any) -> list[Trial]:
+    """The events of one clock that lie in or near each span from `start` to `stop`."""
+    starts, stops = (reals(0 if x is None else x, "`start` or `stop`") for x in (start, stop))
+    if starts.ndim != 1 or starts.shape != stops.shape:
+        raise ValueError("For several trials on one clock, give `start` and `stop` for each trial.")
+    order = np.argsort(starts)
+    overlaps = stops[order][:-1] - starts[order][1:]
+    for i in order[1:][overlaps > 4 * np.spacing(abs(stops).max())][:1]:
+        raise ValueError(f"The trial that starts at {starts[i]:g} overlaps the one before it.")
+    margin = 0.01 * abs(stops - starts)  # far more than any rounding that is accepted
+    found: list[dict[str | None, Events]] = [{} for _ in starts]
+    for name, events in trial.items():
+        ranges = np.searchsorted(events.times, [starts - margin, stops + margin]).T
+        for part, (low, high) in zip(found, ranges, strict=True):
+            part[name] = Events(events.times[low:high], events.weights[low:high])
+    return list(found)
+
+
+def _spans(clocks: list[np.ndarray], start: Any, stop: Any) -> list[tuple[Any, Any] | None]:
+    """The ends of each record, or None for one whose ends are unknown because it is empty."""
+    seen = [times for times in clocks if times.size]
     if not seen:
         raise ValueError("`times` holds no events.")
     if start is None:
-        start = min(times.min().item() for times in seen)
-        # The clock began with the record only if the first wait is like the others.
-        if 0 < start <= np.diff(np.sort(np.concatenate(seen))).max(initial=0):
+        # The clock began with the records only if the first waits are like the others.
+        firsts = [times[0].item() for times in seen]
+        longest = max(np.diff(times).max(initial=0) for times in seen)
+        if min(firsts) >= 0 and max(firsts) <= float(longest) * min(len(seen), 2):
             start = 0
-    if stop is None:
-        stop = max(times.max().item() for times in seen)
-    if number(start, "`start`") >= number(stop, "`stop`"):
-        raise ValueError(f"The record runs from {start} to {stop}. `stop` must be after `start`.")
-    return np.asarray(start).item(), np.asarray(stop).item()
+        elif len(clocks) > 1 and stop is not None:
+            raise ValueError("It is not clear when these records begin. Give `start` too.")
+    starts, stops = (
+        _read_ends(start, "`start`", len(clocks)),
+        _read_ends(stop, "`stop`", len(clocks)),
+    )
+    spans: list[tuple[Any, Any] | None] = []
+    for times, begin, end in zip(clocks, starts, stops, strict=True):
+        known = begin is not None and end is not None
+        if times.size:
+            begin = times[0].item() if begin is None else begin
+            end = times[-1].item() if end is None else end
+        if (known or len(clocks) == 1) and number(begin, "`start`") >= number(end, "`stop`"):
+            raise ValueError(
+                f"The record runs from {begin} to {end}. `stop` must be after `start`."
+            )
+        spans.append((begin, end) if known or (times.size and begin < end) else None)
+    return spans
 
 
 def _elapsed(times: np.ndarray, start: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -63,30 +146,85 @@ def _elapsed(times: np.ndarray, start: Any) -> tuple[np.ndarray, np.ndarray]:
     return elapsed, 4 * EPS * abs(elapsed) + (stored + np.spacing(abs(float(start)))) / 2
 
 
+def _must_join(clocks: list[np.ndarray], spans: list[tuple[Any, Any]], higher: bool) -> bool:
+    """Whether records that end at their last event stopped after some number of events.
+
+    Short ones are then the fast ones, and their whole windows would hold too few events. Joined
+    end to end they have the right mean, and for a renewal process the right `higher` cumulants.
+    """
+    waits = [
+        np.diff(_elapsed(times[times > start], start)[0], prepend=0)
+        for times, (start, _) in zip(clocks, spans, strict=True)
+    ]
+    numbers, pooled = np.array([len(part) for part in waits]), np.concatenate(waits)
+    excess = pooled / pooled.mean() - 1
+    variance = excess @ excess / len(excess)
+    if ended_by_count(numbers, np.array([part.sum() for part in waits]), ENDS):
+        correlation = abs(excess[1:] @ excess[:-1]) / (excess @ excess or 1)
+        if higher and correlation > max(MEMORY, CERTAIN / np.sqrt(len(excess))):
+            warn(
+                "These records stop after some number of events, so they were joined end to end. "
+                "Their waits are correlated, so the joints bias all but the mean. "
+                "Use Record.from_events."
+            )
+        return True
+    # A clock that stopped unseen left an empty stretch, whose mean length grows with bunching.
+    if (len(numbers) * (variance - 1) / 2) ** 2 > len(excess) * variance:
+        warn(f"Ending each of these short records at its last event biases the mean. {ENDS}")
+    return False
+
+
 def from_events(
     times: Any, windows: Any, order: Any, start: Any, stop: Any, weights: Any, blocks: Any
 ) -> Estimate:
-    """Cumulants of the count in the windows [start + i w, start + (i + 1) w)."""
-    lengths = read_windows(windows)
-    events = {name: _read_events(given, name) for name, given in by_counter(times).items()}
-    orders, amounts = read_orders(order, list(events)), _read_weights(weights, events)
-    start, stop = _span(events, start, stop)
-    numbers = np.floor(np.add(*_elapsed(np.array([stop]), start)) / lengths)
-    clocks = {name: _elapsed(events[name], start) for name in orders}
-    if not any(((t + slack >= 0) & (t < stop - start)).any() for t, slack in clocks.values()):
-        raise ValueError(f"No event lies between start={start} and stop={stop}. Check their unit.")
+    """Cumulants of the count in the windows [start + i w, start + (i + 1) w) of each record."""
+    lengths, trials = read_windows(windows), _read_trials(times, weights)
+    orders = read_orders(order, list(trials[0]))
+    if len(trials) == 1 and max(np.size(start), np.size(stop)) > 1:
+        trials = _cut_trials(trials[0], start, stop)
+    clocks = [_merged(trial) for trial in trials]
+    ends = _spans(clocks, start, stop)
+    spans = [span for span in ends if span]
+    if not spans:
+        raise ValueError("No record lasts for any time. Give `start` and `stop`.")
+    trials = [trial for trial, span in zip(trials, ends, strict=True) if span]
+    clocks = [clock for clock, span in zip(clocks, ends, strict=True) if span]
+    durations, margins = np.hstack([_elapsed(np.array([end]), begin) for begin, end in spans])
+    open_ended = all(c.size and c[-1] == span[1] for c, span in zip(clocks, spans, strict=True))
+    joined = (
+        open_ended and len(spans) >= MANY and _must_join(clocks, spans, max(orders.values()) > 1)
+    )
+    offsets = (durations.cumsum() - durations) * joined
+    numbers = count_windows(
+        (durations + margins).reshape(-1, len(spans) if joined else 1).sum(1), lengths
+    )
+    # An event that only marks where one of many records begins would bias their mean.
+    marks = start is None and len(spans) > 1
+
+    def gather(name: str | None) -> list[np.ndarray]:
+        parts = []
+        for i, (trial, (begin, _)) in enumerate(zip(trials, spans, strict=True)):
+            elapsed, slack = _elapsed(trial[name].times, begin)
+            keep = (elapsed > 0) if marks else (elapsed + slack >= 0)
+            keep &= elapsed <= durations[i]
+            # An event within rounding of an edge is on it: 0.3 / 0.1 is 2.9999999999999996.
+            columns = elapsed + slack + offsets[i], slack, trial[name].weights
+            parts.append([*(x[keep] for x in columns), np.full(keep.sum(), 0 if joined else i)])
+        return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+    events = {name: gather(name) for name in orders}
+    if not any(found[0].size for found in events.values()):
+        begin, end = spans[0]
+        raise ValueError(f"No event lies between start={begin} and stop={end}. Check their unit.")
+    rounding = max(found[1].max(initial=0) for found in events.values())
+    if rounding > 0.01 * lengths.min():
+        raise ValueError(
+            f"The times are rounded by {rounding:.2g}, too coarse for windows of "
+            f"{lengths.min():g}. Record them in float64, measured from the start of the record."
+        )
 
     def cut(name: str | None, j: int) -> np.ndarray:
-        elapsed, slack = clocks[name]
-        # An event within rounding of an edge is on it: 0.3 / 0.1 is 2.9999999999999996.
-        index = np.floor((elapsed + slack) / lengths[j])
-        inside = (index >= 0) & (index < numbers[j])
-        if slack[inside].max(initial=0) > 0.01 * lengths[j]:
-            raise ValueError(
-                f"The times are rounded by {slack[inside].max():.2g}, too coarse for windows of "
-                f"{lengths[j]:g}. Record them in float64, measured from the start of the record."
-            )
-        counts = np.bincount(index[inside].astype(int), amounts[name][inside], int(numbers[j]))
-        return counts.astype(float)
+        elapsed, _, amounts, segment = events[name]
+        return window_counts(np.floor(elapsed / lengths[j]), segment, numbers[:, j], amounts)
 
     return estimate(cut, lengths, numbers, orders, blocks)

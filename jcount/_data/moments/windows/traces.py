@@ -1,192 +1,254 @@
-"""A trace of states, turned into the counts that a model names."""
+"""A trace of states or levels: reading it, and telling samples from stays."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from ...._model.levels import Levels
 from ...._model.model import Model
 from ...._model.terms.term import Timing
 from ..k_statistics import read_orders
-from ..rows import Estimate, number, reals
-from .estimate import estimate, read_windows
+from ..measurement import MAX_SAMPLED, Sampling
+from ..rows import Estimate, number, reals, warn
+from .bins import from_steps, read_step
+from .counters import Counters
+from .estimate import read_windows, whole_steps
+from .pooling import records_of
+from .stays import GAP, from_stays
 
-SLACK = 8 * np.finfo(float).eps
+JITTER = 0.1  # of a step: the most by which evenly spaced samples may be out of place
+WHOLE = 1e-6  # the relative error of a whole number of periods or steps
+MAX_EXPANDED = 20_000_000  # samples, to which a list of stays on a grid is written out
 
 
-def _read_states(model: Model, states: Any) -> np.ndarray:
-    labels = np.asarray(states)
-    if labels.dtype == object:
-        labels = np.array(labels.tolist())
-    if labels.ndim != 1 or labels.size < 2:
-        raise ValueError(f"`states` has shape {labels.shape}. Give a flat list of two or more.")
-    if labels.dtype.kind in "biufO":
-        numbers = reals(states, "`states`")
-        broken = np.flatnonzero((numbers != np.rint(numbers)) | (abs(numbers) > 2**53))
-        if broken.size:
-            raise ValueError(
-                f"`states` holds {numbers[broken[0]]:g} at index {broken[0]}. "
-                "Assign the signal to states first."
-            )
-        labels = numbers.astype(np.int64)
-    distinct, inverse = np.unique(labels, return_inverse=True)
+def _read_values(states: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Which entries of one record are missing, and the others."""
+    masked = np.ma.getmaskarray(states) if np.ma.isMaskedArray(states) else False
+    values = np.asarray(states)
+    if values.ndim != 1:
+        raise ValueError(f"`states` has shape {values.shape}. Give a flat list of two or more.")
+    if values.dtype.kind == "U" and isinstance(states, list | tuple) and "nan" in values:
+        values = np.array(states, object)  # NumPy has turned a NaN among names into text
+    if values.dtype == object:
+        import pandas
+
+        missing = masked | pandas.isna(values)
+        return missing, np.array(values[~missing].tolist())
+    missing = masked | (values != values)
+    return missing, values[~missing]
+
+
+def _index(model: Model, levels: Levels | None, values: np.ndarray) -> np.ndarray:
+    if levels is not None:
+        return levels.index(values, "the trace")
+    if values.dtype.kind in "biufO":
+        numbers = reals(values, "`states`")
+        for broken in numbers[(numbers != np.rint(numbers)) | (abs(numbers) > 2**53)]:
+            raise ValueError(f"`states` holds {broken:g}. Assign the signal to states first.")
+        values = numbers.astype(np.int64)
+    distinct, inverse = np.unique(values, return_inverse=True)
     # Integers match names only as text: taking them for positions could swap two states unseen.
     if isinstance(model.scheme.states.names[0], str):
         distinct = distinct.astype(str)
-    return model.scheme.states.index(distinct, "the trace")[inverse].astype(np.int64)
+    try:
+        return model.scheme.states.index(distinct, "the trace")[inverse]
+    except ValueError as error:
+        hint = "If some states look alike, say which each value stands for with `levels=`."
+        raise ValueError(f"{error} {hint}") from None
 
 
-def _read_clock(size: int, dt: Any, times: Any, dwells: Any) -> tuple[np.ndarray, float | None]:
-    """When each entry begins and the last ends; for a sampled trace in steps of the second."""
-    if sum(given is not None for given in (dt, times, dwells)) != 1:
+def _read_paths(model: Model, levels: Levels | None, states: Any) -> list[np.ndarray]:
+    """The level of each entry of each record, or `GAP`."""
+    missing, values = zip(*map(_read_values, records_of(states)), strict=True)
+    path = np.full(sum(map(len, missing)), GAP)
+    if sum(map(len, values)) < 2 or max(map(len, missing)) < 2:
+        raise ValueError(f"`states` is {states!r:.80}. Give a flat list of two or more.")
+    seen = np.concatenate([part for part in values if part.size])
+    path[~np.concatenate(missing)] = _index(model, levels, seen)
+    return np.split(path, np.cumsum([len(part) for part in missing])[:-1])
+
+
+def _read_clocks(given: Any, what: str, paths: list[np.ndarray]) -> list[np.ndarray]:
+    """One number for each entry of each record. One flat list may serve all records."""
+    clocks = [reals(record, what) for record in records_of(given)]
+    clocks *= len(paths) if len(clocks) == 1 and what == "`times`" else 1
+    if len(clocks) != len(paths):
+        raise ValueError(f"{what} has {len(clocks)} records, and `states` has {len(paths)}.")
+    for clock, path in zip(clocks, paths, strict=True):
+        if clock.shape != path.shape:
+            raise ValueError(
+                f"{what} has shape {clock.shape} for {path.size} states. Give one for each."
+            )
+        steps = np.diff(clock) if what == "`times`" else clock
+        if steps.size and (steps.min() < 0 or not steps.any()):
+            raise ValueError(
+                f"Entry {steps.argmin()} of the trace lasts {steps.min():g}. Check {what}. "
+                "Give several records as a list of them."
+            )
+    return clocks
+
+
+def _even_step(paths: list[np.ndarray], clocks: list[np.ndarray]) -> float | None:
+    """The step of times that are evenly spaced but for gaps, or None."""
+    steps = np.concatenate([np.diff(clock) for clock in clocks])
+    usual = np.median(steps)
+    regular = np.mean(abs(steps - usual) <= 2 * JITTER * usual)
+    # The times of jumps on a grid can be mostly one step apart too, but no state follows itself.
+    repeats = any((path[1:] == path[:-1]).any() for path in paths)
+    if not usual or regular < (0.5 if repeats else 0.9):
+        return None
+    parts = [p for c in clocks for p in np.split(c, np.flatnonzero(np.diff(c) > 1.5 * usual) + 1)]
+    parts = [part - part[0] for part in parts if part.size > 1]
+    step = sum(part[-1] for part in parts) / sum(part.size - 1 for part in parts)
+    for part in parts:
+        scatter = abs(part - np.linspace(0, part[-1], part.size)).max()
+        drift = abs(part[-1] - step * (part.size - 1))
+        if scatter > JITTER * step or drift > 2 * JITTER * step + 1e-3 * part[-1]:
+            return None
+    return float(step)
+
+
+def _common_step(stays: np.ndarray, lengths: np.ndarray) -> float | None:
+    """The sampling step, if all stays and windows are whole multiples of the shortest stay."""
+    stays = stays[stays > 0]
+    samples = np.rint(stays / stays.min()) if stays.size else stays
+    if not samples.size or samples.sum() > MAX_EXPANDED:
+        return None
+    step = stays.sum() / samples.sum()
+    on_grid = abs(stays / step - samples).max() < 0.1 * JITTER
+    return float(step) if on_grid and is_whole(lengths / step).all() else None
+
+
+def _period(model: Model, lengths: np.ndarray) -> float | None:
+    """The period of a driven model. Every window must be a copy of its interval from t = 0."""
+    if model.scheme.timing == Timing.CONSTANT:
+        return None
+    if model.period is None:
+        raise ValueError(
+            "The model is driven and has no `period`, so the windows of a trace are not alike. "
+            "Fit Record.from_dwells or Record.from_samples, which follow rates that change with "
+            "time. If the rates do repeat, give the model its `period`."
+        )
+    if not is_whole(lengths / float(model.period)).all():
+        raise ValueError(
+            "The model is driven, so windows are alike only if each is a whole number of its "
+            f"`period`, {float(model.period):.9g}. Choose such windows, or fit a Record."
+        )
+    return float(model.period)
+
+
+def is_whole(cycles: Any) -> np.ndarray:
+    """Whether each is a positive whole number."""
+    return abs(cycles - np.rint(cycles)) < WHOLE * cycles
+
+
+def _from_samples(
+    counters: Counters,
+    given: Levels | None,
+    records: list[tuple[np.ndarray, np.ndarray]],
+    dt: float,
+    windows: np.ndarray,
+    orders: dict[str | None, int],
+    blocks: Any,
+) -> Estimate:
+    """A record is its levels, and the time of each since the first, in steps. The levels are
+    `given` if they are not the model's own."""
+    spans, lengths = whole_steps(windows, dt, "samples")
+    levels, period, cycle = counters.levels, _period(counters.model, lengths), None
+    clock = np.concatenate([np.append(clock, -2) for _, clock in records])
+    path = np.concatenate([np.append(path, GAP) for path, _ in records])
+    present = (path[:-1] != GAP) & (path[1:] != GAP) & (np.diff(clock) < 1.5)
+    if period is not None:
+        common = int(np.gcd.reduce(spans))
+        divisors = np.flatnonzero(common % np.arange(1, min(common, path.size) + 1) == 0) + 1
+        cycle = int(min(divisors[is_whole(divisors * dt / period)], default=common))
+        if abs(clock - np.rint(clock)).max() > 2 * JITTER:
+            raise ValueError(
+                "After a gap the samples fall at other phases of the drive. "
+                "Use Record.from_samples(values, times=…)."
+            )
+    moves = np.flatnonzero(present & (path[:-1] != path[1:]))
+    for move in moves[~counters.allows(path[moves], path[moves + 1])]:
+        before, after = (counters.labels[level] for level in path[move : move + 2])
+        raise ValueError(
+            f"The trace goes {before} → {after} after entry {clock[move]:.0f}, and no jumps of the "
+            "model lead that way. Add one, or give `levels=` for a detector that errs."
+        )
+
+    def amounts(name: str | None) -> np.ndarray:
+        found = counters.in_level[name][path[:-1]] * dt
+        found[moves] += counters.of_changes(name, path[moves], path[moves + 1])
+        return found
+
+    phases = np.rint(clock).astype(np.int64)
+    found = from_steps(amounts, present, phases, cycle or 1, (spans, lengths), orders, blocks)
+    shown = counters.level.size if levels is None else levels.support(counters.model).sum()
+    if shown > MAX_SAMPLED:
+        warn(
+            f"The model has more than {MAX_SAMPLED} pairs of a state and its level, so a fit will "
+            "not allow for jumps between samples, and its rates will be too low. "
+            "Use Record.from_samples."
+        )
+        return found
+    before, after = np.indices((len(counters.labels),) * 2)
+    weights = [
+        counters.of_changes(name, before, after) + counters.in_level[name][before] * dt
+        for name in orders
+    ]
+    names = tuple(map(str, orders)), tuple(counters.labels)
+    return found._replace(
+        measurement=Sampling(np.array(dt), np.array(weights), *names, given, cycle)
+    )
+
+
+def from_trace(
+    model: Model,
+    states: Any,
+    windows: Any,
+    order: Any,
+    timing: tuple[Any, Any, Any],
+    levels: Any,
+    resolution: Any,
+    blocks: Any,
+) -> Estimate:
+    """Cumulants of the model's counters in the windows (i w, (i + 1) w] of each record."""
+    if not isinstance(model, Model):
+        raise ValueError(f"The model is {model!r:.80}. Give a jc.Model.")
+    if sum(given is not None for given in timing) != 1:
         raise ValueError(
             "Give exactly one of dt (the sampling step), times (when each entry begins) "
             "and dwells (how long each lasts)."
         )
-    if dt is not None:
-        if number(dt, "`dt`") <= 0:
-            raise ValueError(f"`dt` is {dt}. It must be positive.")
-        return np.arange(size, dtype=float), number(dt, "`dt`")
-    what = "`times`" if dwells is None else "`dwells`"
-    given = reals(times if dwells is None else dwells, what)
-    if given.shape != (size,):
-        raise ValueError(f"{what} has shape {given.shape} for {size} states. Give one for each.")
-    steps = np.diff(given) if dwells is None else given
-    if steps.min() < 0 or not steps.any():
+    if resolution is not None and number(resolution, "`resolution`") != 0:
         raise ValueError(
-            f"Entry {steps.argmin()} of the trace lasts {steps.min():g}. Check {what}."
+            f"`resolution` is {resolution}, but the cumulants of a trace that misses short stays "
+            "cannot be predicted exactly. Fit Record.from_dwells(values, durations, "
+            f"resolution={resolution}), which is exact."
         )
-    if dwells is not None:
-        return np.append(0, np.cumsum(given, dtype=np.longdouble)).astype(float), None
-    clock, step = given - given[0], (given[-1] - given[0]) / (size - 1)
-    if abs(clock - step * np.arange(size)).max() <= 0.1 * step:
-        return np.arange(size, dtype=float), float(step)
-    usual = np.median(steps)
-    if np.mean(abs(steps - usual) <= 0.1 * usual) > 0.9 and steps.max() > 2.5 * usual:
-        raise ValueError(
-            f"The samples are {usual:g} apart, but {steps.max():g} passes after t = "
-            f"{given[steps.argmax()]:g}. Use one unbroken part, or `dwells` if the state was held."
-        )
-    return clock, None
-
-
-def _whole_samples(lengths: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """Window lengths in samples and in time. A fraction of a sample would add false variance."""
-    samples = np.maximum(np.rint(lengths / dt), 1)
-    miss = abs(samples * dt / lengths - 1)
-    if miss.max() > 0.01:
-        j = miss.argmax()
-        raise ValueError(
-            f"A window of {lengths[j]:g} is {lengths[j] / dt:.4g} samples of {dt:g}. "
-            f"Give a whole number of them, such as a window of {samples[j] * dt:.6g}."
-        )
-    return samples, read_windows(np.where(miss < 1e-12, lengths, samples * dt))
-
-
-def _check_model(model: Model, lengths: np.ndarray) -> None:
-    """Every window must be a copy of the model's interval from 0 to its length."""
-    scheme = model.scheme
     model.direction(next(iter(model.counters), None))  # refuses a model that counts nothing
-    if scheme.network.weights.timing != Timing.CONSTANT:
-        raise ValueError(
-            "The model's weights depend on time, so the states alone do not give the count. "
-            "Work out each jump's weight and use from_events(times, windows, weights=…)."
-        )
-    if scheme.timing != Timing.CONSTANT:
-        period = np.inf if model.period is None else model.period
-        cycles = lengths / float(period)
-        if (cycles < 0.5).any() or not np.allclose(cycles, np.rint(cycles), rtol=1e-6, atol=0):
-            raise ValueError(
-                "The model is driven, so windows are alike only if each is a whole number of its "
-                "`period`. Give it one and choose such windows, or use from_counts."
-            )
-
-
-def _weights(model: Model, name: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """What the counter adds at each jump, and per unit time in each state."""
-    network = model.scheme.network
-    channels = np.asarray(network.weights(jnp.asarray(0.0), model.scope), float)
-    found = []
-    sizes = network.source.size, len(model.scheme.states)
-    for tally, size in zip((network.counted, network.dwells), sizes, strict=True):
-        mine = tally.counter == network.counters.index(str(name))
-        weight = reals(channels[tally.weight.channel] * tally.weight.scale, "The model's weight")
-        found.append(np.bincount(tally.owner[mine], weight[mine], size))
-    return found[0], found[1]
-
-
-def _jumps(model: Model, path: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A jump of the model for each move, and for each jump the first that looks the same."""
-    network, size = model.scheme.network, len(model.scheme.states)
-    codes = network.source.astype(np.int64) * size + network.target
-    codes[network.rate.scale == 0] = -1  # a jump that cannot happen explains nothing
-    pairs, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
-    seen = path[moves] * size + path[moves + 1]
-    lacking = moves[~np.isin(seen, pairs)]
-    if lacking.size:
-        source, target = (model.scheme.states.names[s] for s in path[lacking[0] :][:2])
-        raise ValueError(
-            f"The trace goes {source} → {target} after entry {lacking[0]}, and the model has no "
-            f"such jump ({lacking.size} of {moves.size} transitions are not in it). Add the jump. "
-            "If a short visit fell between two samples, sample faster."
-        )
-    return first[np.searchsorted(pairs, seen)], first[inverse]
-
-
-def _check_visible(model: Model, name: str | None, weights: np.ndarray, twin: np.ndarray) -> None:
-    network, describe = model.scheme.network, model.scheme.jump_name
-    possible = network.rate.scale != 0
-    for jump in np.flatnonzero(
-        possible & (network.source == network.target) & (weights != 0)
-    ).tolist():
-        raise ValueError(
-            f"The counter {name!r} counts {describe(jump)}, which leaves no mark in a trace of "
-            "states. Use from_events on the times of those jumps."
-        )
-    for jump in np.flatnonzero(possible & (weights != weights[twin])).tolist():
-        raise ValueError(
-            f"The counter {name!r} weighs {describe(twin[jump])} and {describe(jump)} differently, "
-            "but a trace of states cannot tell them apart. Count both alike, or use from_events."
-        )
-
-
-def _accrued(clock: np.ndarray, speeds: np.ndarray, length: float, windows: int) -> np.ndarray:
-    """The integral over each window of `speeds`, which are constant between the clock's times."""
-    totals = np.append(0, np.cumsum(speeds * np.diff(clock), dtype=np.longdouble))
-    edges = np.arange(windows + 1) * length
-    entry = np.minimum(np.searchsorted(clock, edges, "right") - 1, speeds.size - 1)
-    amounts = np.diff(totals[entry] + speeds[entry] * (edges - clock[entry])).astype(float)
-    # A sum that is the same in every window must not pass its rounding off as a variance.
-    constant = np.ptp(amounts) <= SLACK * clock[-1] * abs(speeds).max()
-    return np.full(windows, amounts.mean()) if constant else amounts
-
-
-def from_trace(
-    model: Model, states: Any, windows: Any, order: Any, timing: tuple[Any, Any, Any], blocks: Any
-) -> Estimate:
-    """Cumulants of the model's counters in the windows (i w, (i + 1) w] of a trace."""
-    if not isinstance(model, Model):
-        raise ValueError(f"The model is {model!r:.80}. Give a jc.Model.")
-    path = _read_states(model, states)
-    clock, dt = _read_clock(path.size, *timing)
-    spans = lengths = read_windows(windows)
+    given = None if levels is None else Levels.read(levels)
+    (dt, times, dwells), seen = timing, given or model.levels
+    lengths, orders = read_windows(windows), read_orders(order, model.counters)
+    paths, counters = _read_paths(model, seen, states), Counters(model, seen, list(orders))
     if dt is not None:
-        spans, lengths = _whole_samples(lengths, dt)
-    _check_model(model, lengths)
-    orders = read_orders(order, model.counters)
-    moves = np.flatnonzero(path[1:] != path[:-1])
-    jumps, twin = _jumps(model, path, moves)
-    weights = {name: _weights(model, name) for name in orders}
-    for name in orders:
-        _check_visible(model, name, weights[name][0], twin)
-    numbers = np.floor(clock[-1] * (1 + SLACK) / spans)
-
-    def cut(name: str | None, j: int) -> np.ndarray:
-        (at_jump, in_state), size = weights[name], int(numbers[j])
-        index = np.maximum(np.ceil(clock[moves + 1] * (1 - SLACK) / spans[j]) - 1, 0)
-        counts = np.bincount(index.astype(int), at_jump[jumps], size)[:size].astype(float)
-        if in_state.any():
-            counts += _accrued(clock, in_state[path[: clock.size - 1]], spans[j], size) * (dt or 1)
-        return counts
-
-    return estimate(cut, lengths, numbers, orders, blocks)
+        dt, records = read_step(dt), [(path, np.arange(path.size, dtype=float)) for path in paths]
+        return _from_samples(counters, given, records, dt, lengths, orders, blocks)
+    if times is not None:
+        clocks = [clock - clock[:1] for clock in _read_clocks(times, "`times`", paths)]
+        if dt := _even_step(paths, clocks):
+            records = [(path, clock / dt) for path, clock in zip(paths, clocks, strict=True)]
+            return _from_samples(counters, given, records, dt, lengths, orders, blocks)
+        stays = [np.diff(clock, append=clock[-1:]) for clock in clocks]
+    else:
+        stays = _read_clocks(dwells, "`dwells`", paths)
+    records, timed = list(zip(paths, stays, strict=True)), dwells is None
+    if dt := _common_step(np.concatenate(stays), lengths):
+        # The dwells of a lone record include its last step, whose far sample is not known.
+        ended = timed or len(records) == 1
+        paths = [
+            np.append(path.repeat(np.rint(lasts / dt).astype(int)), path[-1:][:ended])
+            for path, lasts in records
+        ]
+        records = [(path, np.arange(path.size, dtype=float)) for path in paths]
+        return _from_samples(counters, given, records, dt, lengths, orders, blocks)
+    return from_stays(counters, records, timed, _period(model, lengths), lengths, orders, blocks)

@@ -1,0 +1,62 @@
+"""What a prediction must know about the measurement, beyond the rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..._model.levels import Levels
+
+MAX_SAMPLED = 500  # pairs of a state and its level, since the prediction has dense matrices of them
+
+
+class Sampling(eqx.Module):
+    """A trace seen every `dt`. A step from the level a to b added `weights[counter, a, b]`.
+
+    `levels` is None if the model says how its states look. After `cycle` steps the drive repeats;
+    it is None if the trace was cut into windows for a model without one.
+    """
+
+    dt: np.ndarray
+    weights: np.ndarray
+    counters: tuple[str, ...] = eqx.field(static=True)
+    labels: tuple[Any, ...] = eqx.field(static=True)
+    levels: Levels | None = eqx.field(static=True)
+    cycle: int | None = eqx.field(static=True)
+
+
+class StateFunction(eqx.Module):
+    """The number that a snapshot shows for each of the `states`, or with None for all in order."""
+
+    values: np.ndarray
+    states: tuple[Any, ...] | None = eqx.field(static=True)
+
+
+Measurement = Sampling | StateFunction
+
+
+def to_plain(measurement: Measurement | None) -> dict[str, Any] | None:
+    """Numbers, text and lists, under the name of the kind."""
+    if measurement is None:
+        return None
+    if isinstance(measurement, StateFunction):
+        return {"snapshots": {"values": measurement.values.tolist(), "states": measurement.states}}
+    fields = {name: getattr(measurement, name) for name in ("counters", "labels", "cycle")}
+    numbers = {"dt": float(measurement.dt), "weights": measurement.weights.tolist()}
+    levels = measurement.levels and measurement.levels.plain()
+    return {"sampling": {**fields, **numbers, "levels": levels}}
+
+
+def from_plain(saved: Mapping[str, Any] | None) -> Measurement | None:
+    """The inverse of `to_plain`."""
+    if saved is None:
+        return None
+    if "snapshots" in saved:
+        values, states = saved["snapshots"]["values"], saved["snapshots"]["states"]
+        return StateFunction(np.array(values, float), states and tuple(states))
+    found = saved["sampling"]
+    numbers = np.array(found["dt"], float), np.array(found["weights"], float)
+    levels = found["levels"] and Levels.restore(found["levels"])
+    names = tuple(found["counters"]), tuple(found["labels"])
+    return Sampling(*numbers, *names, levels, found["cycle"])
