@@ -19,6 +19,8 @@ def _encoding(data: bytes) -> str:
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if even + odd > len(data[:400]) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
+    if data.isascii():
+        return "utf-8"
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
@@ -27,17 +29,26 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
+    """A text in UTF-8 with plain line ends, and whether its code page was a guess."""
+    name = encoding or _encoding(data)
+    if name != "utf-8" or not data.isascii():
+        try:
+            data = data.decode(name).replace("\ufeff", "").replace("\u200b", "").encode()
+        except LookupError:
+            raise ValueError(f"Unknown encoding {name!r}. Give one such as 'cp1252'.") from None
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+            cause = f"Line {line} is not {name} text. Give the right `encoding`."
+            raise ValueError(cause) from None
+    if b"\0" in data:
+        raise ValueError("It is not text. Save it as plain text in UTF-8.")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a"), not encoding and not name.startswith("utf")
+
+
 def decode(data: bytes, encoding: str | None) -> tuple[list[str], bool]:
     """The lines of a text, and whether its code page was a guess."""
-    name = encoding or _encoding(data)
-    try:
-        text = data.decode(name)
-    except LookupError:
-        raise ValueError(f"Unknown encoding {name!r}. Give one such as 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"Line {line} is not {name} text. Give the right `encoding`.") from None
-    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a")
-    if "\0" in text:
-        raise ValueError("It is not text. Save it as plain text in UTF-8.")
-    return re.split(r"\r\r?\n|\r|\n", text), not encoding and not name.startswith("utf")
+    data, guessed = to_utf8(data, encoding)
+    return data.decode().split("\n"), guessed

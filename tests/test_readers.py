@@ -3,12 +3,13 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcount as jc
 from jcount._data.observations import Observations
-from jcount._data.readers import sources
+from jcount._data.readers.formats import sources
 
 DATA = Path(__file__).parents[2] / "shared/data"
 CLEAN = "t,mean,mean_err\n0.5,1.25,0.02\n1,2.5,0.03\n500,1250.5,2.5\n"
@@ -29,6 +30,10 @@ def read(tmp_path):
         return Observations.from_file(path, **options)
 
     return read
+
+
+def rows_of(*columns):
+    return "".join(",".join(map(str, row)) + "\n" for row in zip(*columns, strict=True))
 
 
 def assert_same(data, expected):
@@ -216,8 +221,8 @@ def test_workbooks(tmp_path):
 
 def test_a_file_past_the_limit_is_not_read(tmp_path):
     with (tmp_path / "large.csv").open("wb") as stream:
-        stream.truncate(sources.MAX_TEXT + 1)
-    with pytest.raises(ValueError, match="limit of 20 MB"):
+        stream.truncate(sources.MAX_BYTES + 1)
+    with pytest.raises(ValueError, match="limit of 2,000 MB"):
         Observations.from_file(tmp_path / "large.csv")
 
 
@@ -243,3 +248,143 @@ def test_columns_of_counts_in_the_wrong_order(tmp_path):
     np.savetxt(tmp_path / "runs.txt", np.column_stack([early + np.arange(40) % 3, early]))
     with pytest.raises(ValueError, match="only fall with time"):
         Observations.from_file(tmp_path / "runs.txt", ts=[1, 2])
+
+
+def test_noise_is_not_an_error(read):
+    data = read("current,current_err,noise,noise_se\n0.75,0.01,0.47,0.02\n")
+    assert data.values.tolist() == [0.75, 0.47] and data.errors.tolist() == [0.01, 0.02]
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("# t, mean, variance\n1 0.5 0.4\n2 1.0 0.7\n", {}),
+        ("Time\tMean\tVariance\ns\tcounts\tcounts^2\n1\t0.5\t0.4\n2\t1.0\t0.7\n", {}),
+        ('"t" "mean" "var"\n"1" 1 0.5 0.4\n"2" 2 1 0.7\n', {}),
+        ("0.4,1,0.5\n0.7,2,1.0\n", {"columns": {"variance": 1, "t": 2, "mean": 3}}),
+        ("Zeit,Mittel,var\n1,0.5,0.4\n2,1,0.7\n", {"columns": {"t": "Zeit", "mean": "Mittel"}}),
+    ],
+)
+def test_headers_of_other_programs(read, content, options):
+    data = read(content, **options)
+    assert_array_equal([data.ts, data.get(1), data.get(2)], [[1, 2], [0.5, 1], [0.4, 0.7]])
+
+
+def test_units_are_shown_or_converted(read):
+    timed = "time (ms),mean,mean_err\n500,0.41,0.01\n1500,1.25,0.02\n"
+    assert read(timed).ts.tolist() == [500, 1500] and "1500 ms" in repr(read(timed))
+    assert read(timed, time_unit="s").ts.tolist() == [0.5, 1.5]
+    rates = "current (kHz),current_err,noise [1/ms],noise_err,fano,fano_err\n.75,.01,.45,.02,.6,.1"
+    assert read(rates).values[0] == 0.75 and "current [kHz]" in repr(read(rates))
+    converted = read(rates, time_unit="s")
+    assert_allclose([converted.values, converted.errors], [[750, 450, 0.6], [10, 20, 0.1]])
+    assert "current [1/s]" in repr(converted)
+    assert read("Time,Mean\nms,-\n1,2.5\n").units == {"time": "ms"}
+    assert read("time_us\n" + EVENTS, windows=2).units == {"time": "us"}
+    runs = "t=1 ms,t=2 ms\n" + rows_of(*COUNTS.T)
+    assert read(runs, ts=[1, 2]).units == {"time": "ms"}
+    assert read(runs, ts=[0.001, 0.002], time_unit="s").units == {"time": "s"}
+    for content, unit, message in (
+        (rates.replace("1/ms", "Hz"), None, "different units"),
+        (rates.replace("kHz", "pA"), "s", "'pA', which cannot be converted"),
+        (rates.replace(" [1/ms]", ""), "s", "'noise' .* cannot be converted"),
+        ("t,mean [Hz]\n1,2.5\n", None, "that of a count"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(content, time_unit=unit)
+    with pytest.warns(UserWarning, match="in 'keV'"):
+        read("time,weight (keV)\n" + rows_of(TIMES, TIMES % 1), windows=2)
+
+
+def test_the_header_of_a_pandas_series(read):
+    counts = np.random.default_rng(0).poisson(100, 40)
+    for values, options in ((counts, {"ts": 1}), (TIMES + 100, {"windows": 2})):
+        with pytest.raises(ValueError, match="header=True"):
+            read("0\n" + rows_of(values), **options)
+        found = read("0\n" + rows_of(values), header=True, **options)
+        assert_same(found, read(rows_of(values), **options))
+    assert read("0\n" + rows_of(COUNTS[:, 0]), ts=1).samples == 41
+    with pytest.warns(UserWarning, match="may name the columns"):
+        read("0\n" + EVENTS, windows=2)
+
+
+def test_long_tables(read):
+    expected = Observations.from_counts([1, 4], COUNTS)
+    columns = np.repeat(np.arange(40), 2), np.tile([1, 4], 40), COUNTS.ravel()
+    rows, named = rows_of(*columns), {"run": 1, "time": 2, "count": 3}
+    assert_same(read("replicate,hours,count\n" + rows, ts=[1, 4]), expected)
+    assert_same(read(rows, columns=named), expected)
+    assert_same(read(rows, columns=named, ts=4), Observations.from_counts(4, COUNTS[:, 1]))
+    shuffled = pd.DataFrame(dict(zip(named, columns, strict=True))).sample(frac=1, random_state=0)
+    assert_same(Observations.from_file(shuffled, ts=[1, 4]), expected)
+    cells = "time,copies\n" + rows_of(*columns[1:])
+    assert read(cells, ts=4, column="copies").get("mean") == pytest.approx(COUNTS[:, 1].mean())
+    assert_allclose(read(cells, of=np.arange(30)).get("mean"), COUNTS.mean(0))
+    for content, options, message in (
+        ("a,b\n" + rows_of(*columns[1:]), {"ts": [1, 4]}, "runs through `ts`"),
+        (rows, {"ts": 4, "column": 3}, "runs through `ts`"),
+        (cells, {"ts": [1, 4]}, "which rows belong to one run"),
+        (cells, {"ts": 2}, "No row is at t = 2"),
+        (rows + "40,1,3\n", {"columns": named}, "'40' has 0 rows at t = 4"),
+        (rows + "7,1,3\n", {"columns": named}, "'7' has 2 rows at t = 1"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(content, **options)
+
+
+def test_counts_in_bins(read):
+    counts = np.random.default_rng(0).poisson(40, 2000)
+    rows, expected = (
+        rows_of(np.arange(2000) / 100, counts),
+        Observations.from_bins(counts, 0.01, 0.1),
+    )
+    for top, options in (
+        ("time,counts\n", {}),
+        ("time,counts\n", {"column": "time"}),
+        ("time,photons\n", {"columns": {"count": "photons"}}),
+        ("", {"columns": {"t": 1, "count": 2}}),
+    ):
+        assert_same(read(top + rows, windows=0.1, model=GATE, **options), expected)
+    for top, options, message in (
+        ("time,photons\n", {}, "columns="),
+        ("time,photons\n", {"column": "time"}, "evenly spaced"),
+        ("", {"column": 1}, "evenly spaced"),
+        ("time,weight\n", {}, "whole bins"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(top + rows, windows=0.025, **options)
+
+
+def test_waiting_times_are_not_taken_for_event_times(read):
+    waits = np.random.default_rng(0).exponential(0.02, 2000)
+    with pytest.raises(ValueError, match="For waiting times give columns={'wait': 1}"):
+        read(rows_of(waits), windows=0.1)
+    expected = Observations.from_events(waits.cumsum(), 0.1)
+    assert_same(read(rows_of(waits), windows=0.1, columns={"wait": 1}), expected)
+    with pytest.warns(UserWarning, match="role wait"):
+        read(rows_of(np.sort(waits)), windows=0.002, blocks=20)
+
+
+def test_dwells_without_a_header(read, tmp_path):
+    gate = jc.Model([jc.Jump(0, 1, 1.0, count=1), jc.Jump(1, 0, 1.0)])
+    states, dwells = np.arange(300) % 2, np.diff(TIMES, prepend=0)
+    rows, how = rows_of(states, dwells), {"windows": 2, "model": gate}
+    expected = Observations.from_trace(gate, states, 2, dwells=dwells)
+    assert_same(read(rows, columns={"state": 1, "dwell": 2}, **how), expected)
+    for options in ({}, {"column": 1}, {"column": 1, "dt": 0.1}):
+        with pytest.raises(ValueError, match="columns"):
+            read(rows, **options, **how)
+    (tmp_path / "a.dwt").write_text(rows.replace(",", "\t"))
+    assert_same(Observations.from_file(tmp_path / "a.dwt", **how), expected)
+
+
+def test_records_are_pooled(read):
+    parts = [TIMES[::2], TIMES[1::2]]
+    expected = Observations.from_events(parts, 2, start=0, stop=100)
+    content = "trial,time\n" + rows_of(np.arange(300) % 2, TIMES)
+    assert_same(read(content, windows=2, start=0, stop=100), expected)
+    assert_same(Observations.from_file(parts, windows=2, start=0, stop=100), expected)
+    expected = Observations.from_events(TIMES, 2, start=[0, 50], stop=[40, 100])
+    assert_same(read(EVENTS, windows=2, spans=[(0, 40), (50, 100)]), expected)
+    with pytest.raises(ValueError, match="units of time differ"):
+        Observations.from_file([{"t_ms": TIMES}, {"t_s": TIMES}], windows=2)

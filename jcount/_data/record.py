@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._model.levels import Levels
 from .moments.rows import number, read_counter, reals
+from .readers import records
 
 KINDS = ("samples", "dwells", "events", "bins", "snapshots")
 ROUNDING = 1e-6  # the part of a resolution or dead time that a float32 or a printed time may lose
@@ -231,6 +232,8 @@ class Record:
         elif not isinstance(of, str):
             of = tuple(_flat(of, "`of`").tolist())
         return cls("snapshots", seen, times, of=of, time_unit=time_unit)
+
+    from_file = classmethod(records.from_file)
 
     def __len__(self) -> int:
         return len(self.values)

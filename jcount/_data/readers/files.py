@@ -1,250 +1,194 @@
-"""Observations from a file: statistics, counts per run, event times or a trace."""
+"""`Observations.from_file`: what a table holds, and the constructor that takes it."""
 
-import os
-import re
-from collections import Counter
-from collections.abc import Sequence
-from itertools import combinations
-from pathlib import Path
-from typing import Any, NamedTuple
-from unicodedata import normalize
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from ..moments.rows import read_counter, read_times
+from ..._model.levels import Levels
+from ..moments.rows import number, read_counter, warn
+from . import roles, runs, series
 from .moment_table import read_moments
-from .tables import Table, read_table
-
-
-class Request(NamedTuple):
-    """The arguments of `Observations.from_file` that say what the table holds."""
-
-    ts: Any
-    windows: Any
-    model: Any
-    order: Any
-    start: Any
-    stop: Any
-    dt: Any
-    blocks: Any
-    counter: Any
-    column: Any
-
-    def allow(self, content: str, *names: str) -> None:
-        """Refuse arguments that would have no effect."""
-        for name, value in self._asdict().items():
-            if value is not None and name not in (*names, "model"):
-                raise ValueError(f"It is read as {content}, for which `{name}` has no meaning.")
-
-    @property
-    def top(self) -> Any:
-        """The highest order."""
-        return 2 if self.order is None else self.order
+from .reader import Reader, named
+from .tables import Table
 
 
 def observations(
     cls: Any,
-    path: str | os.PathLike[str],
+    path: Any,
     *,
     ts: Any = None,
     windows: Any = None,
     model: Any = None,
     order: Any = None,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Any = None,
+    stop: Any = None,
+    spans: Any = None,
     dt: float | None = None,
+    times: Any = None,
+    levels: Any = None,
+    resolution: float | None = None,
+    of: Any = None,
     blocks: int | None = None,
     counter: str | None = None,
+    columns: Mapping[str, str | int] | None = None,
     column: str | int | None = None,
     ignore: str | Sequence[str] = (),
+    time_unit: str | None = None,
+    sample_rate: float | None = None,
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Any:
-    """Read a CSV, TSV, text, .npy or .xlsx file. The arguments say what it holds.
+    """Read a file, an open file or a DataFrame, or pool a list of them.
 
-    With none it is a table of statistics (t, mean, mean_err, variance, c3, fano …); with `ts`,
-    counts per run; with `windows`, event times; with `windows` and `model`, a trace, unless
-    the file has neither states nor `dt`. `column` is a name, or a position from 1.
+    The arguments say what it holds. With none it is a table of statistics (t, mean, mean_err,
+    variance, c3, fano …); with `ts`, counts per run; with `of`, snapshots; with `windows`, events,
+    counts in bins, or a trace of the states of `model`. `columns` is `{role: name or position from
+    1}`, and `column` picks the main one. Stated units are converted to `time_unit`, and times that
+    count samples are divided by `sample_rate` in Hz. `spans` lists each trial's (start, stop).
 
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "moments.csv")
-    ...     _ = path.write_text("t [s];Mean\\n1;0,5\\n2;1,25\\n")
-    ...     jc.Observations.from_file(path).values.tolist()
-    [0.5, 1.25]
+    >>> import io
+    >>> jc.Observations.from_file(io.StringIO("t [ms];Mean\\n500;0,5\\n"), time_unit="s")
+    Observations(mean; t = 0.5 s; no errors)
     """
-    request = Request(ts, windows, model, order, start, stop, dt, blocks, counter, column)
-    unwanted = [ignore] if isinstance(ignore, str | int) else list(ignore or ())
-    read_counter(request.counter)
-    try:
-        asked = [request.column, *unwanted]
-        table = read_table(Path(path).expanduser(), asked, header, decimal, encoding, sheet)
-        table.ignored |= {table.find(name) for name in unwanted}
-        _ignore_labels(table, request)
-        if request.windows is not None:
-            traced = request.dt is not None or table.with_role("state") is not None
-            return _trace(cls, table, request) if traced else _events(cls, table, request)
-        if request.ts is not None:
-            return _counts(cls, table, request, header)
-        request.allow("a table of statistics, since neither `windows` nor `ts` is given", "counter")
-        return read_moments(cls, table, request.counter)
-    except (ValueError, OSError) as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+    if spans is None and np.ndim(start) == 1 == np.ndim(stop) and len(start) == len(stop):
+        spans, start, stop = list(zip(start, stop, strict=True)), None, None
+    given = dict(ts=ts, windows=windows, order=order, start=start, stop=stop, spans=spans, dt=dt)
+    given |= dict(times=times, levels=levels, resolution=resolution, of=of, blocks=blocks)
+    given |= dict(counter=read_counter(counter), column=column)
+    given = {name: value for name, value in given.items() if value is not None}
+    how = columns, column, ignore, time_unit, sample_rate, header, decimal, encoding, sheet
+
+    def read(table: Table, apart: Table | None) -> tuple[str, Any]:
+        content = _content(table, given)
+        for name in sorted(given.keys() - set(_ARGUMENTS[content].split())):
+            raise ValueError(f"It is read as {content}, for which `{name}` has no meaning.")
+        if content == "event times":
+            return content, _steady_events(table, given)
+        if content == "counts in bins":
+            return content, series.bins(table, dt)
+        if content == "a trace":
+            if not hasattr(model, "scheme"):
+                raise ValueError(
+                    "It is read as a trace of states. Give the jc.Model that counts them, or for "
+                    "counts in bins give their column the role count in `columns`."
+                )
+            return content, series.trace(table, dt, apart, Levels.of(model, levels).labels, True)
+        if content == "snapshots":
+            return content, runs.snapshots(table, ts, start)
+        if content == "counts per run":
+            if ts is None or runs.is_long(table):
+                return content, [runs.long(table, ts)]
+            return content, [(ts, runs.wide(table, ts, header is None))]
+        return content, [read_moments(cls, table, counter)]
+
+    found, unit = Reader(*how).each(path, times, windows is not None, read)
+    with named(path):
+        content, *others = {content for content, _ in found}
+        if others:
+            raise ValueError(f"One is read as {content}, and another as {others[0]}.")
+        data = _pool(cls, content, [part for _, parts in found for part in parts], model, given)
+    return data.with_units({"time": unit}) if unit else data
 
 
-def _ignore_labels(table: Table, request: Request) -> None:
-    """Set aside remarks and row numbers."""
-    chosen = None if request.column is None else table.find(request.column)
-    for i in table.rest(chosen):
-        role, cells = table.headings[i].role, table.columns[i]
-        unnamed = i == 0 and table.header_line is not None and not table.names[0]
-        if role == "index" or unnamed:
-            # A row labelled "Total" among numbered ones is not data.
-            if isinstance(cells, list) and cells[0].isdigit():
-                table.require(np.array([c.isdigit() for c in cells]), i, "is not a row number")
-            # A label that repeats, such as a trial's, divides the rows into groups.
-            if len(set(cells)) == len(cells) or len(set(cells)) == 1:
-                table.ignored.add(i)
-        elif role == "note":
-            table.ignored.add(i)
+_STATISTICS = "a table of statistics, since neither `windows` nor `ts` is given"
+_ARGUMENTS = {
+    _STATISTICS: "counter",
+    "counts per run": "ts order counter column",
+    "snapshots": "of ts start order column",
+    "event times": "windows order start stop spans blocks counter column",
+    "counts in bins": "windows order dt blocks counter column",
+    "a trace": "windows order dt times levels resolution blocks counter column",
+}
 
 
-def _main_column(table: Table, request: Request, role: str, *used: int | None) -> int:
-    """The column of event times or states. Others may change its meaning, so must be known."""
-    if request.column is not None:
-        return table.find(request.column)
-    found, rest = table.with_role(role), table.rest(*used)
-    if len(rest) == 1 and table.headings[rest[0]].role in ("", role):
-        return rest[0]
-    listed = ", ".join(table.label(i) for i in rest[:12]) or "none"
-    if found is None:
-        raise ValueError(f"Which column holds the {role}s? Choose with `column` from: {listed}.")
-    raise ValueError(
-        f"The columns are {listed}, and only {table.label(found)} is understood. "
-        f"If the others do not matter, give column={table.label(found)}."
-    )
+def _content(table: Table, given: Mapping[str, Any]) -> str:
+    """What a table holds, by the arguments and then by the roles of its columns."""
+    has = {table.headings[i].role for i in table.rest()}
+    named = {table.headings[i].role for i in table.named}
+    if "of" in given:
+        return "snapshots"
+    if "windows" not in given:
+        long = {"record", "time", "count"} <= has
+        return "counts per run" if "ts" in given or long else _STATISTICS
+    if named & {"count", "total"}:
+        return "counts in bins"
+    if "state" in has or named & {"dwell", "value"} or given.keys() & {"times", "levels"}:
+        return "a trace"
+    if has & {"count", "total"} and "weight" not in has and _is_binned(table, "dt" in given):
+        return "counts in bins"
+    return "a trace" if "dt" in given else "event times"
 
 
-def _counters(table: Table, column: int, only: str | None) -> dict[Any, np.ndarray]:
-    """The rows of each counter that `column` names."""
-    labels = table.texts(column)
-    seen = Counter(labels.tolist())
-    if len(seen) > 100 or only not in (None, *seen):
-        raise ValueError(
-            f"The column {table.label(column)} names {len(seen)} counters: "
-            f"{', '.join(list(seen)[:12])}. Choose one of at most 100 with `counter`."
-        )
-    # A stray spelling would quietly take events away from their counter.
-    plain = {name: "".join(normalize("NFKC", name).casefold().split()) for name in seen}
-    for name in seen:
-        table.check_name(name)
-        table.require((labels != name) | name.isprintable(), column, "has a hidden character")
-    for (usual, _), (name, times) in combinations(seen.most_common(), 2):
-        words = re.findall(r"[^\W_]+", plain[name]) if times == 1 and usual.isalpha() else []
-        if plain[usual] in (plain[name], plain[name].rstrip("."), *words):
-            table.require(labels != name, column, f"looks like {usual!r}. Spell them alike")
-    return {name: labels == name for name in seen if only in (None, name)}
+def _is_binned(table: Table, stepped: bool) -> bool:
+    """Whether counts stand beside an even clock. Then its times are no events, even if chosen."""
+    role = "count" if table.chosen is None else table.headings[table.chosen].role
+    if role not in ("time", "count", "total"):
+        return False
+    if not stepped and (time := table.with_role("time")) is not None:
+        rows = roles.records(table, table.with_role("record"))[0]
+        stepped = bool(roles.grid_step(roles.times(table, time)[0][rows]))
+    if stepped and role == "time":
+        table.chosen = table.with_role("count", "total")
+    return stepped
 
 
-def _events(cls: Any, table: Table, request: Request) -> Any:
-    request.allow("event times", "windows", "order", "start", "stop", "blocks", "counter", "column")
-    weight, label = table.with_role("weight"), table.with_role("counter")
-    column = _main_column(table, request, "time", weight, label)
-    times = table.numbers(column)
-    weights = np.ones(times.size) if weight is None else table.numbers(weight)
-    groups: dict[Any, np.ndarray] = {request.counter: np.ones(times.size, bool)}
-    if label is not None:
-        groups = _counters(table, label, request.counter)
-    for mine in groups.values():
-        # Times that go back are several trials, waiting times or states, but not one record.
-        own, good = times[mine], np.ones(times.size, bool)
-        if not (own[1:] <= own[:-1]).all() or own[0] == own[-1]:
-            good[np.flatnonzero(mine)[1:]] = own[1:] >= own[:-1]
-        table.require(
-            good,
-            column,
-            "is earlier than the event before it. Sort the times if they are one record; "
-            "for a trace give `dt`, or call the column state",
-        )
-    events, amounts = ({name: a[mine] for name, mine in groups.items()} for a in (times, weights))
-    span = {"start": request.start, "stop": request.stop, "blocks": request.blocks}
-    return cls.from_events(events, request.windows, request.top, weights=amounts, **span)
-
-
-def _states(table: Table, column: int, names: Sequence[str | int]) -> np.ndarray:
-    cause = f"is not a state of the model ({', '.join(map(str, names[:12]))})"
-    if not isinstance(names[0], str):
-        values = table.numbers(column)
-        table.require((values >= 0) & (values < len(names)) & (values % 1 == 0), column, cause)
-        return values
-    cells = table.columns[column]
-    if isinstance(cells, np.ndarray) and (table.numbers(column) % 1 == 0).all():
-        labels = cells.astype(int).astype(str)
-    else:
-        labels = table.texts(column)
-    folded = {str(name).casefold(): name for name in names}
-    if len(folded) == len(names):
-        distinct, inverse = np.unique(labels, return_inverse=True)
-        labels = np.array([folded.get(label.casefold(), label) for label in distinct])[inverse]
-    table.require(np.isin(labels, names), column, cause)
-    return labels
-
-
-def _trace(cls: Any, table: Table, request: Request) -> Any:
-    request.allow("a trace", "windows", "order", "dt", "blocks", "counter", "column")
-    if not hasattr(request.model, "scheme"):
-        raise ValueError("It is read as a trace of states. Give the jc.Model that counts them.")
-    time, dwell = table.with_role("time"), table.with_role("dwell")
-    column = _main_column(table, request, "state", time, dwell)
-    states = _states(table, column, request.model.scheme.states.names)
-    if sum(given is not None for given in (request.dt, time, dwell)) != 1:
-        raise ValueError(
-            "A trace takes exactly one of `dt`, a column time and a column dwell. "
-            "Add one, or leave a column out with `ignore`."
-        )
-    times = dwells = None
-    if time is not None:
-        times = table.numbers(time)
-        table.require(np.append(True, times[1:] >= times[:-1]), time, "goes back in time")
-    if dwell is not None:
-        dwells = table.numbers(dwell)
-        table.require(dwells >= 0, dwell, "is negative")
-    order = request.top
-    if request.counter is not None:
-        order = {request.counter: order}
-    timing = {"dt": request.dt, "times": times, "dwells": dwells, "blocks": request.blocks}
-    return cls.from_trace(request.model, states, request.windows, order, **timing)
-
-
-def _counts(cls: Any, table: Table, request: Request, header: bool | None) -> Any:
-    request.allow("counts per run", "ts", "order", "counter", "column")
-    ts = read_times(request.ts)
-    columns = table.rest() if request.column is None else [table.find(request.column)]
-    if len(columns) != ts.size:
-        raise ValueError(
-            f"It has {len(columns)} columns of counts for {ts.size} times. "
-            "Give a row for each run, and leave other columns out with `ignore`."
-        )
-    for i, t in zip(columns, ts, strict=True):
-        stated = re.fullmatch(r"(?:t\s*=\s*)?(\d+\.?\d*)\s*[a-z]*", table.names[i], re.I)
-        numbered = table.names[i] == str(columns.index(i))  # pandas' default names
-        if stated and not numbered and not np.isclose(float(stated[1]), t, rtol=1e-3, atol=0):
-            raise ValueError(f"The column {table.label(i)} would be read as t = {t:g}. Check `ts`.")
-        if table.headings[i].role in ("time", "value", "error") and request.column is None:
-            if not re.fullmatch(r"[a-z]\d+", table.names[i], re.I):
-                raise ValueError(f"The column {table.label(i)} holds no counts. Leave `ts` out.")
-    counts = np.stack([table.numbers(i) for i in columns], axis=1)
-    if header is None and table.header_line is None and isinstance(table.columns[0], list):
-        if np.allclose(counts[0], ts, rtol=1e-3, atol=0) or (
-            ts.size > 2 and (counts[0] == np.arange(ts.size)).all()
-        ):
-            raise ValueError(
-                f"{table.word} {table.lines[0]} may name the columns, or be the first run. "
-                "Give header=True if it names them, or header=False."
+def _steady_events(table: Table, given: Mapping[str, Any]) -> list[series.Events]:
+    """Events for windows, which must not be bins or sorted waits in disguise."""
+    found = series.events(table, given, ("wait",))
+    times = max(found[0].times.values(), key=len)
+    if found[0].weights is not None and (step := roles.grid_step(times)):
+        bins = np.array([number(w, "`windows`") for w in np.ravel(given["windows"])]) / step
+        if not np.allclose(bins, np.rint(bins), rtol=1e-3, atol=0):
+            raise ValueError(f"The rows are bins of {step:g}. Give windows that are whole bins.")
+    bare = not table.named and not any(heading.role for heading in table.headings)
+    # Half of many exponential waits are shorter than a sixth of the longest.
+    if bare and len(times) > series.MANY and "stop" not in given and "spans" not in given:
+        if times[len(times) // 2] - times[0] < (times[-1] - times[0]) / 4:
+            warn(
+                "Half of the times lie in the first quarter of their range, which steady events "
+                "do not. If they are waiting times, give their column the role wait in `columns`, "
+                "and keep them in the order in which they occurred."
             )
-    growth = np.diff(counts[:, ts.argsort()], axis=1)
-    if counts.min() >= 0 and ((growth <= 0).all(0) & ((growth < 0).sum(0) > 5)).any():
-        raise ValueError("The runs' counts only fall with time. Give `ts` in the columns' order.")
-    return cls.from_counts(ts, {request.counter: counts}, request.top)
+    return found
+
+
+def _pool(cls: Any, content: str, parts: list[Any], model: Any, given: Mapping[str, Any]) -> Any:
+    """The observations of all records."""
+    order, counter, windows = given.get("order", 2), given.get("counter"), given.get("windows")
+    blocks = given.get("blocks")
+    if content == _STATISTICS:
+        if len(parts) > 1:
+            raise ValueError("Tables of statistics cannot be pooled. Read each, and fit the list.")
+        return parts[0]
+    if content == "snapshots":
+        ts, values = map(np.concatenate, zip(*parts, strict=True))
+        return cls.from_snapshots(ts, values, given["of"], order)
+    if content == "counts per run":
+        if any(not np.array_equal(ts, parts[0][0]) for ts, _ in parts):
+            raise ValueError("Their times differ. Choose those that all share with `ts`.")
+        return cls.from_counts(parts[0][0], {counter: np.concatenate([c for _, c in parts])}, order)
+    if content == "event times":
+        names = list(dict.fromkeys(name for part in parts for name in part.times))
+        times = {n: [part.times.get(n, []) for part in parts] for n in names}
+        ends = {key: getattr(parts[0], key) for key in ("start", "stop")}
+        ends |= {k: [getattr(p, k) for p in parts] for k, x in ends.items() if np.isscalar(x)}
+        if any(part.weights for part in parts):
+            ends["weights"] = {n: [(p.weights or {}).get(n, 1.0) for p in parts] for n in names}
+        return cls.from_events(times, windows, order, blocks=blocks, **ends)
+    if any(part.keys() != parts[0].keys() for part in parts):
+        raise ValueError("Some have times and some have dwells. Read each, and fit the list.")
+    joined = {key: [part[key] for part in parts] for key in parts[0]}
+    if "dt" in joined:
+        if not np.allclose(joined["dt"], parts[0]["dt"], rtol=1e-3, atol=0):
+            raise ValueError(f"Their steps differ: {joined['dt']}. Read each, and fit the list.")
+        joined["dt"] = parts[0]["dt"]
+    if content == "counts in bins":
+        return cls.from_bins(
+            {counter: joined["counts"]}, joined["dt"], windows, order, blocks=blocks
+        )
+    joined |= {name: given[name] for name in ("levels", "resolution") if name in given}
+    order = order if counter is None else {counter: order}
+    return cls.from_trace(model, joined.pop("values"), windows, order, blocks=blocks, **joined)

@@ -4,17 +4,24 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+from .units import period, seconds
+
 _ROLES = {
-    "time": "t ts time times timestamp timestamps date dates eventtime eventtimes spiketime "
-    "spiketimes arrivaltime arrivaltimes window windows windowlength",
-    "state": "state states level",
-    "dwell": "dwell dwells dwelltime dwelltimes duration durations",
-    "weight": "weight weights",
+    "time": "t ts time timestamp date datetime eventtime spiketime arrivaltime timetag window "
+    "windowlength",
+    "state": "state level",
+    "value": "value copies",
+    "dwell": "dwell dwelltime duration",
+    "wait": "wait waitingtime interval isi",
+    "count": "count",
+    "total": "total cumulative cumulativecount totalcount",
+    "weight": "weight",
     "counter": "counter channel detector",
-    "index": "index idx rownames row id no nr # run trial unnamed:0",
-    "note": "note notes comment comments remark remarks",
+    "record": "record run trial replicate subject segment sweep",
+    "index": "index idx rowname row id no nr # unnamed:0",
+    "note": "note comment remark",
 }
-ROLES = {word: role for role, words in _ROLES.items() for word in words.split()}
+ROLES = {w + s: role for role, words in _ROLES.items() for w in words.split() for s in ("", "s")}
 _NAMED = {
     **dict.fromkeys(("mean", "average", "avg"), "mean"),
     **dict.fromkeys(("variance", "var"), "variance"),
@@ -30,12 +37,13 @@ _KINDS = {
     "factorialcumulant": "factorial_cumulant",
 }
 _ERROR = "stderror|stderr|errors|error|err|sem|se|uncertainty|unc"
-_UNIT = re.compile(r"\s*(?:[(\[{](.*)[)\]}]|/\s*([mµμunpk]?s|sec|min|h))$")
-TIME_UNIT = re.compile(r"[mµμunp]?s|[mu]?sec|seconds|min|h|years?", re.I)
+_BRACKETED = re.compile(r"(.*?)\s*[(\[{](.*)[)\]}]")
+_SUFFIXED = re.compile(r"(.*?)(?:^|[ _]in[ _]|[\s_/,.]+|(?<=\d))([^\W\d_]+)")
+MAX_NAME = 200
 
 
 class Heading(NamedTuple):
-    """A column's role: a value of `ROLES`, "value", "error", or "" if it is unknown."""
+    """A column's role: a value of `ROLES`, "statistic", "error", or "" if it is unknown."""
 
     role: str
     unit: str = ""
@@ -44,27 +52,35 @@ class Heading(NamedTuple):
     key: int | str = 0
 
 
+def split_unit(name: str) -> tuple[str, str]:
+    """The two parts of "t [ms]", "t/ms", "t_ms" or "t in ms". The unit may be empty."""
+    name = name[:MAX_NAME].strip()
+    if found := _BRACKETED.fullmatch(name):
+        return found[1], found[2].strip().removeprefix("in ")
+    found = _SUFFIXED.fullmatch(name)
+    # A last word "d" or "H" is more often a label than a unit.
+    if found and (seconds(found[2]) or period(found[2])) and found[2] not in ("d", "D", "H"):
+        return found[1], found[2]
+    return name, ""
+
+
 def bare(name: str) -> str:
     """`name` without its unit, letter case, spaces and underscores."""
-    name = _UNIT.sub("", unicodedata.normalize("NFKC", name).strip())
-    return re.sub(r"[\s_.\-]", "", name).casefold()
+    stem = unicodedata.normalize("NFKC", split_unit(name)[0] or name[:MAX_NAME])
+    return re.sub(r"[\s_.,\-]", "", stem).casefold()
 
 
 def read_heading(name: str) -> Heading:
-    """The meaning of a heading such as "Time [s]", "c3_err" or "left:mean"."""
-    if len(name) > 200:
-        return Heading("")
-    found = _UNIT.search(name)
-    unit, word = (found[1] or found[2] or "").strip() if found else "", bare(name)
-    if word in ROLES:
-        return Heading(ROLES[word], unit)
-    stem, _, suffix = name.rpartition("_")
-    if TIME_UNIT.fullmatch(suffix) and ROLES.get(bare(stem)) in ("time", "dwell"):
-        return Heading(ROLES[bare(stem)], suffix)
-    counter, _, rest = _UNIT.sub("", name).rpartition(":")
+    """The meaning of a heading such as "Time [s]", "hours", "c3_err" or "left:mean"."""
+    stem, unit = split_unit(name)
+    if bare(name) in ROLES:
+        return Heading(ROLES[bare(name)], unit)
+    if not stem:
+        return Heading("time" if seconds(unit) and len(unit) > 1 else "", unit)
+    counter, _, rest = stem.rpartition(":")
     word = bare(rest)
-    stem = re.sub(f"^(?:{_ERROR})|(?:{_ERROR})$", "", word, count=1)
-    role = "value" if stem == word else "error"
+    stem = word if word in _NAMED else re.sub(f"^(?:{_ERROR})|(?:{_ERROR})$", "", word, count=1)
+    role = "statistic" if stem == word else "error"
     if re.fullmatch(_ERROR, bare(unit)):
         role, unit = "error", ""
     if stem in _NAMED:
@@ -72,4 +88,4 @@ def read_heading(name: str) -> Heading:
     parts = re.fullmatch(r"(\D+)([1-9]\d?)", stem)
     if parts and parts[1] in _KINDS:
         return Heading(role, unit, counter.strip() or None, _KINDS[parts[1]], int(parts[2]))
-    return Heading("")
+    return Heading("", unit)

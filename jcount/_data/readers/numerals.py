@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterable
 
-import numpy as np
-
 GROUPED_ALIKE = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: one and a bit, or a thousand?
+STAMP = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*( ?(?:Z|UTC|[+-]\d\d:?\d*))?)?")
+TRUTH = {"false": 0, "true": 1}
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.I | re.A)
 _LOOSE = re.compile(r"[+\-−–]?(?:[.,]?\d[\d.,'’\s]*(?:[ed][+\-−–]?\d+)?|inf(?:inity)?|∞)", re.I)
 _SPELLING = str.maketrans({"−": "-", "–": "-", "∞": "inf", "’": "'", "d": "e", "D": "e"})
@@ -15,6 +15,11 @@ _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([\s'.,])\d{3}(?:\2\d{3})*)([.,]\d*)?"
 def is_numeral(cell: str) -> bool:
     """Whether `cell` is a number under some convention."""
     return _LOOSE.fullmatch(cell) is not None
+
+
+def is_value(cell: str) -> bool:
+    """Whether `cell` is a number, an ISO date or a truth value, and so no column's name."""
+    return is_numeral(cell) or bool(STAMP.fullmatch(cell)) or cell.lower() in TRUTH
 
 
 def decimal_mark(columns: Iterable[list[str]], separator: str | None) -> str | None:
@@ -35,8 +40,14 @@ def decimal_mark(columns: Iterable[list[str]], separator: str | None) -> str | N
 
 def parse(cell: str, mark: str | None, groups: bool) -> float:
     """The number in `cell`. With `groups`, the other of point and comma may separate thousands."""
+    if cell.isascii() and cell.isdigit() and len(cell) < 20 and int(cell) < 2**63:
+        return int(cell)  # a time stamp may have more digits than a float
     if (mark == "." or "." not in cell) and _PLAIN.fullmatch(cell):
         return float(cell)
+    if cell.lower() in TRUTH:
+        return TRUTH[cell.lower()]
+    if re.match(r"\d+([/.-])\d\d?\1\d\d?\b|\d+([/.-])\d\d?\2\d{4}|\d+:\d\d", cell):
+        raise ValueError("is not a number. A column of dates must be all like 2024-01-31T12:00:00")
     if not is_numeral(cell):
         raise ValueError("is not a number" if cell else "is empty")
     text = cell.translate(_SPELLING)
@@ -51,12 +62,3 @@ def parse(cell: str, mark: str | None, groups: bool) -> float:
     if not _PLAIN.fullmatch(text := text.replace(",", ".")):
         raise ValueError("is not a number")
     return float(text)
-
-
-def whole_numbers(cells: list[str]) -> np.ndarray | None:
-    """The cells as exact integers, if all are: time stamps may have more digits than a float."""
-    if all(cell.isascii() and cell.isdigit() and len(cell) < 20 for cell in cells):
-        numbers = list(map(int, cells))
-        if max(numbers) < 2**63:
-            return np.array(numbers, np.int64)
-    return None

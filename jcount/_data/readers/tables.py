@@ -1,55 +1,87 @@
-"""A data file as named columns that remember their lines."""
+"""Data as columns that know their roles, their units and their lines in the file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..moments.rows import is_integer
-from . import layout, numerals, sources
-from .headings import bare, read_heading
+from . import numerals
+from .headings import MAX_NAME, Heading, bare, read_heading
+from .units import Clock, seconds
+
+MAX_COLUMNS = 10_000
+
+
+class Text(NamedTuple):
+    """Cells of text, each held as its place among the distinct ones."""
+
+    codes: np.ndarray
+    distinct: list[str]
+
+    @classmethod
+    def of(cls, cells: Any) -> "Text":
+        """From a list, an array or a pandas Series."""
+        codes, distinct = pd.factorize(np.array(cells, object) if type(cells) is list else cells)
+        names = [str(name).strip() for name in distinct.tolist()]
+        if (codes < 0).any():  # pandas' mark for a gap
+            codes, names = np.where(codes < 0, len(names), codes), [*names, ""]
+        return cls(codes.astype(np.int32), names)
 
 
 @dataclass
 class Table:
-    """Columns of text, or of numbers from an array. `names` are empty where there is no header."""
+    """Each column, like `lines`, is a list of blocks of rows. A block is `Text` or an array.
+
+    `names` are empty where there is no header. The user gave roles to the columns `named`, and
+    picked `chosen` as the main one.
+    """
 
     names: list[str]
-    columns: list[Any]
-    lines: Sequence[int]
-    word: str = "Line"
+    columns: list[list[Any]]
+    lines: list[Any]
+    word: str = "Row"
     header_line: int | None = None
     separator: str | None = None
     decimal: str | None = None
     guessed_encoding: bool = False
     ignored: set[int] = field(default_factory=set)
+    named: set[int] = field(default_factory=set)
+    chosen: int | None = None
+    clock: Clock = field(default_factory=lambda: Clock(None, None))
 
     def __post_init__(self) -> None:
         self.headings = [read_heading(name) for name in self.names]
-        self._marks: list[str | None] = []
+
+    def __len__(self) -> int:
+        return sum(map(len, self.lines))
 
     def label(self, column: int) -> str:
-        """The column, for messages."""
+        """The column as an argument would name it."""
         return repr(self.names[column][:60]) if self.names[column] else str(column + 1)
 
     def error(self, row: int, column: int, cause: str) -> ValueError:
         """The error for one cell."""
-        cell = str(self.columns[column][row])[:60]
-        shown = repr(cell) if cell else "the cell"
-        return ValueError(
-            f"{self.word} {self.lines[row]}, column {self.label(column)}: {shown} {cause}."
-        )
+        for lines, block in zip(self.lines, self.columns[column], strict=True):
+            if row < len(lines):
+                cell = block.distinct[block.codes[row]] if type(block) is Text else str(block[row])
+                break
+            row -= len(lines)
+        shown = repr(cell[:60]) if cell else "the cell"
+        where = f"{self.word} {lines[row]}, column {self.label(column)}"
+        return ValueError(f"{where}: {shown} {cause}.")
 
     def require(self, good: np.ndarray, column: int, cause: str) -> None:
         """Refuse the first cell of `column` that is not `good`."""
         if not good.all():
             raise self.error(int(good.argmin()), column, cause)
 
-    def find(self, name: str | int) -> int:
+    def find(self, name: str | int, by_name: bool = True) -> int:
         """The column with this name, or at this position counted from 1."""
-        for same in (str.strip, bare):
+        for same in (str.strip, bare) * by_name:
             found = [i for i, own in enumerate(self.names) if own and same(own) == same(str(name))]
             if len(found) == 1:
                 return found[0]
@@ -60,13 +92,36 @@ class Table:
             f"No single column is called {name!r}. Give a name or a position from 1: {listed}."
         )
 
-    def with_role(self, role: str) -> int | None:
-        """The one column whose heading has this role, if any."""
-        found = [i for i in self.rest() if self.headings[i].role == role]
+    def assign(self, columns: Mapping[str, str | int]) -> None:
+        """Give columns their roles. A role is spelled like a heading, so it may hold a unit."""
+        for role, name in columns.items():
+            heading, i = read_heading(str(role)), self.find(name, not is_integer(name))
+            if not heading.role:
+                raise ValueError(
+                    f"`columns` has the unknown role {role!r}. Write {{role: name or position}} "
+                    "with time, state, value, dwell, wait, count, total, weight, counter, record, "
+                    "or a statistic such as mean."
+                )
+            if i in self.named | self.ignored:
+                raise ValueError(f"The column {self.label(i)} is named twice. Give it one role.")
+            own = self.headings[i].unit
+            if seconds(own) and heading.unit and seconds(heading.unit) != seconds(own):
+                raise ValueError(f"The column {self.label(i)} is in {own}, not {heading.unit}.")
+            self.headings[i] = heading._replace(unit=heading.unit or own)
+            self.named.add(i)
+        taken = {self.headings[i].role for i in self.named} - {"statistic", "error"}
+        for i in self.rest(*self.named):
+            if self.headings[i].role in taken:
+                self.headings[i] = Heading("")
+
+    def with_role(self, *roles: str) -> int | None:
+        """The one column with one of these roles, if any. One that the user named comes first."""
+        found = [i for i in self.rest() if self.headings[i].role in roles]
+        found = [i for i in found if i in self.named or i == self.chosen] or found
         if len(found) > 1:
             raise ValueError(
                 f"The columns {self.label(found[0])} and {self.label(found[1])} both give the "
-                f"{role}. Leave one out with `ignore`."
+                f"{roles[0]}. Say what each is with `columns`, or leave one out with `ignore`."
             )
         return found[0] if found else None
 
@@ -74,110 +129,89 @@ class Table:
         """The columns that are neither ignored nor `used`."""
         return [i for i in range(len(self.names)) if i not in self.ignored and i not in used]
 
+    @cached_property
     def _mark(self) -> str | None:
-        if not self._marks:
-            columns = (self.columns[i] for i in self.rest() if isinstance(self.columns[i], list))
-            self._marks.append(self.decimal or numerals.decimal_mark(columns, self.separator))
-        return self._marks[0]
+        texts = (b.distinct for i in self.rest() for b in self.columns[i] if type(b) is Text)
+        return self.decimal or numerals.decimal_mark(texts, self.separator)
+
+    def number(self, cell: str) -> float:
+        """The number in one cell."""
+        return numerals.parse(cell, self._mark, self.decimal is not None)
+
+    def in_time_unit(self, values: np.ndarray, column: int) -> np.ndarray:
+        """A column's times in the unit of the result."""
+        what = f"The column {self.label(column)}"
+        return self.clock.convert(values, self.headings[column].unit, what)
 
     def numbers(self, column: int, infinite: bool = False) -> np.ndarray:
         """The numbers in a column, all finite unless `infinite` lets +inf pass."""
-        cells = self.columns[column]
-        values = cells if isinstance(cells, np.ndarray) else numerals.whole_numbers(cells)
-        if values is None:
-            values, mark = np.empty(len(cells)), self._mark()
-            for row, cell in enumerate(cells):
-                try:
-                    values[row] = numerals.parse(cell, mark, self.decimal is not None)
-                except ValueError as cause:
-                    raise self.error(row, column, str(cause)) from None
+        found: list[np.ndarray] = []
+        for block in self.columns[column]:
+            if type(block) is Text:
+                parsed = []
+                for code, cell in enumerate(block.distinct):
+                    try:
+                        parsed.append(self.number(cell))
+                    except ValueError as cause:
+                        row = sum(map(len, found)) + (block.codes == code).argmax()
+                        raise self.error(row, column, str(cause)) from None
+                block = np.array(parsed)[block.codes]
+            elif block.dtype.kind == "M":
+                raise self.error(0, column, "is a date, not a number")
+            found.append(block.astype(int) if block.dtype == bool else block)
+        values = np.concatenate(found)
         self.require(np.isfinite(values) | (infinite & (values == np.inf)), column, "is not finite")
         return values
 
+    def labels(self, column: int, empty: bool = False) -> Text:
+        """A column of names, which may be empty only if `empty` says so."""
+        places: dict[str, int] = {}
+        found = []
+        for block in self.columns[column]:
+            codes, distinct = block if type(block) is Text else Text.of(block)
+            own = [places.setdefault(name, len(places)) for name in distinct]
+            found.append(np.array(own, np.int32)[codes])
+        text = Text(np.concatenate(found), list(places))
+        good = [len(name) <= MAX_NAME and (empty or name != "") for name in places]
+        self.require_each(text, good, column, "is not a name")
+        return text
+
+    def require_each(self, text: Text, good: Sequence[bool], column: int, cause: str) -> None:
+        """Refuse the first cell of `text` whose distinct value is not `good`."""
+        if not all(good):
+            self.require(np.array(good)[text.codes], column, cause)
+
+    def require_text(self, column: int, test: Callable[[str], bool], cause: str) -> None:
+        """Refuse a cell that is held as text and fails `test`."""
+        done = 0
+        for lines, block in zip(self.lines, self.columns[column], strict=True):
+            if type(block) is Text and not all(good := list(map(test, block.distinct))):
+                raise self.error(done + np.array(good)[block.codes].argmin(), column, cause)
+            done += len(lines)
+
+    def dates(self, column: int) -> pd.DatetimeIndex | None:
+        """The dates in a column, or None if it does not begin with one."""
+        first = self.columns[column][0]
+        if type(first) is not Text:
+            dates = pd.DatetimeIndex(first) if first.dtype.kind == "M" else None
+        elif stamp := numerals.STAMP.fullmatch(first.distinct[first.codes[0]]):
+            text, zoned = self.labels(column), bool(stamp[1])
+            alike = [
+                bool(m and bool(m[1]) == zoned) for m in map(stamp.re.fullmatch, text.distinct)
+            ]
+            self.require_each(text, alike, column, f"is not a date written like {stamp[0]!r}")
+            cells = [cell.replace(" UTC", "Z") for cell in text.distinct]
+            dates = pd.to_datetime(cells, format="ISO8601", utc=zoned, errors="coerce")[text.codes]
+        else:
+            return None
+        if dates is not None:
+            self.require(dates.notna(), column, "is not a date")
+        return dates
+
     def check_name(self, name: str) -> None:
-        """Refuse a counter's name that a guessed code page may have garbled."""
+        """Refuse a name that a guessed code page may have garbled."""
         if self.guessed_encoding and not name.isascii():
             raise ValueError(
                 f"It is not UTF-8, so the name {name!r} may be garbled. "
                 "Give its `encoding`, such as 'cp1252'."
             )
-
-    def texts(self, column: int) -> np.ndarray:
-        """The cells of a column as text, none empty."""
-        cells = self.columns[column]
-        self.require(np.array([0 < len(str(c)) <= 200 for c in cells]), column, "is not a name")
-        return np.array(cells, str)
-
-
-def _of_array(array: np.ndarray) -> Table:
-    if array.dtype.names and array.ndim == 1:
-        names, columns = list(array.dtype.names), [array[name] for name in array.dtype.names]
-    elif array.ndim in (1, 2) and array.size and array[0].size <= 10_000:
-        columns = list(array.reshape(len(array), -1).T)
-        names = [""] * len(columns)
-    else:
-        raise ValueError(f"The array has shape {array.shape}. Give a row for each entry.")
-    if not len(array) or any(c.ndim > 1 or c.dtype.kind not in "biufUS" for c in columns):
-        raise ValueError(
-            f"The array holds {len(array)} × {array.dtype}. Give real numbers or text."
-        )
-    cells = [c.astype(str).tolist() if c.dtype.kind in "US" else c for c in columns]
-    return Table(names, cells, range(1, len(array) + 1), "Row")
-
-
-def _of_lines(found: layout.Layout, header: bool | None, asked: Sequence[Any], word: str) -> Table:
-    wanted = {bare(name) for name in asked if isinstance(name, str) and not name.isdecimal()}
-    names, data = layout.find_header(
-        found, header, lambda cell: bool(read_heading(cell).role) or bare(cell[:200]) in wanted
-    )
-    if not data:
-        raise ValueError("It holds no rows of data.")
-    model = names or data[0]
-    width = len(model.cells)
-    if width * len(data) > 4 * sources.MAX_CELLS:
-        raise ValueError(f"{width:,} columns of {len(data):,} rows are too many cells.")
-    for line in data:
-        # Between spaces an empty cell leaves no trace, and would shift the others.
-        if len(line.cells) > width or (len(line.cells) < width and found.separator is None):
-            raise ValueError(
-                f"{word} {line.number} has {len(line.cells)} cells, but {word.lower()} "
-                f"{model.number} has {width}. Give every column a name and every row one value "
-                "for each; start a remark with #."
-            )
-    columns = [[ln.cells[i] if i < len(ln.cells) else "" for ln in data] for i in range(width)]
-    labels = names.cells if names else [""] * width
-    numbers = [line.number for line in data]
-    table = Table(labels, columns, numbers, word, names and names.number, found.separator)
-    table.ignored = {i for i in range(width) if not labels[i] and not any(columns[i])}
-    return table
-
-
-def read_table(
-    path: Path,
-    asked: Sequence[Any],
-    header: bool | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
-) -> Table:
-    """The table in a file of any supported kind. `asked` are column names that the user gave."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"`decimal` is {decimal!r}. Give '.' or ','.")
-    if not path.is_file():
-        raise ValueError("It is not a file." if path.exists() else "There is no such file.")
-    with path.open("rb") as stream:
-        magic = stream.read(6)
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    if magic.startswith(b"PK\x03\x04"):
-        table = _of_lines(layout.of_sheet(sources.sheet_rows(path, sheet)), header, asked, "Row")
-    elif sheet is not None:
-        raise ValueError(f"It is not a workbook, so it has no sheet {sheet!r}.")
-    elif magic == b"\x93NUMPY":
-        table = _of_array(sources.array(path))
-    else:
-        lines, guessed = sources.text_lines(path, encoding)
-        table = _of_lines(layout.of_text(lines, decimal), header, asked, "Line")
-        table.guessed_encoding = guessed
-    table.decimal = decimal
-    return table

@@ -1,45 +1,15 @@
-"""The bytes of a data file, as lines of text, rows of a sheet or an array."""
+"""Excel workbooks."""
 
 import io
 import warnings
-import zipfile
-from pathlib import Path
 from typing import Any
 
-import numpy as np
+from ...._extras import require
+from ..numerals import GROUPED_ALIKE, is_numeral
+from ..tables import Table
+from .layout import COMMENT, Format, Layout, Line, tabulate
 
-from ..._extras import require
-from ..._text import decode
-from .numerals import GROUPED_ALIKE, is_numeral
-
-MAX_TEXT = 20_000_000
-MAX_SHEETS = 30_000_000  # unpacked
-MAX_ARRAY = 1_000_000_000
 MAX_CELLS = 5_000_000
-
-
-def _check_size(size: int, limit: int, what: str) -> None:
-    if size > limit:
-        raise ValueError(
-            f"It holds {size / 1e6:,.1f} MB, past the limit of {limit / 1e6:,.0f} MB for {what}. "
-            "Load it yourself, and give the arrays to from_counts, from_events or from_trace."
-        )
-
-
-def text_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
-    """The lines of a text file in any common encoding, and whether that was a guess."""
-    _check_size(path.stat().st_size, MAX_TEXT, "text")
-    return decode(path.read_bytes(), encoding)
-
-
-def array(path: Path) -> np.ndarray:
-    """The contents of a .npy file. Pickled objects are never loaded."""
-    _check_size(path.stat().st_size, MAX_ARRAY, "an array")
-    try:
-        # Mapping checks the header's shape against the file before any memory is taken.
-        return np.array(np.load(path, mmap_mode="r", allow_pickle=False))
-    except Exception as error:  # a damaged header fails in NumPy's parser in many ways
-        raise ValueError(f"It is not a whole .npy array of numbers or text ({error}).") from None
 
 
 def _cell(value: Any, formula: Any) -> str:
@@ -77,19 +47,12 @@ def _may_hold_data(rows: list[list[str]]) -> bool:
     return len(rows) > 20 or any(is_numeral(cell) for row in rows for cell in row)
 
 
-def sheet_rows(path: Path, sheet: str | None) -> list[list[str]]:
-    """The cells of a workbook's only filled sheet, or of the one called `sheet`."""
-    _check_size(path.stat().st_size, MAX_SHEETS, "a workbook")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-    except zipfile.BadZipFile:
-        raise ValueError("It is a damaged workbook. Save it again as .xlsx or CSV.") from None
-    _check_size(unpacked, MAX_SHEETS, "an unpacked workbook")
+def of_workbook(data: bytes, how: Format) -> Table:
+    """The table in a workbook's only filled sheet, or in the one that is asked for."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles, which are not read
-            names, found = _sheets(path.read_bytes(), sheet)
+            names, found = _sheets(data, how.sheet)
     except ImportError:
         raise
     except Exception as error:  # openpyxl has no error class of its own for a bad file
@@ -98,6 +61,15 @@ def sheet_rows(path: Path, sheet: str | None) -> list[list[str]]:
         found = {n: rows for n, rows in found.items() if _may_hold_data(rows)} or found
     if len(found) != 1:
         state = "Several sheets hold data" if found else "No sheet holds data"
-        state += "" if sheet is None else f" under the name {sheet!r}"
+        state += "" if how.sheet is None else f" under the name {how.sheet!r}"
         raise ValueError(f"{state}. Choose with `sheet` from: {', '.join(found or names)}.")
-    return next(iter(found.values()))
+    layout = Layout([], [], "\t", "Row")
+    for number, row in enumerate(found.popitem()[1], 1):
+        if any(row) and (remark := COMMENT.match(row[0])):
+            layout.comments.append(Line.of(number, [row[0][remark.end() :], *row[1:]]))
+        elif any(row):
+            layout.lines.append(Line.of(number, row))
+    if how.flat and len(layout.lines) == 1:
+        cells = [Line(i, [cell]) for i, cell in enumerate(layout.lines[0].cells, 1) if cell]
+        layout = layout._replace(lines=cells, word="Entry")
+    return tabulate(layout, how.header, how.knows)

@@ -1,0 +1,150 @@
+"""Paths, open files, data frames and arrays, each as a table."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...._text import to_utf8
+from ..tables import Table
+from .arrays import load, of_array, of_frame, of_variables
+from .layout import Format
+from .text import read_dwt, read_text
+from .workbooks import of_workbook
+
+MAX_BYTES = 2_000_000_000  # unpacked; numpy.savetxt writes 80 million numbers in so many
+MAX_SHEETS = 30_000_000  # unpacked
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
+# What a format begins with or its name ends in, and what reads it.
+_UNREAD: dict[tuple[Any, ...], tuple[str, str]] = {
+    (b"\x89HDF", b"MATLAB 7.3", ".h5"): ("HDF5, like MATLAB 7.3 and NWB files", "h5py"),
+    (b"PAR1", ".parquet"): ("Parquet", "pandas.read_parquet"),
+    (b"ARROW1", ".feather"): ("Feather", "pandas.read_feather"),
+    (".scn",): ("a SCAN file (.scn)", "DCPROGS' dcpyps"),
+    (b"ABF ", b"ABF2"): ("an Axon file", "pyabf"),
+    (b"PQTTTR", ".ptu"): ("a PicoQuant file", "ptufile"),
+    (b"TDSm", ".tdms"): ("a LabVIEW TDMS file", "npTDMS"),
+    (b"\x80\4\x95", b"\x80\5\x95", ".pkl"): ("a pickle, which can run code", "pickle"),
+    (b"RDX3", b"X\n\0\0", ".rds"): ("an R data file", "pyreadr"),
+    (b"\xd0\xcf\x11\xe0",): ("an old or encrypted Excel file", "pandas.read_excel"),
+    (".json",): ("JSON", "json"),
+}
+_BINARY = re.compile(rb"[\0-\x08\x0e-\x1f\x80-\xff]")
+_PASS_ARRAYS = (
+    "give the DataFrame or a dictionary of its arrays to from_file, or the arrays to a "
+    "constructor such as from_events."
+)
+
+
+def name_of(source: Any) -> str:
+    """What messages call a source."""
+    name = source if isinstance(source, str | os.PathLike) else None
+    if hasattr(source, "read") and isinstance(getattr(source, "name", None), str):
+        name = source.name
+    return f"The {type(source).__name__}" if name is None else os.fspath(name)
+
+
+def _check_size(size: int, limit: int, what: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"It is past the limit of {limit / 1e6:,.0f} MB for {what}. "
+            f"Load it yourself, and {_PASS_ARRAYS}"
+        )
+
+
+def _contents(stream: Any) -> Any:
+    """All that is left in an open file."""
+    blocks, size = [], 0
+    while block := stream.read(2**24):
+        blocks.append(block)
+        _check_size(size := size + len(block), MAX_BYTES, "a file")
+    return block.join(blocks)
+
+
+def _of_archive(data: bytes, how: Format) -> Table:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            sizes = {member.filename: member.file_size for member in archive.infolist()}
+    except zipfile.BadZipFile:
+        raise ValueError("It is a damaged workbook or .npz file. Save it again.") from None
+    if all(name.endswith(".npy") for name in sizes):
+        _check_size(sum(sizes.values()), MAX_BYTES, "unpacked arrays")
+        return of_variables(load(data), how)
+    if "[Content_Types].xml" not in sizes:
+        raise ValueError("It is a zip archive, but no .xlsx or .npz file. Unpack it, or save CSV.")
+    _check_size(sum(sizes.values()), MAX_SHEETS, "an unpacked workbook")
+    return of_workbook(data, how)
+
+
+def _of_bytes(data: bytes, name: str, how: Format) -> Table:
+    for mark, module in _PACKED.items():
+        if data.startswith(mark):
+            try:
+                with module.open(io.BytesIO(data)) as stream:
+                    data, name = _contents(stream), name.rpartition(".")[0]
+            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"It cannot be unpacked ({error}).") from None
+    binary = _BINARY.search(data[:1000])  # a column may be called PAR1
+    for signs, (kind, reader) in _UNREAD.items():
+        if any(
+            name.endswith(s) if type(s) is str else binary and data.startswith(s) for s in signs
+        ):
+            raise ValueError(
+                f"It is {kind}, and is not read. Load it with {reader}, and {_PASS_ARRAYS}"
+            )
+    if data.startswith(b"PK\3\4"):
+        return _of_archive(data, how)
+    if data.startswith(b"MATLAB 5.0 MAT-file"):
+        return of_variables(load(data), how)
+    if how.sheet is not None:
+        raise ValueError(f"It is not a workbook, so it has no sheet {how.sheet!r}.")
+    if data.startswith(b"\x93NUMPY"):
+        return of_array(load(data), "", how.flat)
+    try:
+        data, guessed = to_utf8(data, how.encoding)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} If it has a format of its own, load it, and {_PASS_ARRAYS}"
+        ) from None
+    if re.match(rb"\s*Segment:.*Dwells:" + rb"|\s*\d" * name.endswith(".dwt"), data):
+        return read_dwt(data)
+    table = read_text(data, how)
+    table.guessed_encoding = guessed
+    return table
+
+
+def read_table(source: Any, how: Format) -> Table:
+    """The table in a source of any supported kind."""
+    if how.decimal not in (None, ".", ","):
+        raise ValueError(f"`decimal` is {how.decimal!r}. Give '.' or ','.")
+    if isinstance(source, pd.Series | pd.DataFrame):
+        table = of_frame(source)
+    elif isinstance(source, Mapping):
+        table = of_variables(source, how)
+    elif isinstance(source, np.ndarray):
+        table = of_array(source, "", how.flat)
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        if not path.is_file():
+            raise ValueError("It is not a file." if path.exists() else "There is no such file.")
+        _check_size(path.stat().st_size, MAX_BYTES, "a file")
+        table = _of_bytes(path.read_bytes(), path.name.lower(), how)
+    elif hasattr(source, "read"):
+        data = _contents(source)
+        if isinstance(data, str):
+            data, how = data.encode(), how._replace(encoding="utf-8")
+        table = _of_bytes(data, name_of(source).lower(), how)
+    else:
+        raise ValueError("It is not a path, an open file, a DataFrame or an array.")
+    table.decimal = how.decimal or table.decimal
+    return table

@@ -1,0 +1,142 @@
+"""`Record.from_file`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._model.levels import Levels
+from ..moments.rows import warn
+from . import roles, runs, series
+from .reader import Reader, named
+from .tables import Table
+
+# The arguments that go to the constructor as they are, and those that the reader uses.
+_ARGUMENTS = {
+    "samples": ("levels given_first", "dt times"),
+    "dwells": ("levels resolution merge", "times"),
+    "events": ("dead_time", "start stop spans counter"),
+    "bins": ("", "dt"),
+    "snapshots": ("of", "ts start"),
+}
+KINDS = tuple(_ARGUMENTS)
+
+
+def from_file(
+    cls: Any,
+    path: Any,
+    kind: str,
+    columns: Mapping[str, str | int] | None = None,
+    *,
+    ignore: str | Sequence[str] = (),
+    time_unit: str | None = None,
+    sample_rate: float | None = None,
+    header: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    **arguments: Any,
+) -> Any:
+    """Read "samples", "dwells", "events", "bins" or "snapshots" from a file or a DataFrame.
+
+    `columns` is `{role: name or position from 1}`, and `arguments` are those of the constructor,
+    where `times` may be another file. Events also take `spans`, a list of each trial's (start,
+    stop), and `counter`. Stated units are converted to `time_unit`, and times that count samples
+    are divided by `sample_rate` in Hz. A record column, `spans` or a list of files gives a list.
+
+    >>> import io
+    >>> text = io.StringIO("cell,ms,level\\na,0,1\\na,250,2\\nb,0,1\\n")
+    >>> jc.Record.from_file(text, "samples", {"record": "cell"}, time_unit="s")
+    [Record(2 samples, t = 0 to 0.25 s), Record(1 samples, t = 0 to 0 s)]
+    """
+    if kind not in KINDS:
+        raise ValueError(f"`kind` is {kind!r:.80}. Give one of: {', '.join(KINDS)}.")
+    given = {name: value for name, value in arguments.items() if value is not None}
+    passed, used = (names.split() for names in _ARGUMENTS[kind])
+    for name in sorted(given.keys() - {*passed, *used, "column"}):
+        listed = ", ".join(f"`{own}`" for own in used + passed)
+        raise ValueError(f"`{name}` has no meaning for {kind}, which take {listed}.")
+    if kind == "snapshots" and "of" not in given:
+        raise ValueError("Snapshots need `of`, which says what each value measures.")
+
+    def read(table: Table, apart: Table | None) -> tuple[list[series.Arguments], bool]:
+        record = table.with_role("record")
+        split = record in table.named or (record is not None and kind != "snapshots")
+        return _parts(table, apart, kind, given), split
+
+    how = given.get("column"), ignore, time_unit, sample_rate, header, decimal, encoding, sheet
+    files, unit = Reader(columns, *how).each(path, given.get("times"), kind != "snapshots", read)
+    several = isinstance(path, list | tuple)
+    shared = {name: given[name] for name in passed if name in given} | {"time_unit": unit}
+    if kind == "events":
+        _share_counters([part for parts, _ in files for part in parts])
+    found = []
+    for source, (parts, _) in zip(path if several else [path], files, strict=True):
+        for place, part in enumerate(parts, 1):
+            with named(source, f", record {place}" * (len(parts) > 1)):
+                found.append(getattr(cls, f"from_{kind}")(**shared, **part))
+    return found if several or "spans" in given or files[0][1] else found[0]
+
+
+def _parts(
+    table: Table, apart: Table | None, kind: str, given: Mapping[str, Any]
+) -> list[series.Arguments]:
+    """What the table gives the constructor of each record."""
+    if kind == "bins":
+        return series.bins(table, given.get("dt"))
+    if kind == "events":
+        return _events(table, given)
+    if kind == "snapshots":
+        parts = runs.snapshots(table, given.get("ts"), given.get("start"))
+        return [{"ts": ts, "values": values} for ts, values in parts]
+    names = Levels.read(given["levels"]).labels if "levels" in given else None
+    traces = series.trace(table, given.get("dt"), apart, names, kind == "samples")
+    repeats = sum(int(np.ma.filled(t["values"][1:] == t["values"][:-1], 0).sum()) for t in traces)
+    changes = len(table) - len(traces) - repeats
+    if kind == "samples":
+        timed = "times" in traces[0] and not roles.grid_step(traces[0]["times"])
+        if "dwells" in traces[0] or (timed and not repeats and changes > series.MANY * len(traces)):
+            raise ValueError(
+                "It holds dwells or the times of changes, and not samples. Read it as the kind "
+                "'dwells'."
+            )
+        return traces
+    if "dwells" in traces[0]:
+        return [{"values": t["values"], "durations": t["dwells"]} for t in traces]
+    if "dt" in traces[0] or repeats > len(traces) + changes / 10:
+        raise ValueError("It holds samples, and not dwells. Read it as the kind 'samples'.")
+    # Each stay begins at its time, and the last is not seen to end.
+    return [{"values": t["values"][:-1], "durations": np.diff(t["times"])} for t in traces]
+
+
+def _events(table: Table, given: Mapping[str, Any]) -> list[series.Arguments]:
+    """Events for a likelihood, in which the stretches before the first and after the last count."""
+    if (weight := table.with_role("weight")) is not None:
+        cause = "is not 1, and a record of events has no weights. Tell them apart as counters"
+        table.require(table.numbers(weight) == 1, weight, cause)
+    parts = [p.from_zero() if p.cut else p for p in series.events(table, given, ("wait", "dwell"))]
+    size, clocks = sum(p.size for p in parts), [t for p in parts for t in p.times.values()]
+    if parts[0].start is None and size - len(clocks) > series.MANY:
+        firsts = (min((t[0] for t in p.times.values() if t.size), default=0) for p in parts)
+        if (first := max(firsts)) > 3 * max(np.diff(t).max(initial=0) for t in clocks):
+            warn(
+                f"A record's first event is at {first:g}, far later than any other wait, and it "
+                "is taken to begin at 0. Give its beginning as `start`, or for trials on one "
+                "clock give `spans`."
+            )
+    # The bias is one event in each record, and the statistical error √size.
+    if parts[0].stop is None and len(parts) >= 10 and len(parts) ** 2 > size:
+        warn("Each record is cut at its last event, which raises the rate. Give its end as `stop`.")
+    return [
+        {"times": p.times, "start": 0 if p.start is None else p.start, "stop": p.stop}
+        for p in parts
+    ]
+
+
+def _share_counters(parts: list[series.Arguments]) -> None:
+    """A counter that one file does not mention was silent there, and not unobserved."""
+    silent = {name: np.zeros(0) for part in parts for name in part["times"]}
+    if None in silent and len(silent) > 1:
+        raise ValueError("Some files name their counters and some do not. Read each on its own.")
+    for part in parts:
+        part["times"] = silent | part["times"]

@@ -1,0 +1,261 @@
+"""Events, traces and bins in a table, as the arguments of a constructor for each record."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from math import lgamma, log
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..moments.rows import number, reals, warn
+from . import roles
+from .tables import Table
+
+Arguments = dict[str, Any]
+UNLIKELY = 1e-3
+MANY = 30  # so many rows do not show a pattern by chance
+_UNSORTED = (
+    "is earlier than the event before it, so the column is not one record of event times. "
+    "For waiting times give columns={{'wait': {0}}}, for states columns={{'state': {0}}}, and for "
+    "counts in bins columns={{'count': {0}}}. Trials need a column with the role record. "
+    "Events that are all on one clock must be in order"
+)
+
+
+class Events(NamedTuple):
+    """Ascending times and their weights, by counter. A part that was `cut` has its own clock."""
+
+    times: dict[Any, np.ndarray]
+    weights: dict[Any, np.ndarray] | None
+    start: Any
+    stop: Any
+    cut: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum(times.size for times in self.times.values())
+
+    def between(self, start: float, stop: float, side: Any = "left") -> "Events":
+        """The part in [start, stop], or in (start, stop] with the `side` "right"."""
+        rows = {
+            name: slice(times.searchsorted(start, side), times.searchsorted(stop, "right"))
+            for name, times in self.times.items()
+        }
+        weights = self.weights and {name: self.weights[name][r] for name, r in rows.items()}
+        return Events(
+            {name: self.times[name][r] for name, r in rows.items()}, weights, start, stop, True
+        )
+
+    def from_zero(self) -> "Events":
+        """The events after the start, on a clock that begins there."""
+        part = self.between(self.start, self.stop, "right")
+        times = {name: times - self.start for name, times in part.times.items()}
+        return Events(times, part.weights, 0, self.stop - self.start)
+
+
+def events(table: Table, given: Mapping[str, Any], waits: tuple[str, ...]) -> list[Events]:
+    """The events of each record. `waits` are the roles that mean the time since the last one."""
+    weight, label, record = (table.with_role(role) for role in ("weight", "counter", "record"))
+    timed = not table.named and any(table.headings[i].role == "time" for i in table.rest())
+    column = roles.main_column(table, ("time", *waits * (not timed)), weight, label, record)
+    start, stop, spans = (given.get(name) for name in ("start", "stop", "spans"))
+    if spans is not None and (start is not None or stop is not None):
+        raise ValueError("`spans` says where each record starts and stops. Leave those out.")
+    parts = roles.records(table, record)
+    if table.headings[column].role in waits:
+        times, origin, start = roles.lengths(table, column).astype(float), None, start or 0
+        for rows in parts:
+            times[rows] = np.cumsum(times[rows])
+    else:
+        times, origin = roles.times(table, column, start)
+    if weight is None and table.rest(column, label, record) and roles.grid_step(times[parts[0]]):
+        raise ValueError(
+            f"The times in {table.label(column)} are evenly spaced, so they are the clock of "
+            f"samples or bins, and not events. {roles.ROLES_HELP}."
+        )
+    # One start and stop, or spans, can only be meant for the whole of such a clock.
+    # Dates are always on one clock, and a stop alone is then the length of each trial.
+    ends = {"start", "spans"} | ({"stop", "column"} if origin is None else set())
+    if given.keys() & ends and _on_one_clock(times, parts):
+        parts = [slice(None)]
+        if spans is None:
+            warn(
+                "The clock runs on from one trial to the next, so they are taken as one unbroken "
+                "record. If the recording paused, give each trial's (start, stop) in `spans`."
+            )
+    elif record is not None:
+        _check_absent(table, record, len(parts))
+    weights, only = None if weight is None else roles.amounts(table, weight), given.get("counter")
+    masks: Any = {only: None} if label is None else roles.counters(table, label, only)
+    start, stop = (roles.instant(table, t, origin) for t in (start, stop))
+    found = []
+    for rows in parts:
+        own = {name: _in_order(table, column, times, rows, mask) for name, mask in masks.items()}
+        amounts = None if weights is None else {name: weights[r] for name, r in own.items()}
+        whole = Events({name: times[r] for name, r in own.items()}, amounts, start, stop)
+        if origin is not None and start is None and spans is None:
+            # Dates do not say when the recording began, so its first event marks that.
+            first = times[rows].min()
+            whole = whole.between(first, times[rows].max() if stop is None else first + stop)
+            whole = whole.from_zero() if len(parts) > 1 else whole
+        found.append(whole)
+    return found if spans is None else _cut(found, _read_spans(table, spans, origin))
+
+
+def _on_one_clock(times: np.ndarray, parts: list[Any]) -> bool:
+    """Whether each trial's events follow those of the last, beyond what chance would do."""
+    if len(parts) < 2 or any(times[a].max() > times[b].min() for a, b in pairwise(parts)):
+        return False
+    return sum(lgamma(len(rows) + 1) for rows in parts) - lgamma(len(times) + 1) < log(UNLIKELY)
+
+
+def _in_order(table: Table, column: int, times: np.ndarray, rows: Any, mask: Any) -> Any:
+    """The `rows` that are in `mask`, reversed if the latest event comes first."""
+    if mask is not None:
+        rows = np.flatnonzero(mask) if isinstance(rows, slice) else rows[mask[rows]]
+    own = times[rows]
+    if own.size and own[0] > own[-1] and (own[1:] <= own[:-1]).all():
+        return np.arange(len(times))[rows][::-1]
+    roles.require_order(table, column, times, rows, _UNSORTED.format(table.label(column)))
+    return rows
+
+
+def _check_absent(table: Table, column: int, trials: int) -> None:
+    """A trial without events has no row. That is likely only where the others have few."""
+    labels = table.labels(column).distinct
+    if all(label.isdecimal() for label in labels) and len(table) < 10 * trials:
+        absent = max(map(int, labels)) - min(map(int, labels)) + 1 - trials
+        if 0 < absent < 100 * trials:
+            warn(
+                f"{absent} numbers are absent from {table.label(column)}. If those trials had no "
+                "event, the rate is too high: give from_events all trials, empty ones too."
+            )
+
+
+def _read_spans(table: Table, spans: Any, origin: Any) -> np.ndarray:
+    try:
+        pairs = [(start, stop) for start, stop in spans]
+    except (TypeError, ValueError):
+        pairs = []
+    if not pairs:
+        raise ValueError(f"`spans` is {spans!r:.80}. Give a list of (start, stop).")
+    ends = reals([[roles.instant(table, t, origin) for t in pair] for pair in pairs], "`spans`")
+    steps = np.diff(ends[ends[:, 0].argsort()].ravel())
+    if steps[::2].min() <= 0 or steps.min() < -4 * np.spacing(abs(ends).max()):
+        raise ValueError("Each of `spans` must stop after it starts, and overlap no other.")
+    return ends
+
+
+def _cut(whole: list[Events], spans: np.ndarray) -> list[Events]:
+    found = [record.between(start, stop) for record in whole for start, stop in spans.tolist()]
+    kept, seen = (sum(record.size for record in records) for records in (found, whole))
+    if not kept:
+        raise ValueError("No event lies within `spans`. Check their unit, and `sample_rate`.")
+    if 2 * kept < seen:
+        warn(f"Only {kept:,} of {seen:,} events lie within `spans`. Check their unit.")
+    return found
+
+
+def trace(table: Table, dt: Any, apart: Table | None, names: Any, gaps: bool) -> list[Arguments]:
+    """`values`, with `dt`, `times` or `dwells`. `apart` holds the times if they are elsewhere."""
+    time, dwell, record = (table.with_role(*r) for r in (["time"], ["dwell", "wait"], ["record"]))
+    column = roles.main_column(table, ("state", "value"), time, dwell, record)
+    values, parts = (
+        roles.levels(table, column, names, gaps and dwell is None),
+        roles.records(table, record),
+    )
+    timings = [f"the column {table.label(i)}" for i in (dwell, time) if i is not None][:1]
+    timings += ["`dt`"] * (dt is not None) + ["`times`"] * (apart is not None)
+    if len(timings) > 1:
+        raise ValueError(
+            f"Both {timings[0]} and {timings[1]} time the trace. Leave the second out."
+        )
+    if not timings and table.clock.tick:
+        dt = float(table.clock.convert(1, "", "A sample"))
+    elif not timings:
+        raise ValueError(
+            "Nothing times the trace. If a column does, give it the role time or dwell in "
+            "`columns`. For evenly spaced samples give `dt`, and for times in another file `times`."
+        )
+    if dt is not None:
+        others, first = table.rest(column, record), values[parts[0]]
+        if others and len(first) > MANY and (first[1:] != first[:-1]).all():
+            raise ValueError(
+                "The state changes in every row, so the rows are stays and not samples. Leave `dt` "
+                f"out, and give the column {table.label(others[0])} the role dwell or time in "
+                "`columns`."
+            )
+        return [{"values": values[rows], "dt": dt} for rows in parts]
+    source, time = (table, time) if apart is None else (apart, roles.main_column(apart, ("time",)))
+    if len(source) != len(table):
+        raise ValueError(f"`times` has {len(source):,} entries for {len(table):,} states.")
+    dwells: Any = None if dwell is None else roles.lengths(table, dwell)
+    if time is not None:
+        times, origin = roles.times(source, time)
+        for rows in parts:
+            cause = "goes back in time. If a new record begins there, give a column the role record"
+            roles.require_order(source, time, times, rows, cause)
+            if dwells is not None:
+                _check_dwells(table, time, times, dwells, rows)
+        if dwells is None:
+            starts = [0 if origin is None else times[rows][0] for rows in parts]
+            return [
+                {"values": values[r], "times": times[r] - t}
+                for r, t in zip(parts, starts, strict=True)
+            ]
+    return [{"values": values[rows], "dwells": dwells[rows]} for rows in parts]
+
+
+def _check_dwells(table: Table, column: int, times: Any, dwells: Any, rows: Any) -> None:
+    """A clock beside the dwells marks their beginnings or their ends, unless there are gaps."""
+    steps, own = np.diff(times[rows].astype(float)), dwells[rows]
+    misses = [abs(steps - part) > own.mean() / 2 for part in (own[:-1], own[1:])]
+    for i in np.flatnonzero(min(misses, key=np.sum))[:1]:
+        cause = (
+            "is not one dwell after the time before it. Check their units. If the record has a "
+            "gap there, give a column the role record"
+        )
+        raise table.error(np.arange(len(times))[rows][i + 1], column, cause)
+
+
+def bins(table: Table, dt: Any) -> list[Arguments]:
+    """`counts` and `dt`."""
+    time, record = table.with_role("time"), table.with_role("record")
+    column = roles.main_column(table, ("count", "total", "value"), time, record)
+    counts, parts = roles.amounts(table, column), roles.records(table, record)
+    if time is not None:
+        times = roles.times(table, time)[0]
+        step = _bin_length(table, time, times, parts)
+        if dt is not None and not np.isclose(number(dt, "`dt`"), step, rtol=0.01, atol=0):
+            raise ValueError(f"`dt` is {dt}, but the times are {step:g} apart. Check its unit.")
+        dt = dt or step
+    elif dt is None and table.clock.tick:
+        dt = float(table.clock.convert(1, "", "A sample"))
+    elif dt is None:
+        raise ValueError("Counts in bins need a column of times, or the length of a bin as `dt`.")
+    if table.headings[column].role == "total":
+        return [{"counts": np.diff(counts[rows].astype(float)), "dt": dt} for rows in parts]
+    rises = np.concatenate([np.diff(counts[rows].astype(float)) for rows in parts])
+    if (rises >= 0).all() and (rises > 0).sum() > MANY / 3:
+        raise ValueError(
+            f"The column {table.label(column)} never falls, so it is a running total and not the "
+            f"count in each bin. Give columns={{'total': {table.label(column)}}}."
+        )
+    return [{"counts": counts[rows], "dt": dt} for rows in parts]
+
+
+def _bin_length(table: Table, column: int, times: np.ndarray, parts: list[Any]) -> float:
+    longest = times[max(parts, key=lambda rows: len(times[rows]))]
+    if len(longest) < 2:
+        raise ValueError("One time does not give the length of a bin. Use `ignore` and `dt`.")
+    step = roles.even_step(longest) or float(np.median(np.diff(longest)))
+    for rows in parts:
+        own = times[rows]
+        off = abs(own - own[0] - step * np.arange(len(own))) >= 2 * roles.JITTER * step
+        for i in np.flatnonzero(off)[:1]:
+            cause = (
+                f"is off the grid of bins of {step:g}. Give a row for every bin, empty ones too. "
+                "If the recording paused, give a column the role record"
+            )
+            raise table.error(np.arange(len(times))[rows][i], column, cause)
+    return float(f"{step:.13g}")  # 0.01, and not 0.010000000000000002
