@@ -11,7 +11,6 @@ import numpy as np
 
 from .. import plot
 from .._data.moments.rows import read_kind
-from .._data.observations import Observations
 from .._display import Table
 from .._fit.fit import fit as fit_model
 from .._model.model import Model
@@ -21,7 +20,7 @@ from .._statistics.result import order_name
 from .._statistics.simulate import simulate
 from .._statistics.solve import solve as solve_model
 from .._sweep.sweep import sweep as sweep_model
-from . import inputs
+from . import data, inputs
 
 SHOWN = 30
 SAMPLED_TIMES = 20
@@ -29,7 +28,8 @@ PANELS = 4
 
 
 def _begin(options: Namespace) -> tuple[Model, dict[str, Any]]:
-    inputs.check_outputs([options.out, options.plot], [options.model, getattr(options, "data", "")])
+    read = [name for key in ("data", "times", "spans") for name in vars(options).get(key) or ()]
+    inputs.check_outputs([options.out, options.plot], [options.model, *read])
     if options.plot:
         pyplot().switch_backend("agg")
         kinds = pyplot().figure().canvas.get_supported_filetypes()
@@ -141,14 +141,9 @@ def sweep(options: Namespace) -> int:
 
 def fit(options: Namespace) -> int:
     model, settings = _begin(options)
-    plain = "order dt start stop blocks column ignore header decimal encoding sheet counter".split()
-    reading = {name: getattr(options, name) for name in plain}
-    for name in ("ts", "windows"):
-        reading[name] = getattr(options, name) and inputs.values(
-            getattr(options, name), f"--{name}"
-        )
-    data = Observations.from_file(options.data, model=model, **reading)
-    found = fit_model(model, data, inputs.free(options.free), starts=options.starts, **settings)
+    with data.naming_flags():
+        measured, free = data.read(options, model), inputs.free(options.free)
+        found = fit_model(model, measured, free, starts=options.starts, **settings)
     print(found)
     if options.out:
         found.save(options.out)

@@ -26,6 +26,14 @@ def number(text: str, what: str) -> float:
     return value
 
 
+def instant(text: str) -> float | str:
+    """A number, or else a date, which the reader checks."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def values(words: Sequence[str], what: str) -> np.ndarray:
     """Numbers, and ranges START:STOP:COUNT or START:STOP:COUNT:log, between commas or spaces."""
     found: list[Any] = []
@@ -58,7 +66,7 @@ def named(words: Sequence[str], flag: str, optional: bool = False) -> dict[str, 
             raise ValueError(f"{flag} {word} has no value. Write {flag} NAME=VALUE.")
     found = {name.strip(): text for name, _, text in pairs}
     if len(found) < len(pairs):
-        raise ValueError(f"{flag} names a parameter twice. Give each once.")
+        raise ValueError(f"{flag} gives a name twice. Give each once.")
     return found
 
 

@@ -5,9 +5,13 @@ from typing import Any, NoReturn
 
 from .. import examples
 from .._data.moments.rows import KINDS
+from .._data.readers.records import KINDS as RECORDS
 from .._version import VERSION
+from . import inputs
 
 VALUES = "numbers (1,5,10), or START:STOP:COUNT, or START:STOP:COUNT:log"
+LEVELS = "such as open=0,1 shut=2, or with probabilities high=1:1-p,0:p low=0:1-p,1:p"
+COLUMNS = "such as time=years record=PTNUM, or by position from 1: state=1 dwell=2"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
     )
     sweep.add_argument("--paired", action="store_true", help="match the axes point by point")
     sweep.add_argument("--store", metavar="PATH", help="a Zarr store to save to, and resume from")
-    _fit_flags(_command(commands, "fit", "parameters from observed statistics"))
+    _fit_flags(_command(commands, "fit", "parameters from measured data"))
     return top
 
 
@@ -63,24 +67,45 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
 
 
 def _fit_flags(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("data", help="a table of statistics; or see --ts and --windows")
+    fit.add_argument("data", nargs="+", help="a file; several are independent records")
     fit.add_argument("--free", action="extend", nargs="+", required=True, metavar="NAME[=LOW:HIGH]")
     fit.add_argument("--starts", type=int, help="how many starting points")
     fit.add_argument("--out", metavar="FILE", help="save the result as JSON")
-    fit.add_argument("--ts", "-t", nargs="+", help="the data are counts per run, at these times")
-    fit.add_argument(
-        "--windows", nargs="+", help="the data are event times or a trace: window lengths"
-    )
-    fit.add_argument("--order", type=int, help="the highest order taken from them (default 2)")
-    fit.add_argument("--dt", type=float, help="the sampling step of a trace")
-    fit.add_argument("--start", type=float, help="where a record of events begins")
-    fit.add_argument("--stop", type=float, help="where it ends")
-    fit.add_argument("--blocks", type=int, help="parts of the record, for the errors")
-    fit.add_argument("--column", help="the column of times or states")
-    fit.add_argument("--ignore", nargs="+", default=(), help="columns to leave out")
-    fit.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns"
-    )
-    fit.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark")
-    fit.add_argument("--encoding", help="of a text file")
-    fit.add_argument("--sheet", help="of a workbook")
+
+    add = fit.add_argument_group("what is fitted (by default, a table of statistics)").add_argument
+    add("--record", choices=RECORDS, help="the exact likelihood of this kind of record")
+    add("--ts", "-t", nargs="+", help="cumulants of counts per run, at these times")
+    add("--windows", nargs="+", help="cumulants of events, bins or a trace, in these windows")
+    add("--order", type=int, help="the highest order of those cumulants (default 2)")
+    add("--blocks", type=int, help="parts of the record, for the errors of cumulants")
+
+    add = fit.add_argument_group("how it was measured").add_argument
+    add("--dt", type=float, help="the sampling step, or the length of a bin")
+    add("--times", nargs="+", metavar="FILE", help="the times of the samples, for each data file")
+    add("--levels", action="extend", nargs="+", metavar="LEVEL=STATES", help=LEVELS)
+    add("--given-first", action="store_true", default=None, help="condition on the first sample")
+    add("--resolution", type=float, help="the shortest dwell that is seen")
+    add("--merge", action="store_true", default=None, help="join shorter dwells to those around")
+    add("--dead-time", type=float, help="for how long after an event nothing is seen")
+    add("--start", type=inputs.instant, help="where a record of events begins: a time or a date")
+    add("--stop", type=inputs.instant, help="where it ends")
+    add("--spans", nargs="+", metavar="START:STOP", help="each trial, or a file of two columns")
+    add("--of", nargs="+", help="what a snapshot measures: a name, or a number for each state")
+
+    add = fit.add_argument_group("how the file is written").add_argument
+    add("--columns", action="extend", nargs="+", metavar="ROLE=NAME", help=COLUMNS)
+    add("--column", help="the column of times, states or counts")
+    add("--ignore", nargs="+", default=(), help="columns to leave out")
+    add("--time-unit", metavar="UNIT", help="of the model and these flags; files are converted")
+    add("--sample-rate", type=float, metavar="HZ", help="the file's times count samples")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
+    add("--decimal", choices=".,", metavar="MARK", help="the decimal mark")
+    add("--encoding", help="of a text file")
+    add("--sheet", help="of a workbook, or the array in a .npz or .mat file")
+
+    # These abbreviations stand for the flags that had them first.
+    hidden: Any = {"help": argparse.SUPPRESS}
+    fit.add_argument("--col", "--colu", "--colum", dest="column", **hidden)
+    fit.add_argument("--de", dest="decimal", choices=".,", **hidden)
+    fit.add_argument("--r", dest="rtol", type=float, **hidden)
+    fit.add_argument("--t", dest="ts", nargs="+", **hidden)
