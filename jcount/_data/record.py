@@ -39,6 +39,7 @@ class Record:
     levels: Levels | None = None
     given_first: bool = False
     resolution: float = 0.0
+    unfinished: bool = False
     start: float = 0.0
     stop: float = 0.0
     dead_time: float = 0.0
@@ -91,12 +92,14 @@ class Record:
         resolution: float = 0,
         *,
         merge: bool = False,
+        unfinished: bool = False,
         time_unit: str | None = None,
     ) -> "Record":
         """Consecutive stays in the levels `values`, each ended by a seen change of level.
 
         A stay shorter than `resolution` is unseen, and counts towards the one that it interrupts.
         `merge=True` imposes that rule on a list that still holds such stays, or a level twice.
+        `unfinished=True` says that the recording stopped during the last dwell.
 
         >>> jc.Record.from_dwells([0, 1, 0, 1], [3, 0.5, 2, 4], None, 1, merge=True).times.tolist()
         [5.5, 4.0]
@@ -113,11 +116,12 @@ class Record:
             raise ValueError(
                 f"Dwell {lengths.argmin()} lasts {lengths.min():g}. Check `durations`."
             )
-        short = lengths < resolution * (1 - ROUNDING)
-        if merge and not short.all():
-            seen, lengths = _merged(seen, lengths, short)
-        elif short[1:].any() or merge:
-            i = np.flatnonzero(short)[-1]
+        least = resolution * (1 - ROUNDING)
+        if merge:
+            seen, lengths = _joined(seen, lengths, np.arange(seen.size))
+            if (lengths >= least).any():
+                seen, lengths = _joined(seen, lengths, np.flatnonzero(lengths >= least))
+        for i in 1 + np.flatnonzero(lengths[1:] < least):
             raise ValueError(
                 f"Dwell {i} lasts {lengths[i]:g}, less than the resolution {resolution:g}. Check "
                 "their units, or pass merge=True to join such stays to those they interrupt."
@@ -129,9 +133,8 @@ class Record:
                 "records if there is a gap between them."
             )
         levels = None if levels is None else Levels.read(levels)
-        return cls(
-            "dwells", seen, lengths, None, levels, resolution=resolution, time_unit=time_unit
-        )
+        settings: Any = {"resolution": resolution, "unfinished": bool(unfinished)}
+        return cls("dwells", seen, lengths, None, levels, **settings, time_unit=time_unit)
 
     @classmethod
     def from_events(
@@ -256,13 +259,13 @@ class Record:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_cache": {}}
 
-    def _plain(self) -> dict[str, Any]:
+    def _to_plain(self) -> dict[str, Any]:
         """As plain data for a file."""
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
         return found | {"levels": self.levels and self.levels.plain()}
 
     @classmethod
-    def _restore(cls, saved: dict[str, Any]) -> "Record":
+    def _from_plain(cls, saved: dict[str, Any]) -> "Record":
         of, kind = saved["of"], saved["kind"]
         if isinstance(of, list):
             of = tuple(tuple(x) if isinstance(x, list) else x for x in of)
@@ -328,8 +331,7 @@ def _labels(values: Any) -> tuple[np.ndarray, np.ndarray]:
     return seen.astype(str) if seen.dtype.kind == "S" else seen, kept
 
 
-def _merged(values: np.ndarray, lengths: np.ndarray, short: np.ndarray) -> tuple[Any, Any]:
-    """The dwells that are seen. Unseen stays at the start interrupt nothing, and are dropped."""
-    resolved = np.flatnonzero(~short)
-    starts = resolved[np.append(True, values[resolved[1:]] != values[resolved[:-1]])]
+def _joined(values: np.ndarray, lengths: np.ndarray, seen: np.ndarray) -> tuple[Any, Any]:
+    """The dwells if only the stays `seen` can change the level. Earlier ones are dropped."""
+    starts = seen[np.append(True, values[seen[1:]] != values[seen[:-1]])]
     return values[starts], np.add.reduceat(lengths, starts)

@@ -151,28 +151,3 @@ def predict(
     """
     plan, ts = Plan.of(observations, counter)
     return plan.predict(as_observed(model, observations), ts, settings)
-
-
-def log_likelihood(
-    model: Model,
-    observations: Observations,
-    *,
-    counter: Counter = None,
-    **settings: Unpack[Settings],
-) -> Array:
-    """The Gaussian log-density of `observations`: −χ²/2 and a constant. A plain JAX function of
-    the model, for optax or NumPyro.
-
-    >>> data = jc.Observations.from_rates({"current": 0.6}, errors={"current": 0.1})
-    >>> level = jc.examples.single_level(1.0, 1.0)
-    >>> round(float(jax.grad(lambda k: jc.log_likelihood(level.with_params(k_in=k), data))(1.0)), 6)
-    2.5
-    """
-    values = predict(model, observations, counter=counter, **settings)
-    whitening = observations.whitening()
-    residuals = whitening @ (observations.values - values)
-    constant = (
-        np.linalg.slogdet(np.linalg.qr(whitening.T, mode="r"))[1]
-        - len(whitening) * math.log(2 * math.pi) / 2
-    )
-    return constant - residuals @ residuals / 2

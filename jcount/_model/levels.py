@@ -40,7 +40,7 @@ class Levels:
     @classmethod
     def of(cls, model: "Model", levels: Any = None) -> "Levels":
         """The given levels, or else the model's own, or else one for each state."""
-        levels = getattr(model, "levels", None) if levels is None else levels
+        levels = model.levels if levels is None else levels
         return cls.read({state: [state] for state in model.states} if levels is None else levels)
 
     def index(self, values: Any, where: str) -> np.ndarray:
@@ -92,12 +92,7 @@ class Levels:
         states = model.scheme.states
         entries = [(i, *pair) for i, members in enumerate(self.members) for pair in members]
         rows = np.array([i for i, _, _ in entries])
-        names = [state for _, state, _ in entries]
-        if isinstance(states.names[0], str):  # a position taken for a name could swap two states
-            names = list(map(str, names))
-        else:  # the keys of a TOML or JSON table are always text
-            names = [int(s) if isinstance(s, str) and s.isdecimal() else s for s in names]
-        place = rows, states.index(names, "`levels`")
+        place = rows, states.named([state for _, state, _ in entries], "`levels`")
         values, found = [value(p) for *_, p in entries], np.zeros((len(self.labels), len(states)))
         if any(isinstance(v, jax.Array) for v in values):
             return jnp.asarray(found).at[place].add(jnp.array(values))

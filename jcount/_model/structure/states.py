@@ -1,6 +1,6 @@
 """The states of a model, and their indices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,3 +78,22 @@ class States:
         if outside.any():
             raise unknown("state", int(labels[outside][0]), self.names, where)
         return labels.astype(np.int32)
+
+    def named(self, names: Iterable[Any], where: str) -> np.ndarray:
+        """As `index`, for keys and labels. A number matches a name only as text, since taking it
+        for a position could swap two states unseen."""
+        if isinstance(self.names[0], str):
+            return self.index(list(map(str, names)), where)
+        # The keys of a TOML or JSON table are always text.
+        return self.index([int(s) if str(s).isdecimal() else s for s in names], where)
+
+    def numbers(self, values: Any, where: str) -> np.ndarray:
+        """One number for each state, from a list in their order or from `{state: number}`."""
+        if len(values) != len(self):
+            raise ValueError(
+                f"{where} has {len(values):,} numbers, and the model has {len(self):,} states. "
+                "Give one for each state."
+            )
+        if not isinstance(values, Mapping):
+            return np.asarray(values, float)
+        return np.array(list(values.values()), float)[np.argsort(self.named(values, where))]

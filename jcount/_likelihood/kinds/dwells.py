@@ -1,0 +1,201 @@
+"""Stays in levels: M = y(Δ) B, where y stays in the level and B leads into the next.
+
+With no resolution y(Δ) = exp(Q_AA Δ) and B = Q_AF. With a resolution τ, a level is seen once a stay
+in it has lasted τ. Each step then runs from one such moment to the next: B = Q_AF exp(Q_FF τ),
+Δ is the dwell less τ, and y comes from `missed_events`. Operators act only on a level's own states.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._data.record import ROUNDING, Record
+from ..._model.levels import Levels
+from ..._model.marked import marked
+from ..._model.model import Model
+from ..._statistics.arguments import Counter
+from ..._statistics.result import vouch
+from .. import missed_events
+from ..exponential import exponentials
+from ..matrices import Scaled, take
+from ..propagation import UNSEEN, Context
+from ..recursion import CHUNK, Steps, opening, padded_size
+from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, origins
+
+ANY, NOTHING = -2, -1  # the marks of a record's last dwell, if it ended and if it did not
+MAX_HIDDEN = 64  # states of a model with missed events, whose histories are DELAYS times as long
+LISTED = 9  # binary digits of a dwell, in resolutions, that are looked up in a table
+
+
+class Dwells(Measurement):
+    """A step's `level` is the one seen, and its `mark` the next. An origin is a first level."""
+
+    resolution: Any  # None if it is 0
+    opens: Any  # whether some record begins in each level
+    level_of: tuple[int, ...] = eqx.field(static=True)
+    labels: tuple[Any, ...] = eqx.field(static=True)
+    known: bool = eqx.field(static=True)  # every first level is one state
+    digits: int = eqx.field(static=True)
+
+    @classmethod
+    def arrange(cls, model: Model, records: Sequence[Record], counter: Counter) -> Arranged:
+        dense_size(model)
+        levels, tau = Levels.of(model, records[0].levels), records[0].resolution
+        _check(model, levels, tau)
+        support = levels.matrix(model) != 0
+        record, first = joined(records)
+        level = levels.index(np.concatenate([r.values for r in records]), "the record")
+        lengths = np.concatenate([r.times for r in records])
+        ends = np.concatenate([np.cumsum(r.times) for r in records])
+        last = np.where([r.unfinished for r in records], NOTHING, ANY)[record]
+        mark = np.where(np.roll(first, -1), last, np.roll(level, -1)).astype(np.int32)
+        # A record that begins at t = 0 is known to be in its first level from the start.
+        wait = tau * (~first | (model.scheme.start == "stationary"))
+        for i in np.flatnonzero(lengths < wait * (1 - ROUNDING)):
+            raise ValueError(
+                f"The first dwell of record {record[i]} lasts {lengths[i]:g}, less than the "
+                f"resolution {tau:g}, so a steady flow would not show it. Pass merge=True to "
+                "Record.from_dwells, or give the model an `initial` state."
+            )
+        start = (ends - lengths + wait) * bool(model.scheme.network.rates.timing)
+        span = np.maximum(lengths - wait, 0)
+        steps = Steps(start, span, level, mark, origins(first, level[first]))
+        sizes, opens = support.sum(1), np.isin(np.arange(len(support)), level[first])
+        measurement = cls(
+            int(sizes.max()),
+            tau or None,
+            opens,
+            tuple(support.argmax(0).tolist()),
+            levels.labels,
+            bool((sizes[opens] == 1).all()),
+            min(padded_size(max(len(span), CHUNK)).bit_length() - 1, LISTED) * bool(tau),
+        )
+        return Arranged(measurement, steps, record, ends)
+
+    @property
+    def floats(self) -> int:
+        size = len(self.level_of)
+        return size * (
+            self.size if self.resolution is None else size + self.size * len(self.labels)
+        )
+
+    @property
+    def _members(self) -> np.ndarray:
+        """[level, place, state]: 1 where the state has that place in that level."""
+        found = np.zeros((len(self.labels), self.size, len(self.level_of)))
+        for level, places in enumerate(found):
+            states = np.flatnonzero(np.array(self.level_of) == level)
+            places[np.arange(states.size), states] = 1
+        return found
+
+    @property
+    def _together(self) -> np.ndarray:
+        """Whether two states share a level."""
+        return np.equal.outer(self.level_of, self.level_of)
+
+    def _staying(self, rates: Array, level: Array, span: Array) -> Scaled:
+        """exp(Q_AA span) for each A in `level`."""
+        members = self._members
+        inside = jnp.einsum("lai,ij,lbj->abl", members, rates, members)
+        loss = (members @ (rates * ~self._together).sum(1)).T
+        return exponentials(inside, loss, level, span, members.any(2).T)
+
+    def _entering(self, rates: Array) -> Array:
+        """B [level, state, place]: the rates into a stay in each level that is seen."""
+        into = jnp.einsum("ij,laj->lia", rates * ~self._together, self._members)
+        if self.resolution is None:
+            return into
+        levels = jnp.arange(len(self.labels))
+        matrix, log = self._staying(rates, levels, jnp.full(len(levels), self.resolution))
+        return jnp.einsum("lia,abl->lib", into, matrix * jnp.exp(log))
+
+    def _ending(self, B: Array, level: Array, mark: Array) -> Array:
+        """[state, place]: what ends a dwell."""
+        total = jnp.where(mark == NOTHING, 1, (jnp.arange(len(B)) != level) @ B.sum(2))
+        return jnp.where(mark < 0, total[:, None] * (np.arange(self.size) == 0), B[mark])
+
+    def _starts(self, context: Context, Q: Array, B: Array) -> Array:
+        """[place, level]: the distribution with which a record begins in each level."""
+        members = self._members
+        if self.known:
+            return jnp.zeros((self.size, len(members))).at[0].set(1)
+        p = context.start()
+        if context.model.scheme.start != "stationary":
+            flow = members @ p
+        else:
+            flow = p @ B
+            if self.resolution is not None:
+                # Y[A] is the distribution while A is seen. It balances Y[A](ΣB − Q) = p B[A].
+                lasting = jnp.einsum("lia,laj->ij", B, members) - Q
+                Y = jnp.linalg.solve(lasting.T, jnp.einsum("la,laj->jl", flow, members)).T
+                flow = jnp.einsum("kl,ki,lia->la", 1 - np.eye(len(members)), Y, B)
+        message = (
+            "The model's `initial` never leads into the first level of a record, so it does not "
+            "say which state of that level the record begins in. Change `initial`."
+        )
+        total = flow.sum(1)
+        flow = flow.T / jnp.where(total > 0, total, 1)
+        return vouch(flow, ((total > 0) | ~self.opens).all(), message)
+
+    def prepare(self, context: Context) -> Any:
+        rates = context.rates() * ~np.eye(len(self.level_of), dtype=bool)
+        Q, B, members = rates - jnp.diag(rates.sum(1)), self._entering(rates), self._members
+        tables = None
+        if self.resolution is not None:
+            others = 1 - np.eye(len(members))
+            unseen = self._together & (members.sum(1) == 0)[:, None]
+            leaving = jnp.einsum("kl,lia,laj->kij", others, B, members)
+            each = functools.partial(missed_events.delayed, Q, self.resolution, self.digits)
+            tables = jax.vmap(each)(unseen, leaving, members)
+        return Q, B, self._starts(context, Q, B), tables
+
+    def operators(self, context: Context, shared: Any, steps: Steps) -> Scaled:
+        Q, B, starts, tables = shared
+        members = take(jnp.moveaxis(self._members, 0, 2), steps.level)
+        if context.driven:
+            network = context.model.scheme.network
+            changes = np.flatnonzero(~self._together[network.source, network.target])
+            states = jnp.where(members.any(1), members.argmax(1), members[0].argmax(0))
+            field = jnp.full(len(steps.span), UNSEEN)
+            model = marked(context.model, changes)
+            found = context.integrated(model, steps.start, steps.span, states, field)
+            ending = jax.vmap(
+                lambda t, *step: self._ending(self._entering(context.rates(t)), *step), out_axes=2
+            )(steps.start + steps.span, steps.level, steps.mark)
+            found = context.resolved(found._replace(matrix=found.matrix * ending.any(1)))
+            return opening(found.times(ending), starts, steps.origin)
+        ending = jax.vmap(self._ending, (None, 0, 0), 2)(B, steps.level, steps.mark)
+        if tables is None:
+            found = self._staying(Q, steps.level, steps.span)
+            ending = jnp.einsum("aik,ibk->abk", members, ending)
+        else:
+            found = missed_events.survivors(tables, Q, self.resolution, steps.level, steps.span)
+        return opening(found.times(ending), starts, steps.origin)
+
+    def alternatives(self, steps: Steps) -> Steps:
+        # A dwell is longer than it was if the next level is still unseen a resolution later.
+        longer = (self.resolution or 0) * (steps.mark != NOTHING)
+        return steps._replace(span=steps.span + longer, mark=np.full_like(steps.mark, NOTHING))
+
+    def rescale(self, steps: Steps, seen: np.ndarray, other: np.ndarray, u: np.ndarray) -> Rescaled:
+        values = 1 - other * np.where(steps.mark == NOTHING, u, 1)
+        return Rescaled(values, steps.level, [f"dwells in {label}" for label in self.labels])
+
+
+def _check(model: Model, levels: Levels, resolution: float) -> None:
+    if not levels.certain:
+        raise ValueError(
+            "A dwell has one level from start to end, so `levels` cannot hold probabilities here. "
+            "Give {level: [states]}, or fit the samples themselves with Record.from_samples."
+        )
+    if resolution and len(model.scheme.states) > MAX_HIDDEN:
+        raise ValueError(
+            f"The model has {len(model.scheme.states):,} states, past the limit of {MAX_HIDDEN} "
+            "for dwells with a `resolution`. Use Record.from_samples."
+        )

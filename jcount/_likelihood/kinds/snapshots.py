@@ -1,0 +1,71 @@
+"""Cells that are each seen once: M is one number, the probability of the value at its time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._data.record import Record
+from ..._model.model import Model
+from ..._statistics.arguments import Counter
+from ..matrices import Scaled, rescaled, take
+from ..propagation import Context
+from ..recursion import Steps
+from .bins import EXACTLY, FEWER, Bins
+from .measurement import Arranged, Measurement, Rescaled, distinct_times, joined
+
+MATCH = 1e-9  # the part of a value by which it may differ from a state's, as printed digits do
+GROUPS = 32  # times, up to which each is checked by itself
+
+
+class Snapshots(Measurement):
+    """A step's `mark` is the rank of its value, its `origin` the place of its time in `times`,
+    and its `level` says whether EXACTLY that value or FEWER."""
+
+    times: Any
+    values: Any  # the distinct ones, ascending
+    rank: Any  # of each state's value
+
+    @classmethod
+    def arrange(cls, model: Model, records: Sequence[Record], counter: Counter) -> Arranged:
+        if isinstance(of := records[0].of, str):
+            return Bins.arrange(model, records, counter)
+        numbers = model.scheme.states.numbers(dict(of) if isinstance(of[0], tuple) else of, "`of`")
+        values, rank = np.unique(numbers, return_inverse=True)
+        ts = np.concatenate([r.times for r in records])
+        seen = np.concatenate([r.values for r in records])
+        mark = np.searchsorted((values[1:] + values[:-1]) / 2, seen)
+        for i in np.flatnonzero(abs(values[mark] - seen) > MATCH * abs(seen)):
+            raise ValueError(
+                f"The value {seen[i]:g} at t = {ts[i]:g} belongs to no state: `of` runs from "
+                f"{values[0]:g} to {values[-1]:g}. Add states, or check `of`."
+            )
+        times, place = distinct_times(model, ts)
+        steps = Steps(0 * ts, ts, np.full(len(ts), EXACTLY), mark, place)
+        return Arranged(cls(1, times, values, rank), steps, joined(records)[0], ts)
+
+    def prepare(self, context: Context) -> Any:
+        matrix, log = context.distributions(self.times)
+        p = jax.ops.segment_sum(matrix[0] * jnp.exp(log), self.rank, len(self.values))
+        return jnp.stack([p, p.cumsum(0) - p]).ravel()
+
+    def operators(self, context: Context, shared: Any, steps: Steps) -> Scaled:
+        times = 1 if self.times is None else len(self.times)
+        p = take(shared, (steps.level * len(self.values) + steps.mark) * times + steps.origin)
+        found = Scaled(p[None, None], jnp.zeros(len(p)))
+        if context.integrates and self.times is not None:
+            exact = steps.level == EXACTLY
+            checked = context.resolved(found._replace(matrix=jnp.where(exact, found.matrix, 1)))
+            found = found._replace(matrix=jnp.where(exact, checked.matrix, found.matrix))
+        return rescaled(*found)
+
+    def alternatives(self, steps: Steps) -> Steps:
+        return steps._replace(level=np.full_like(steps.level, FEWER))
+
+    def rescale(self, steps: Steps, seen: np.ndarray, other: np.ndarray, u: np.ndarray) -> Rescaled:
+        times, group = np.unique(steps.span, return_inverse=True)
+        if len(times) > GROUPS:
+            return Rescaled(other + u * seen, 0 * group, ["values"])
+        return Rescaled(other + u * seen, group, [f"values at t = {t:g}" for t in times])

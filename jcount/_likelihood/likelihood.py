@@ -1,0 +1,151 @@
+"""The exact log-likelihood of records."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._data.record import Record
+from .._engine import errors
+from .._engine.cpu.compiler import compiler_options
+from .._engine.options import Options, Settings, read_options
+from .._engine.problem import Layout, take_apart
+from .._jaxprs import is_tracing
+from .._model.model import Model
+from .._statistics.arguments import Counter, read_model
+from .kinds.bins import Bins
+from .kinds.dwells import Dwells
+from .kinds.events import Events
+from .kinds.measurement import Arranged, Measurement
+from .kinds.samples import Samples
+from .kinds.snapshots import Snapshots
+from .propagation import Context
+from .recursion import Blocks, Steps, conditionals, in_blocks, log_probability
+
+MEASUREMENTS: dict[str, type[Measurement]] = {
+    "samples": Samples,
+    "dwells": Dwells,
+    "events": Events,
+    "bins": Bins,
+    "snapshots": Snapshots,
+}
+RTOL = 1e-10  # the errors of thousands of intervals add up
+ATOL = 1e-40  # an outcome that the model finds unlikely must still have digits
+
+
+class Group(NamedTuple):
+    """Records of one kind and with the same settings. `numbers` are their places in the data."""
+
+    arranged: Arranged
+    blocks: Blocks
+    numbers: list[int]
+
+
+def as_records(data: Any) -> list[Record] | None:
+    """`data` as a list, if it is a record or a list of them."""
+    found = list(data) if isinstance(data, list | tuple) else [data]
+    return found if found and all(isinstance(record, Record) for record in found) else None
+
+
+def read_settings(settings: Settings) -> Options:
+    options = read_options(settings)
+    if options.dtype != "float64":
+        raise ValueError("The likelihood of a record needs float64: it is a sum of many terms.")
+    atol = ATOL if options.atol is None else options.atol
+    return dataclasses.replace(options, rtol=options.rtol or RTOL, atol=atol)
+
+
+def grouped(model: Model, records: Sequence[Record], counter: Counter) -> list[Group]:
+    """The records, ready for the recursion. The first of them keeps this for the next call."""
+    mix = tuple(counter.items()) if isinstance(counter, dict) else counter
+    key, kept = (read_model(model).scheme, model.levels, tuple(records), mix), records[0]._cache
+    if kept.get("key") != key:
+        if len(units := {record.time_unit for record in records} - {None}) > 1:
+            raise ValueError(f"The records' times are in {sorted(map(str, units))}. Use one unit.")
+        numbers: dict[Any, list[int]] = {}
+        for i, r in enumerate(records):
+            settings = r.kind, r.levels, r.given_first, r.resolution, r.counters, r.of
+            numbers.setdefault((*settings, r.values.dtype.kind == "U"), []).append(i)
+        groups = []
+        for (kind, *_), mine in numbers.items():
+            arranged = MEASUREMENTS[kind].arrange(model, [records[i] for i in mine], counter)
+            blocks = in_blocks(arranged.steps, arranged.measurement.floats)
+            groups.append(Group(arranged, blocks, mine))
+        kept.update(key=key, groups=groups)
+    return kept["groups"]
+
+
+def _operators(context: Context, measurement: Measurement) -> Any:
+    return functools.partial(measurement.operators, context, measurement.prepare(context))
+
+
+def group_likelihood(context: Context, measurement: Measurement, blocks: Blocks) -> Array:
+    return log_probability(_operators(context, measurement), blocks, measurement.size)
+
+
+def _conditionals(context: Context, measurement: Measurement, blocks: Blocks) -> Any:
+    return conditionals(_operators(context, measurement), blocks, measurement.size)
+
+
+def _rebuilt(function: Callable[..., Any], layout: Layout, leaves: list[Any]) -> Any:
+    return function(*layout.rebuild(leaves))
+
+
+@functools.cache
+def _jitted(nested: bool) -> Any:
+    options = None if nested else compiler_options()
+    return jax.jit(_rebuilt, static_argnums=(0, 1), compiler_options=options)
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled for all but the arrays and floats in them."""
+    leaves, layout = take_apart(arguments)
+    return _jitted(is_tracing())(function, layout, leaves)
+
+
+def step_probabilities(context: Context, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithms of the conditional probabilities of the steps, and of their alternatives."""
+    measurement, steps, *_ = group.arranged
+    pairs = zip(steps, measurement.alternatives(steps), strict=True)
+    blocks = in_blocks(Steps(*(np.stack(pair, 1).ravel() for pair in pairs)), measurement.floats)
+    seen, other = compiled(_conditionals, context, measurement, blocks)
+    return np.asarray(seen)[: len(steps.span)], np.asarray(other)[: len(steps.span)]
+
+
+def explain(context: Context, group: Group) -> str | None:
+    """Why a log-likelihood is not finite. A failure raises; an impossible entry is described."""
+    context = jax.tree.map(errors.known, context)
+    # Without compilation each check sees numbers, and raises its own error.
+    operators = _operators(context, group.arranged.measurement)
+    for distinct in zip(*group.blocks.distinct, strict=True):
+        operators(Steps(*map(jnp.asarray, distinct)))
+    seen = step_probabilities(context, group)[0]
+    if np.isfinite(seen).all():
+        return None
+    step, (*_, record, times) = int(np.isfinite(seen).argmin()), group.arranged
+    where = f"the entry at t = {times[step]:.9g} of record {group.numbers[record[step]]}"
+    if seen[step] != -np.inf:
+        raise errors.SolveError(f"The likelihood is not finite at {where}. Check the parameters.")
+    return (
+        f"The model gives {where} the probability 0, or one too small to compute. Check "
+        "its jumps, `initial`, `levels` and the unit of time; if short stays go unseen, give a "
+        "`resolution`."
+    )
+
+
+def log_likelihood(
+    model: Model, records: Sequence[Record], counter: Counter, settings: Settings
+) -> Array:
+    context, parts = Context(read_model(model), read_settings(settings)), []
+    for group in grouped(model, records, counter):
+        parts.append(compiled(group_likelihood, context, group.arranged.measurement, group.blocks))
+        value = errors.known(parts[-1])
+        if not isinstance(value, jax.core.Tracer) and not np.isfinite(value):
+            warnings.warn(explain(context, group) or "The likelihood underflows.", stacklevel=3)
+    return functools.reduce(jnp.add, parts)

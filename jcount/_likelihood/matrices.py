@@ -1,0 +1,80 @@
+"""Many small nonnegative matrices at once, with their scales kept as logarithms.
+
+In this package a distribution is a row, and entry [i, j] of a matrix leads from i to j, as in the
+literature on hidden Markov models. The last axis of an array runs over the matrices.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+UNROLLED = 8  # up to this size, a product written term by term beats XLA's batched one
+GROUP = 8  # iterations of `repeat` that are skipped, or computed again in a gradient, together
+MAX_REPEATS = 128  # squarings, enough for a rate × time of 1e38
+
+Carry = TypeVar("Carry")
+
+
+class Scaled(NamedTuple):
+    """The matrices `matrix[:, :, k] × exp(log[k])`."""
+
+    matrix: Array
+    log: Array
+
+    def times(self, matrix: Array, log: Any = 0.0) -> "Scaled":
+        """The products with `matrix × exp(log)`, rescaled."""
+        return rescaled(product(self.matrix, matrix), self.log + log)
+
+    def take(self, index: Array) -> "Scaled":
+        return Scaled(take(self.matrix, index), take(self.log, index))
+
+
+def take(array: Array, index: Array) -> Array:
+    """The entries `index` of the last axis."""
+    if array.shape[-1] == 1:  # the gradient of a broadcast is far cheaper than that of a gather
+        return jnp.broadcast_to(array, (*array.shape[:-1], len(index)))
+    return jnp.take(array, index, axis=-1, mode="clip")
+
+
+def product(left: Array, right: Array) -> Array:
+    if len(right) > UNROLLED:
+        return jnp.einsum("ij...,jk...->ik...", left, right)
+    return sum(left[:, j, None] * right[j] for j in range(len(right)))  # type: ignore[return-value]
+
+
+def rescaled(matrix: Array, log: Any = 0.0) -> Scaled:
+    """With the largest entry of each matrix at 1. The scale is a constant to derivatives."""
+    size = lax.stop_gradient(abs(matrix)).max((0, 1))
+    size = jnp.where(size > 0, size, 1)
+    return Scaled(matrix * (1 / size), log + jnp.log(size))
+
+
+def repeat(body: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry:
+    """Apply `body` `count` times. Unlike a while loop, this can be differentiated in reverse."""
+
+    def once(carry: Carry, i: Array) -> tuple[Carry, None]:
+        return lax.cond(i < count, body, lambda same: same, carry), None
+
+    @jax.checkpoint
+    def several(carry: Carry, first: Array) -> Carry:
+        return lax.scan(once, carry, first + jnp.arange(GROUP))[0]
+
+    def group(carry: Carry, first: Array) -> tuple[Carry, None]:
+        return lax.cond(first < count, several, lambda same, _: same, carry, first), None
+
+    found = lax.scan(group, carry, jnp.arange(0, MAX_REPEATS, GROUP))[0]
+    return jax.tree.map(lambda x: x * jnp.where(count <= MAX_REPEATS, 1, jnp.nan), found)
+
+
+def binary_digits(whole: Array) -> Array:
+    """How many the largest of some whole numbers has."""
+    return jnp.frexp(whole.max())[1]
+
+
+def last_digit(whole: Array) -> tuple[Array, Array]:
+    """Whether each whole number is odd, and its half. They are floats, to pass 2⁶³."""
+    half = lax.stop_gradient(jnp.floor(whole / 2))
+    return whole > 2 * half, half

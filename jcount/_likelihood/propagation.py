@@ -1,0 +1,118 @@
+"""How a model moves between two observations: by exponentials if its rates are constant, and by
+the engine if they are driven."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._engine import errors
+from .._engine.jobs.evolve import Evolve, Start
+from .._engine.launch import launch
+from .._engine.options import Options
+from .._engine.problem import Problem
+from .._engine.report import Report, Status
+from .._engine.transforms.primitive import run
+from .._model.marked import marked
+from .._model.model import Model
+from .._statistics.result import vouch
+from .exponential import exponentials
+from .matrices import Scaled
+
+DENSE = 64  # states, up to which exponentials give a distribution faster than the engine does
+UNSEEN = -800.0  # a counting field at which e^s is exactly 0, so that only paths with no count stay
+RESOLVED = 1e4  # times `atol`: the smallest probability of which the engine gives some digits
+
+
+class Context(eqx.Module):
+    """A model, and how to integrate it. Unless it is `strict`, a probability that is too small
+    for the engine is raised to the least that it resolves, so that a fit can start anywhere."""
+
+    model: Model
+    options: Options = eqx.field(static=True)
+    strict: bool = eqx.field(static=True, default=True)
+
+    @property
+    def driven(self) -> bool:
+        return bool(self.model.scheme.network.rates.timing)
+
+    def rates(self, t: Any = 0.0, factor: Any = 1.0) -> Array:
+        """[from, to]: the rates at `t`, each jump's times its `factor`."""
+        network, size = self.model.scheme.network, len(self.model.scheme.states)
+        rates = self.model.rates(t)
+        good = ((rates >= 0) & (rates < np.inf)).all()
+        if not isinstance(good, jax.core.Tracer) and not good:
+            raise errors.explain(self.model, Status.BAD_RATE, float(t), 0)
+        rates = rates * factor * jnp.where(good, 1, np.nan)
+        return jnp.zeros((size, size)).at[network.source, network.target].add(rates)
+
+    def free(self, start: Array, span: Array) -> Scaled:
+        """The propagators over the intervals from `start` for `span`."""
+        if self.driven:
+            return self.integrated(marked(self.model), start, span)
+        rates = self.rates()[..., None]
+        return exponentials(rates, jnp.zeros(rates.shape[1:]), jnp.zeros(len(span), int), span)
+
+    def integrated(
+        self, model: Model, start: Array, span: Array, states: Any = None, field: Any = None
+    ) -> Scaled:
+        """The propagators [row, state, k] of `model`, a variant of this one, from the
+        `states[row, k]` and at the counting `field[k]`."""
+        if states is None:
+            states = np.arange(len(model.scheme.states))[:, None]
+        states = jnp.broadcast_to(states, (len(states), len(span)))
+        job = Evolve(0, 0, self.options)
+        K, p = launch(_from_states, job, Problem(model), start, span, states, field)[0]
+        log = jax.lax.stop_gradient(K).max(0)
+        return Scaled(jnp.moveaxis(p * jnp.exp(K - log)[..., None], 2, 1), log)
+
+    def resolved(self, found: Scaled) -> Scaled:
+        """Probabilities from the engine, none of which may be lost in its absolute error."""
+        least = RESOLVED * (self.options.atol or 0)
+        if not self.strict:
+            return found._replace(matrix=found.matrix + least)
+        size = found.matrix.max((0, 1))
+        message = (
+            f"The model gives some entry a probability below {least:g}, too small to integrate. "
+            "Check the parameters and the unit of time, or lower `atol`."
+        )
+        return vouch(found, ((size == 0) | (size >= least)).all(), message)
+
+    def start(self) -> Array:
+        """The distribution at t = 0."""
+        return launch(run, Start(0, 0, self.options), Problem(marked(self.model)))[0][0]
+
+    @property
+    def integrates(self) -> bool:
+        """Whether distributions at later times come from the engine."""
+        scheme = self.model.scheme
+        return self.driven or (scheme.start == "given" and len(scheme.states) > DENSE)
+
+    def distributions(self, times: Array | None) -> Scaled:
+        """[1, state, k]: the distributions at ascending `times`, or with None at t = 0."""
+        if times is None:
+            return Scaled(self.start()[None, :, None], jnp.zeros(1))
+        if self.integrates:
+            job = Evolve(0, 0, self.options)
+            _, p = launch(run, job, Problem(marked(self.model), times))[0]
+            return Scaled(jnp.moveaxis(p, 0, 2), jnp.zeros(len(times)))
+        found = self.free(times, times)
+        return found._replace(matrix=jnp.tensordot(self.start(), found.matrix, 1)[None])
+
+
+def _from_states(
+    job: Evolve, problem: Problem, start: Array, span: Array, states: Array, field: Any
+) -> tuple[tuple[Array, Array], Report]:
+    size = len(problem.model.scheme.states)
+
+    def one(start: Array, span: Array, state: Array, field: Any) -> Any:
+        initial, tilt = jax.nn.one_hot(state, size), None if field is None else (field,)
+        (K, p), report = run(
+            job, problem._replace(ts=span[None], start=start, initial=initial, tilt=tilt)
+        )
+        return (K[0, 0], p[0, 0]), report
+
+    return jax.vmap(jax.vmap(one), (None, None, 0, None))(start, span, states, field)
