@@ -5,7 +5,8 @@ from ._data.observations import Observations
 from ._data.record import Record
 from ._engine.errors import SolveError
 from ._fit.fit import fit
-from ._fit.prediction import log_likelihood, predict
+from ._fit.log_likelihood import log_likelihood
+from ._fit.prediction import predict
 from ._fit.result import Fit
 from ._model.detector import with_detector
 from ._model.entropy import with_entropy
@@ -19,7 +20,8 @@ from ._statistics.joint import JointCumulants, joint_cumulants
 from ._statistics.large_deviations import rate_function, scgf
 from ._statistics.long_time import LongTime, long_time
 from ._statistics.passage import Passage, first_passage, waiting_times
-from ._statistics.simulate import Trajectory, simulate, trajectory
+from ._statistics.path import Trajectory
+from ._statistics.simulate import simulate, trajectory
 from ._statistics.solve import Statistics, solve
 from ._statistics.spectrum import noise_spectrum
 from ._sweep.sweep import sweep

@@ -99,6 +99,16 @@ def by_name(shapes: Shapes, flat: Any) -> dict[str, Any]:
     }
 
 
+def plain_values(shapes: Shapes, flat: np.ndarray) -> dict[str, Any]:
+    """As `by_name`, with Python's floats for single numbers."""
+    return {name: x if x.ndim else float(x) for name, x in by_name(shapes, flat).items()}
+
+
+def updated(model: Model, params: Mapping[str, Any]) -> Model:
+    """The model with those of `params` that it has."""
+    return model.with_params(**{name: x for name, x in params.items() if name in model.params})
+
+
 def labels(shapes: Shapes) -> list[str]:
     """A name for each number: k, or k[0], k[1], …"""
     return [name + str(list(i)) * bool(i) for name, shape in shapes for i in np.ndindex(shape)]

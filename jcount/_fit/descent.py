@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt in optimistix, with a trust region of bounded radius.
+"""Levenberg–Marquardt steps, in a trust region of bounded radius.
 
 A coordinate is the logarithm of a rate. An unbounded step from a poor start would throw it onto a
 plateau, where the rate no longer matters and the fit cannot come back.
@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax import Array, lax
 
-MAX_RADIUS = 1.5
-SMALLEST_STEP = 1e-9
+MAX_RADIUS = 1.5  # a factor of 4.5 in a rate
+SMALLEST_STEP = 1e-9  # about the accuracy of the predictions
 SMALLEST_GAIN = 1e-9  # of χ²
+# A step's gain over the gain predicted: above these it is taken, and the radius stays or grows.
+ACCEPTED, FAIR, GOOD = 1e-3, 0.2, 0.7
 
 
 class Quadratic(NamedTuple):
@@ -24,8 +25,8 @@ class Quadratic(NamedTuple):
     axes: Array
     residuals: Array  # along the axes
 
-    def step(self, radius: Array | float) -> Array:
-        """The best step no longer than `radius`, along the axes."""
+    def step(self, radius: Array | float) -> tuple[Array, Array]:
+        """The best step no longer than `radius`, and the fall in χ² that it promises."""
         slope = self.values * self.residuals
 
         def damped(log_damping: Array) -> Array:
@@ -37,102 +38,64 @@ class Quadratic(NamedTuple):
             return jnp.where(long, middle, ends[0]), jnp.where(long, ends[1], middle)
 
         # The least damping keeps the fit from drifting along what the data cannot see.
-        least = jnp.log(1e-18 * self.values[0] ** 2 + 1e-300)
+        least = jnp.log(1e-18 * self.values.max() ** 2 + 1e-300)
         most = jnp.maximum(jnp.log(jnp.linalg.norm(slope) / radius + 1e-300), least)
-        return damped(lax.fori_loop(0, 24, bisect, (least, most))[1])
-
-    def gain(self, step: Array) -> Array:
-        """The fall in χ² that it predicts."""
+        step = damped(lax.fori_loop(0, 24, bisect, (least, most))[1])
         change = self.values * step
-        return -change @ (2 * self.residuals + change)
+        return step @ self.axes, -change @ (2 * self.residuals + change)
 
 
-class _Descent(optx.AbstractDescent):
-    def init(self, y: Array, f_info_struct: Any) -> Quadratic:
-        rank = min(y.size, f_info_struct.residual.size)
-        return Quadratic(jnp.zeros(rank), jnp.zeros((rank, y.size)), jnp.zeros(rank))
-
-    def query(self, y: Array, f_info: Any, state: Quadratic) -> Quadratic:
-        left, values, axes = jnp.linalg.svd(f_info.jac.as_matrix(), full_matrices=False)
-        return Quadratic(values, axes, f_info.residual @ left)
-
-    def step(self, step_size: Array, state: Quadratic) -> tuple[Array, Any]:
-        return state.step(step_size) @ state.axes, optx.RESULTS.successful
+def next_radius(radius: Any, ratio: Any, length: Any) -> Array:
+    """After a step of that `length`. A failed solve gives NaN, which compares as a bad `ratio`."""
+    grown = jnp.minimum(jnp.maximum(radius, 2 * length), MAX_RADIUS)
+    return jnp.select([ratio > GOOD, ratio > FAIR], [grown, radius], length / 3)
 
 
-class _Search(optx.AbstractSearch):
-    def init(self, y: Array, f_info_struct: Any) -> Array:
-        return jnp.array(1.0)
-
-    def step(
-        self,
-        first_step: Array,
-        y: Array,
-        y_eval: Array,
-        f_info: Any,
-        f_eval_info: Any,
-        state: Array,
-    ) -> Any:
-        old, change = f_info.residual, f_info.jac.mv(y_eval - y)
-        ratio = (old @ old - f_eval_info.residual @ f_eval_info.residual) / -(
-            change @ (2 * old + change)
-        )
-        length = jnp.linalg.norm(y_eval - y)
-        # A failed solve gives NaN, which compares as a bad step.
-        radius = jnp.select(
-            [first_step, ratio > 0.7, ratio > 0.2],
-            [state, jnp.maximum(state, 2 * length), state],
-            length / 3,
-        )
-        radius = jnp.minimum(radius, MAX_RADIUS)
-        return radius, first_step | (ratio > 1e-3), optx.RESULTS.successful, radius
-
-
-class TrustRegion(optx.AbstractGaussNewton):
-    rtol: float = 0.0
-    atol: float = 0.0
-    norm: Callable = optx.max_norm
-    descent: optx.AbstractDescent = _Descent()
-    search: optx.AbstractSearch = _Search()
-    verbose: Callable = staticmethod(lambda **_: None)
-
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        quadratic, residual = state.descent_state, state.f_info.residual
-        useful = quadratic.gain(quadratic.step(1.0)) > SMALLEST_GAIN * (residual @ residual)
-        moving = jnp.linalg.norm(state.y_eval - y) > SMALLEST_STEP
-        return ~state.first_step & ~(useful & moving), state.result
-
-
-class Minimum(NamedTuple):
+class Point(NamedTuple):
     u: Array
     residuals: Array
     jacobian: Any
     predicted: Any
+    quadratic: Quadratic
+
+
+class Minimum(NamedTuple):
+    point: Point
     gain: Array  # what one more step of length 1 promises
     step: Array  # the length of that step
     iterations: Array
 
 
-def minimise(function: Callable[[Array], tuple[Array, Any]], u: Array, limit: int) -> Minimum:
-    """Least squares for `function`, which gives residuals and the predictions behind them."""
+def minimise(
+    function: Callable[[Array], tuple[Array, Any]], u: Array, limit: int, derivative: Callable
+) -> Minimum:
+    """Least squares for `function`, which gives residuals and the predictions behind them.
+    `derivative` is `jax.jacfwd` or `jax.jacrev`."""
 
-    def linearised(u: Array, _: None) -> tuple[Array, Any]:
-        def twice(u: Array) -> Any:
-            residuals, predicted = function(u)
-            return residuals, (residuals, predicted)
+    def twice(u: Array) -> Any:
+        residuals, predicted = function(u)
+        return residuals, (residuals, predicted)
 
-        still = lax.stop_gradient(u)
-        jacobian, (residuals, predicted) = jax.jacfwd(twice, has_aux=True)(still)
-        return residuals + jacobian @ (u - still), (residuals, jacobian, predicted)
+    @jax.jit
+    def linearised(u: Array) -> Point:
+        jacobian, (residuals, predicted) = derivative(twice, has_aux=True)(u)
+        left, values, axes = jnp.linalg.svd(jacobian, full_matrices=False)
+        return Point(u, residuals, jacobian, predicted, Quadratic(values, axes, residuals @ left))
 
-    problem: Any = linearised
-    found: Any = optx.least_squares(
-        problem, TrustRegion(), u, has_aux=True, max_steps=limit, throw=False
-    )
-    quadratic = found.state.descent_state
-    step = quadratic.step(1.0)
-    length = jnp.linalg.norm(step)
-    (residuals, jacobian, predicted), gain = found.state.aux, quadratic.gain(step)
-    return Minimum(
-        found.value, residuals, jacobian, predicted, gain, length, found.stats["num_steps"]
-    )
+    def iterate(carry: Any) -> Any:
+        best, step, gain, radius, count, _ = carry
+        trial = linearised(best.u + step)
+        ratio = (best.residuals @ best.residuals - trial.residuals @ trial.residuals) / gain
+        radius = jnp.where(count == 0, radius, next_radius(radius, ratio, jnp.linalg.norm(step)))
+        taken = (count == 0) | (ratio > ACCEPTED)
+        best = jax.tree.map(lambda new, old: jnp.where(taken, new, old), trial, best)
+        step, gain = best.quadratic.step(radius)
+        useful = best.quadratic.step(1.0)[1] > SMALLEST_GAIN * (best.residuals @ best.residuals)
+        return best, step, gain, radius, count + 1, useful & (jnp.linalg.norm(step) > SMALLEST_STEP)
+
+    # The start is evaluated inside the loop, so that the model is compiled only once.
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearised, u))._replace(u=u)
+    first = blank, 0 * u, jnp.ones(()), jnp.ones(()), jnp.array(0), jnp.array(True)
+    best, *_, count, _ = lax.while_loop(lambda c: c[-1] & (c[-2] < limit), iterate, first)
+    step, gain = best.quadratic.step(1.0)
+    return Minimum(best, gain, jnp.linalg.norm(step), count)

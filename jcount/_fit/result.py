@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from .._data.observations import Observations
+from .._data.record import Record
 from .._display import Table
+from .._likelihood.check import Check
 from .._model.formats import descriptions
 from .._model.model import Model
 from .._version import VERSION
 from .bounds import labels
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 1_000_000_000
 DESCRIBED = 100_000  # jumps, up to which a model is saved
 REJECTED = 0.01
@@ -28,6 +30,9 @@ class Fit:
 
     `covariance` follows `names`. A parameter in `unidentified` has an infinite error. `models`,
     `observations` and `predictions` have one entry for each condition.
+
+    A fit to records has `log_likelihood`, `aic` and `checks`, and no `chi2` or `predictions`. Each
+    entry of its `observations` is a list of records, and `p_value` covers all its checks.
     """
 
     params: dict[str, Any]
@@ -40,8 +45,28 @@ class Fit:
     at_bound: list[str]
     iterations: int
     models: list[Model | None]
-    observations: list[Observations]
+    observations: list[Any]
     predictions: list[np.ndarray]
+    log_likelihood: float = math.nan
+    checks: list[Check] = dataclasses.field(default_factory=list)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, 2 × the free numbers − 2 ln L. The better model has the lower one."""
+        return 2 * len(self.covariance) - 2 * self.log_likelihood
+
+    @property
+    def of_records(self) -> bool:
+        """Whether the data are records, and not moments."""
+        return not isinstance(self.observations[0], Observations)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The units that the data state, of "time" and of statistics."""
+        if self.of_records:
+            units = [r.time_unit for data in self.observations for r in data if r.time_unit]
+            return {"time": units[0]} if units else {}
+        return {name: unit for data in self.observations for name, unit in data.units.items()}
 
     @property
     def model(self) -> Model:
@@ -67,11 +92,24 @@ class Fit:
     @property
     def residuals(self) -> np.ndarray:
         """Observed minus predicted for every row, in units of its error if it has one."""
+        if self.of_records:
+            raise ValueError("A fit to records has no residuals. See its `checks`, or plot.fit.")
         found = []
         for data, predicted in zip(self.observations, self.predictions, strict=True):
             errors = 1.0 if data.errors is None else np.where(data.errors > 0, data.errors, np.inf)
             found.append((data.values - predicted) / errors)
         return np.concatenate(found)
+
+    def _verdict(self) -> str:
+        if self.of_records:
+            worst = f"; the {self.checks[0].name} fit worst" * (len(self.checks) > 1)
+            return (
+                f"ln L = {self.log_likelihood:.3f}, AIC = {self.aic:.3f}. "
+                f"Check by time rescaling: p = {self.p_value:.2g}{worst}."
+            )
+        if self.observations[0].covariance is None:
+            return "The data have no errors: these come from their scatter, and test nothing."
+        return f"χ² = {self.chi2:.4g} on {self.dof} degrees of freedom, p = {self.p_value:.2g}."
 
     def _table(self) -> Table:
         values = np.concatenate([np.ravel(value) for value in self.params.values()])
@@ -79,9 +117,7 @@ class Fit:
             "unidentified" if e == math.inf else f"{e:.2g}"
             for e in np.sqrt(np.diag(self.covariance))
         ]
-        notes = [f"χ² = {self.chi2:.4g} on {self.dof} degrees of freedom, p = {self.p_value:.2g}."]
-        if self.observations[0].covariance is None:
-            notes = ["The data have no errors: these come from their scatter, and test nothing."]
+        notes = [self._verdict()]
         if not self.converged:
             notes = ["The fit DID NOT CONVERGE: do not use these values. Try other starts."]
         elif self.p_value < REJECTED:
@@ -90,6 +126,9 @@ class Fit:
             notes.append(f"The data do not determine {', '.join(self.unidentified)}.")
         if self.at_bound:
             notes.append(f"At a bound, where errors are one-sided: {', '.join(self.at_bound)}.")
+        if self.units:
+            listed = ", ".join(f"{name} in {unit}" for name, unit in self.units.items())
+            notes.append(f"The values are in the units of the data: {listed}.")
         title = f"Fit({'not ' * (not self.converged)}converged, {self.iterations} iterations)"
         rows = list(zip(self.names, values, errors, strict=True))
         return Table(title, ["parameter", "value", "error"], rows, notes, None)
@@ -105,7 +144,11 @@ class Fit:
         content = {"format": "jcount fit", "version": FORMAT, "jcount": VERSION, **vars(self)}
         content["stderr"] = self.stderr
         content["models"] = [_describe(model) for model in self.models]
-        content["observations"] = [data._to_plain() for data in self.observations]
+        content["observations"] = [
+            [record._to_plain() for record in data] if self.of_records else data._to_plain()
+            for data in self.observations
+        ]
+        content["checks"] = [check._asdict() for check in self.checks]
         text, target = json.dumps(_encode(content), allow_nan=False), Path(path).expanduser()
         draft = target.with_name(f".{target.name}.{os.getpid()}")
         try:
@@ -133,6 +176,8 @@ class Fit:
 
     @classmethod
     def _from(cls, content: dict[str, Any], model: Model | None) -> "Fit":
+        if content["version"] == 1:
+            content = {"log_likelihood": math.nan, "checks": []} | content
         found = {field.name: content[field.name] for field in dataclasses.fields(cls)}
         found["params"] = {
             k: np.array(x) if isinstance(x, list) else x for k, x in found["params"].items()
@@ -143,7 +188,14 @@ class Fit:
         ]
         found["covariance"] = np.array(found["covariance"], float)
         found["predictions"] = [np.array(values, float) for values in found["predictions"]]
-        found["observations"] = list(map(Observations._from_plain, found["observations"]))
+        found["observations"] = [
+            list(map(Record._from_plain, x)) if isinstance(x, list) else Observations._from_plain(x)
+            for x in found["observations"]
+        ]
+        found["checks"] = [
+            Check(**check | {"fractions": np.array(check["fractions"])})
+            for check in found["checks"]
+        ]
         return cls(**found)
 
 
@@ -156,7 +208,8 @@ def _describe(model: Model | None) -> Any:
 def _encode(value: Any) -> Any:
     """JSON has no inf or NaN, so they become {"float": "inf"}."""
     if isinstance(value, np.ndarray | np.generic):
-        return _encode(value.tolist())
+        finite = value.dtype.kind != "f" or np.isfinite(value).all()
+        return value.tolist() if finite else _encode(value.tolist())
     if isinstance(value, dict):
         return {key: _encode(part) for key, part in value.items()}
     if isinstance(value, list | tuple):

@@ -1,14 +1,13 @@
 """Sampled counts and trajectories."""
 
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._display import SHOWN, Table
 from .._engine import memory
 from .._engine.jobs.evolve import Start
 from .._engine.launch import launch
@@ -18,6 +17,7 @@ from .._engine.report import Report
 from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, ascending, read_model, read_times
+from .path import Trajectory
 from .sampler import Runs, Sampler, Tables
 
 BLOCK = 4096  # runs at once: they fit the cache, and each waits only for the slowest of these
@@ -54,29 +54,6 @@ def simulate(
     return dict(zip(model.counters, counts, strict=True)) if several else counts
 
 
-class Trajectory(NamedTuple):
-    """One path. It enters `states[i]` at `times[i]` and stays for `dwells[i]`; the first entry is
-    the start. `jumps` indexes the model's jumps, with families laid end to end."""
-
-    times: np.ndarray
-    states: np.ndarray
-    dwells: np.ndarray
-    jumps: np.ndarray
-
-    def _table(self) -> Table:
-        shown = slice(SHOWN // 2)
-        rows = zip(self.times[shown], map(str, self.states[shown]), self.dwells[shown], strict=True)
-        title = f"Trajectory({len(self.jumps):,} jumps in a time of {self.dwells.sum():.7g})"
-        rest = [["…"] * 3] * (len(self.times) > shown.stop)
-        return Table(title, ["t", "state", "dwell"], [*rows, *rest])
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
-
-
 def trajectory(
     model: Model, duration: float, key: Any = 0, *, max_steps: int = MAX_JUMPS
 ) -> Trajectory:
@@ -99,7 +76,9 @@ def trajectory(
         )
     times, jumps = np.append(0, np.asarray(times)[:made]), np.asarray(jumps)[:made]
     states = np.asarray(model.scheme.states.names)[np.append(first, tables.target[jumps])]
-    return Trajectory(times, states, np.diff(times, append=stop), jumps)
+    path = Trajectory(times, states, np.diff(times, append=stop), jumps)
+    path.model, path.duration = model, float(stop)
+    return path
 
 
 def _key(key: Any) -> Array:

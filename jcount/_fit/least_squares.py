@@ -1,0 +1,186 @@
+"""Weighted least squares on observed statistics."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._data.observations import Observations
+from .._engine.cpu.compiler import compiler_options
+from .._engine.options import Settings
+from .._engine.problem import Layout, take_apart
+from .._model.model import Model
+from .._statistics.arguments import Counter
+from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
+from .descent import Minimum, minimise
+from .prediction import Plan, as_observed
+from .result import Fit
+from .uncertainty import assess
+
+FORWARD = diffrax.ForwardMode()
+
+
+class _Data(NamedTuple):
+    """Conditions of one shape, stacked. The whitening is padded with zeros to be square."""
+
+    model: Model
+    ts: Any
+    values: Any
+    whitening: Any
+
+
+class _Shape(NamedTuple):
+    """What a compiled fit is specific to."""
+
+    free: Shapes
+    plans: tuple[Plan, ...]
+    layout: Layout
+    settings: tuple[tuple[str, Any], ...]
+    limit: int
+
+
+class LeastSquares:
+    """The conditions of a fit, grouped so that those of one shape are solved side by side."""
+
+    retries = 32  # further starts, when the first gives a poor or doubtful fit
+
+    def __init__(
+        self, models: list[Model], data: list[Observations], counter: Counter, settings: Settings
+    ) -> None:
+        if len({d.covariance is None for d in data}) > 1:
+            raise ValueError(
+                "Some observations have errors and some do not. Give them for all, or none."
+            )
+        if len(units := {d.units.get("time") for d in data} - {None}) > 1:
+            raise ValueError(f"The observations' times are in {units}. Convert them to one unit.")
+        self.models, self.data, self.ranks = models, data, []
+        # There are fewer parameters than observed values, so forward derivatives are cheaper.
+        self.settings: Settings = {**settings, "adjoint": settings.get("adjoint") or FORWARD}
+        self.members: dict[Any, dict[int, _Data]] = {}
+        for i, (model, observed) in enumerate(zip(models, data, strict=True)):
+            (plan, ts), whitening = Plan.of(observed, counter), _whitening(observed)
+            self.ranks.append(len(whitening))
+            padded = np.pad(whitening, ((0, len(observed) - len(whitening)), (0, 0)))
+            entry = _Data(as_observed(model, observed), ts, observed.values, padded)
+            leaves, layout = take_apart(entry)
+            self.members.setdefault((plan, layout, tuple(map(np.shape, leaves))), {})[i] = entry
+        self.plans = tuple(key[0] for key in self.members)
+        self.groups = [
+            layout.rebuild(
+                map(np.stack, zip(*(take_apart(entry)[0] for entry in group.values()), strict=True))
+            )
+            for (_, layout, _), group in self.members.items()
+        ]
+
+    @staticmethod
+    def cost(found: Fit) -> tuple[float, float]:
+        """What is minimised, and the difference in it below which two fits are equally good."""
+        return found.chi2, 1e-5 * found.chi2 + 1e-11
+
+    def descend(
+        self, shapes: Shapes, bounds: Bounds, starts: np.ndarray, limit: int, tick: Callable
+    ) -> list[Fit]:
+        """The fit from each of the `starts` at which the model can be solved."""
+        leaves, layout = take_apart(self.groups)
+        shape = _Shape(shapes, self.plans, layout, tuple(self.settings.items()), limit)
+        batch = jax.tree.map(np.asarray, _compiled()(shape, leaves, bounds, starts))
+        tick(int(batch[0].iterations.sum()))
+        each = (jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(starts)))
+        return [
+            self._conclude(shapes, bounds, *end)
+            for end in each
+            if np.isfinite(end[0].point.jacobian).all()
+            and np.isfinite(end[0].point.residuals).all()
+        ]
+
+    def _conclude(self, shapes: Shapes, bounds: Bounds, end: Minimum, x: Any, slopes: Any) -> Fit:
+        _, residuals, jacobian, predicted, _ = end.point
+        chi2, has_errors = float(residuals @ residuals), self.data[0].covariance is not None
+        at_zero = (bounds.low == 0) & np.isinf(bounds.high) | (bounds.high == 0) & np.isinf(
+            bounds.low
+        )
+        sizes = np.where(
+            at_zero, abs(x), np.maximum(abs(x), np.minimum(bounds.scale, abs(slopes) * 1e6))
+        )
+        jacobian = jacobian / np.where(slopes == 0, np.inf, slopes)
+        found = assess(jacobian, sizes, chi2, self.data, self.ranks)
+        noise = max(chi2 / max(found.dof, 1), float(has_errors))
+        params = plain_values(shapes, x)
+        names = np.array(labels(shapes))
+        pressed = np.minimum(x - bounds.low, bounds.high - x) < 1e-3 * np.minimum(
+            np.sqrt(np.diag(found.covariance)), bounds.scale
+        )
+        places = [i for group in self.members.values() for i in group]
+        predictions = dict(zip(places, (row for group in predicted for row in group), strict=True))
+        return Fit(
+            params,
+            found.covariance,
+            chi2,
+            found.dof,
+            found.p_value,
+            bool(end.gain <= 1e-3 * noise or end.step < 1e-6 or chi2 < 1e-16),
+            names[found.hidden].tolist(),
+            names[pressed].tolist(),
+            int(end.iterations),
+            [updated(model, params) for model in self.models],
+            self.data,
+            [predictions[i] for i in range(len(self.data))],
+        )
+
+    def explain(self) -> None:
+        """Raise for a start at which the model cannot be solved."""
+        for (plan, *_), group in self.members.items():
+            for entry in group.values():
+                for counter in {row[1] for row in plan.rows}:
+                    Plan(tuple(row for row in plan.rows if row[1] == counter)).predict(
+                        entry.model, entry.ts, self.settings
+                    )
+        raise ValueError(
+            "A predicted value or its derivative is not finite at the start, as a Fano factor is "
+            "where the mean is 0. Start from other parameter values."
+        )
+
+
+def _whitening(observed: Observations) -> np.ndarray:
+    """Without errors, each statistic is weighed by its own size, so that none drowns the rest."""
+    if observed.covariance is not None:
+        return observed.whitening()
+    kinds = np.unique(
+        [f"{row.name} {row.t == np.inf}" for row in observed.rows], return_inverse=True
+    )[1]
+    sizes = np.sqrt(np.bincount(kinds, observed.values**2) / np.bincount(kinds))
+    return np.diag(1 / np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max() or 1)[kinds])
+
+
+def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array) -> Any:
+    settings: Any = dict(shape.settings)
+
+    def residuals(u: Array) -> tuple[Array, list[Array]]:
+        params, found = by_name(shape.free, bounds.value(u)), []
+        for plan, group in zip(shape.plans, shape.layout.rebuild(leaves), strict=True):
+            arrays, layout = take_apart(group)
+
+            def condition(arrays: list[Array], plan: Plan = plan, layout: Layout = layout) -> Any:
+                data = layout.rebuild(arrays)
+                predicted = plan.predict(updated(data.model, params), data.ts, settings)
+                return data.whitening @ (predicted - data.values), predicted
+
+            found.append(jax.vmap(condition)(arrays))
+        return jnp.concatenate([r.ravel() for r, _ in found]), [predicted for _, predicted in found]
+
+    def from_start(u: Array) -> Any:
+        forward = isinstance(settings["adjoint"], diffrax.ForwardMode)
+        end = minimise(residuals, u, shape.limit, jax.jacfwd if forward else jax.jacrev)
+        return end, *jax.jvp(bounds.value, (end.point.u,), (jnp.ones_like(u),))
+
+    return jax.vmap(from_start)(starts)
+
+
+@functools.cache
+def _compiled() -> Any:
+    return jax.jit(_descend, static_argnums=0, compiler_options=compiler_options())
