@@ -54,6 +54,7 @@ def assert_same(data, expected):
         CLEAN.replace(",", "\t").upper(),
         CLEAN.replace("\n", ",,\r\n,,,\r\n"),
         CLEAN.replace("\n", "\r"),
+        CLEAN.replace("t,", "t（s）,"),
         "Mean counts against time\nExported,2024\n\n" + CLEAN + "# the end",
         "# " + CLEAN.replace(",", " "),
         CLEAN.replace("t,mean,mean_err", "Time (s) Mean [e] Mean_Err [e]").replace(",", " "),
@@ -166,7 +167,7 @@ def test_counts_per_run(read):
         "".join(f"{a}\t{b}\n" for a, b in COUNTS),
         Observations.from_counts([1, 2], COUNTS),
     )
-    for top in ("", "t=1\tt=2\n", "early\tlate\n", "n1\tn2\n"):
+    for top in ("", "t=1\tt=2\n", "early\tlate\n", "Values\nearly\tlate\n", "n1\tn2\n"):
         assert_same(read(top + rows, ts=[1, 2]), expected)
     assert_same(read("1\t2\n" + rows, ts=[1, 2], header=True), expected)
     with pytest.raises(ValueError, match="header=True"):

@@ -254,6 +254,7 @@ def test_doubtful_events_warn(content, message):
         ("state,dwell,t\n" + lines(TURNS, DWELLS, TIMES * 9), "dwells", {}, "not one dwell"),
         ("t,state\n" + lines(TIMES, TURNS), "samples", {}, "times of changes"),
         (saved(savemat, {"a": np.array([TIMES, TIMES[:5]], object)}), "events", {}, "nested"),
+        ("run,state\nAnn,1\nAnn,0\nann,1\n", "samples", {"dt": 1}, "Line 4.*looks like 'Ann'"),
         ("t,state\n0,1\n1,2\n0,1\n", "samples", {}, "Line 4.*role record"),
         (lines(STATES), "samples", {"times": TIMES[:5]}, "5 entries for 200"),
         ("0\n" + lines(STATES == 1), "samples", {"dt": 1}, "header=True"),
@@ -310,6 +311,13 @@ def test_blocks_read_as_the_first_lines_do(small_blocks, seed):
                 "samples",
                 decimal=decimal,
             )
+
+
+@pytest.mark.parametrize("style", ["{:.18e}", "{:04d}", "{}.50", "cell {}"])
+def test_a_label_is_the_same_in_every_block(small_blocks, monkeypatch, style):
+    monkeypatch.setattr(text, "FEW", 3)
+    content = "record,state\n" + lines([style.format(i // 7) for i in range(196)], STATES[:196])
+    assert [len(record) for record in read(content, "samples", dt=1)] == [7] * 28
 
 
 def test_a_decimal_mark_that_comes_late(small_blocks, monkeypatch):

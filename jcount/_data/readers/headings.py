@@ -37,7 +37,7 @@ _KINDS = {
     "factorialcumulant": "factorial_cumulant",
 }
 _ERROR = "stderror|stderr|errors|error|err|sem|se|uncertainty|unc"
-_BRACKETED = re.compile(r"(.*?)\s*[(\[{](.*)[)\]}]")
+_BRACKETED = re.compile(r"(.*?)\s*[(\[{（［](.*)[)\]}）］]")
 _SUFFIXED = re.compile(r"(.*?)(?:^|[ _]in[ _]|[\s_/,.]+|(?<=\d))([^\W\d_]+)")
 MAX_NAME = 200
 

@@ -2,7 +2,6 @@
 
 import re
 from datetime import date
-from itertools import combinations
 from typing import Any
 from unicodedata import normalize
 
@@ -71,7 +70,9 @@ def records(table: Table, column: int | None, kept: Any = ...) -> list[Any]:
     """The rows of each record among those `kept`, in the order in which records first appear."""
     if column is None:
         return [slice(None)]
-    codes = pd.factorize(table.labels(column).codes[kept])[0]
+    text = table.labels(column)
+    _check_spelling(table, column, text, 1)
+    codes = pd.factorize(text.codes[kept])[0]
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
@@ -156,17 +157,27 @@ def counters(table: Table, column: int, only: str | None) -> dict[Any, np.ndarra
             f"The column {table.label(column)} names {len(names)} counters: "
             f"{', '.join(names[:12])}. Choose one of at most {MAX_COUNTERS} with `counter`."
         )
-    # A stray spelling would quietly take events away from their counter.
-    plain = ["".join(normalize("NFKC", name).casefold().split()) for name in names]
     for name in names:
         table.check_name(name)
-    table.require_text(column, str.isprintable, "has a hidden character")
-    seen = np.bincount(codes)
-    for usual, i in combinations(np.argsort(-seen, kind="stable"), 2):
-        words = re.findall(r"[^\W_]+", plain[i]) if seen[i] == 1 and names[usual].isalpha() else []
-        if plain[usual] in (plain[i], plain[i].rstrip("."), *words):
-            table.require(codes != i, column, f"looks like {names[usual]!r}. Spell them alike")
+    _check_spelling(table, column, text, len(table))
     return {name: codes == i for i, name in enumerate(names) if only in (None, name)}
+
+
+def _check_spelling(table: Table, column: int, text: Text, rare: int) -> None:
+    """A stray spelling, in at most `rare` rows, would quietly take them from their group."""
+    table.require_text(column, str.isprintable, "has a hidden character")
+    seen = np.bincount(text.codes)
+    usual: dict[str, str] = {}
+    for i in np.argsort(-seen, kind="stable").tolist():
+        name = text.distinct[i]
+        plain = "".join(normalize("NFKC", name).casefold().split())
+        words = filter(str.isalpha, re.findall(r"[^\W_]+", plain) if seen[i] == 1 else [])
+        for key in (plain, plain.rstrip("."), *words) if seen[i] <= rare else ():
+            if key in usual:
+                table.require(
+                    text.codes != i, column, f"looks like {usual[key]!r}. Spell them alike"
+                )
+        usual[plain] = name
 
 
 def levels(table: Table, column: int, names: Any, gaps: bool) -> np.ndarray:
@@ -174,6 +185,8 @@ def levels(table: Table, column: int, names: Any, gaps: bool) -> np.ndarray:
     text, known = table.labels(column, empty=gaps), {str(name): name for name in names or ()}
     missing = np.array([gaps and c.lower() in _GAPS and c not in known for c in text.distinct])
     cells = [cell for cell, gap in zip(text.distinct, missing, strict=True) if not gap]
+    if not cells:
+        raise table.error(0, column, "is missing, like all below it")
     found: list[Any] = [_level_number(table, cell) for cell in cells]
     if known:
         folded = {key.casefold(): name for key, name in known.items()}

@@ -1,5 +1,6 @@
 """Data as columns that know their roles, their units and their lines in the file."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -166,15 +167,25 @@ class Table:
     def labels(self, column: int, empty: bool = False) -> Text:
         """A column of names, which may be empty only if `empty` says so."""
         places: dict[str, int] = {}
-        found = []
+        found, mixed = [], any(type(block) is not Text for block in self.columns[column])
         for block in self.columns[column]:
             codes, distinct = block if type(block) is Text else Text.of(block)
-            own = [places.setdefault(name, len(places)) for name in distinct]
+            own = [places.setdefault(self._name(cell, mixed), len(places)) for cell in distinct]
             found.append(np.array(own, np.int32)[codes])
         text = Text(np.concatenate(found), list(places))
-        good = [len(name) <= MAX_NAME and (empty or name != "") for name in places]
-        self.require_each(text, good, column, "is not a name")
+        self.require_each(text, [empty or name != "" for name in places], column, "is empty")
+        self.require_each(text, [len(name) <= MAX_NAME for name in places], column, "is too long")
         return text
+
+    def _name(self, cell: str, mixed: bool) -> str:
+        """One spelling for 1, 1.0 and 1e0, and beside blocks of numbers for any number."""
+        if cell.isdigit() or not numerals.is_numeral(cell):
+            return cell
+        for mark in (self._mark or ".", "."):  # a block of numbers is printed with a point
+            with contextlib.suppress(ValueError):
+                value = numerals.parse(cell, mark, False)
+                return str(int(value)) if value % 1 == 0 else repr(value) if mixed else cell
+        return cell
 
     def require_each(self, text: Text, good: Sequence[bool], column: int, cause: str) -> None:
         """Refuse the first cell of `text` whose distinct value is not `good`."""

@@ -123,7 +123,8 @@ def _find_header(
     if lines[0].cells == ["", *map(str, range(len(lines[-1].cells) - 1))]:  # by pandas
         return lines[0], lines[1:]
     named = [i for i, line in enumerate(above) if is_header(line) and not _damaged(line, places)]
-    named = [i for i in named if len(lines[i].cells) >= width] or named
+    if any(len(line.cells) >= width for line in above):  # then a shorter line is a title
+        named = [i for i in named if len(lines[i].cells) >= width]
     if named:
         at = named[-1] if places else named[0]
         if at and _is_units(lines[at], places) and len(lines[at - 1].cells) >= len(lines[at].cells):

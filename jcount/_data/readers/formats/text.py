@@ -20,7 +20,8 @@ FEW = 100  # a column with no more distinct cells may hold names, where 01 is no
 MAX_LINE = 100 * MAX_COLUMNS
 # Before version 3.1, pandas drops digits unless it is told not to.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
-_WORDS = re.compile(rf'"[^"]*"|{STAMP.pattern}|[^ \t]+(?:[ \t]+[(\[][^)\]]{{0,40}}[)\]])?')
+_DATED = rf"{STAMP.pattern}|\d+[/.]\d+[/.]\d+ \d+:\S+"
+_WORDS = re.compile(rf'"[^"]*"|(?:{_DATED})(?!\S)|[^ \t]+(?:[ \t]+[(\[][^)\]]{{0,40}}[)\]])?')
 _ONE_NUMBER = re.compile(r"\s*[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?\s*")
 Numbered = list[tuple[int, str]]
 
@@ -145,7 +146,7 @@ def _type(cells: list[str], settled: bool) -> Any:
     if not any(map(is_numeral, cells)):
         return "category" if len(cells) <= FEW else object
     padded = len({len(cell) for cell in cells}) == 1 and len(cells[0]) > 1 and cells[0].isdigit()
-    named = len(cells) <= FEW and (padded or any(re.match(r"0\d", cell) for cell in cells))
+    named = (padded and len(cells) <= FEW) or any(re.match(r"0\d", cell) for cell in cells)
     return None if settled and all(map(is_numeral, cells)) and not named else object
 
 
