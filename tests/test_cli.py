@@ -1,7 +1,9 @@
 import csv
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,11 @@ from numpy.testing import assert_allclose
 
 import jcount as jc
 from jcount import cli
+from jcount._cli import data, inputs
+from jcount._cli.parser import parser
+
+DOT = Path(__file__).parents[2] / "shared/data/double_dot"
+LIKELIEST = dict(k01=1.5522, k10=16.023, k12=2.0348, k21=5.3751, k20=15.153, k02=18.670)
 
 FILE = """
 params = {"=k" = 1, k = 1}
@@ -116,3 +123,98 @@ def test_the_second_run_loads_its_program(tmp_path):
     ]
     assert ["cache hit for 'jit__follow'" in done.stderr for done in runs] == [False, True]
     assert np.isclose(float(runs[1].stdout.split()[4]), 0.5)
+
+
+def fitted(run, line):
+    status, _, err = run(f"fit {line} --out f.json")
+    assert status == 0, err
+    return jc.Fit.load("f.json")
+
+
+def data_of(line):
+    options = parser().parse_args(f"fit {line} --free k".split())
+    return data.read(options, inputs.model(options.model, []))
+
+
+def test_flags_reach_the_records(run):
+    Path("a.csv").write_text("who,when (ms),y\nA,0,hi\nA,500,lo\nB,0,lo\n")
+    line = "m.toml a.csv a.csv --record samples --columns record=who t=2 level=y --time-unit s"
+    found = data_of(f"{line} --given-first --levels hi=$a:max(k,1),$b$:0.25 lo=$b$:0.75")
+    assert [record.times.tolist() for record in found] == [[0, 0.5], [0]] * 2
+    assert found[0].given_first and found[0].time_unit == "s"
+    assert found[0].levels.members == ((("$a", "max(k,1)"), ("$b$", 0.25)), (("$b$", 0.75),))
+    Path("e.txt").write_text("10\n25\n70\n")
+    Path("spans.txt").write_text("start stop\n0 3\n6 9\n")
+    for spans in ("0:3 6:9", "0:3,6:9", "spans.txt"):
+        found = data_of(
+            f"pump e.txt --record events --sample-rate 10 --dead-time 1 --spans {spans}"
+        )
+        assert [(r.times.tolist(), r.stop, r.dead_time) for r in found] == [
+            ([1, 2.5], 3, 1),
+            ([1], 3, 1),
+        ]
+    for of, expected in (("0:2:3", (0, 1, 2)), ("0=1 1=5", ((0, 1), (1, 5))), ("count", "count")):
+        assert data_of(f"double_dot e.txt --record snapshots --ts 2 --of {of}").of == expected
+    Path("d.txt").write_text("0 3\n1 0.5\n0 2\n1 4\n")
+    found = data_of("pump d.txt --record dwells --columns state=1 dwell=2 --resolution 1 --merge")
+    assert found.times.tolist() == [5.5, 4] and found.resolution == 1
+
+
+def test_abbreviations_keep_their_meaning():
+    line = "fit pump --col 2 --de , --r 1e-3 a.csv --t 1 2 --free R --sto 4 --w 3"
+    found = parser().parse_args(line.split())
+    assert (found.column, found.decimal, found.rtol) == ("2", ",", 1e-3)
+    assert (found.data, found.ts, found.stop, found.windows) == (["a.csv"], ["1", "2"], 4, ["3"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--windows 1", "give --columns wait=1,"),
+        ("--windows 1 --dead-time 1", "--dead-time belongs to an exact likelihood. Add --record"),
+        ("--record bins", "as --dt"),
+        ("--record dwells --dt 1", "--dt has no meaning for dwells"),
+        ("--record events --spans 1", "START:STOP"),
+        ("--record samples --levels a", "--levels NAME=VALUE"),
+        ("--record samples --times t.txt --out t.txt", "already used"),
+    ],
+)
+def test_advice_names_flags(run, flags, message):
+    for name in ("w.txt", "t.txt"):
+        Path(name).write_text("3\n1\n2\n")
+    status, _, err = run(f"fit pump w.txt --free R {flags}")
+    assert status == 1 and err.count("\n") == 1 and message in err
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_line(run):
+    Path("e.txt").write_text("0\n0.5\n" + "".join(f"{i}.5\n" for i in range(1, 20)))
+    err = run("fit pump e.txt --windows 100 --free R")[2]
+    assert err.startswith("jcount: warning: Line 1") and "or --no-header." in err.split("\n")[0]
+
+
+def test_a_fit_of_dwells_in_two_files(run):
+    dwells = np.random.default_rng(0).exponential([500, 1000 / 3], (2, 30, 2))
+    for name, part in zip("ab", dwells, strict=True):
+        rows = "".join(f"$a,{first}\n$b$,{second}\n" for first, second in part)
+        Path(f"{name}.csv").write_text("state,dwell (ms)\n" + rows)
+    found = fitted(run, "m.toml a.csv b.csv --record dwells --time-unit s --free k --plot f.png")
+    assert_allclose(found.params["k"], 1000 / dwells[..., 0].mean(), 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not DOT.exists(), reason="the measured data are absent")
+def test_the_double_dot_from_its_file(run):
+    shutil.copy(DOT / "bias955_states.npy", ".")
+    line = f"double_dot bias955_states.npy --dt 0.015401 --free {' '.join(LIKELIEST)}"
+    found = fitted(run, f"{line} --record samples")
+    assert_allclose([found.params[k] for k in LIKELIEST], list(LIKELIEST.values()), 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not DOT.exists(), reason="the measured data are absent")
+def test_the_double_dot_from_its_mean_counts(run):
+    shutil.copy(DOT / "bias955_states.npy", ".")
+    line = f"double_dot bias955_states.npy --dt 0.015401 --free {' '.join(LIKELIEST)}"
+    found = fitted(run, f"{line} --set detailed=1 --windows 0.985664 --order 1")
+    assert_allclose([found.params[k] for k in LIKELIEST], list(LIKELIEST.values()), 3e-3)
