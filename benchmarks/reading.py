@@ -4,6 +4,7 @@ Each figure comes from a fresh process. Memory is its peak above that after the 
 SCALE multiplies the sizes, which are 10 MB for a trace and 20 million for the events.
 """
 
+import gc
 import subprocess
 import sys
 import tempfile
@@ -51,6 +52,7 @@ def measure(path, case, reader):
     if reader == "Observations" and kind == "samples":
         # The model's weights are compiled once, which is no part of reading.
         jc.Observations.from_trace(gate, [a, a, b] * 2000, 1.5, dt=DT, blocks=20)
+    gc.collect()  # else the garbage of the imports is charged to whichever reader makes objects
     before, start = peak_gigabytes(), time.process_time()
     call()
     print(time.process_time() - start, peak_gigabytes() - before)
