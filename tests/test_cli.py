@@ -204,17 +204,28 @@ def test_a_fit_of_dwells_in_two_files(run):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not DOT.exists(), reason="the measured data are absent")
-def test_the_double_dot_from_its_file(run):
+@pytest.mark.parametrize(
+    "flags", ["--record samples", "--set detailed=1 --windows 0.985664 --order 1"]
+)
+def test_the_double_dot_from_its_file(run, flags):
     shutil.copy(DOT / "bias955_states.npy", ".")
-    line = f"double_dot bias955_states.npy --dt 0.015401 --free {' '.join(LIKELIEST)}"
-    found = fitted(run, f"{line} --record samples")
-    assert_allclose([found.params[k] for k in LIKELIEST], list(LIKELIEST.values()), 1e-3)
+    line = f"double_dot bias955_states.npy --dt 0.015401 --free {' '.join(LIKELIEST)} {flags}"
+    found = fitted(run, line)
+    rtol = 1e-3 if "--record" in flags else 3e-3  # windows leave out the last samples
+    assert_allclose([found.params[k] for k in LIKELIEST], list(LIKELIEST.values()), rtol)
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not DOT.exists(), reason="the measured data are absent")
-def test_the_double_dot_from_its_mean_counts(run):
-    shutil.copy(DOT / "bias955_states.npy", ".")
-    line = f"double_dot bias955_states.npy --dt 0.015401 --free {' '.join(LIKELIEST)}"
-    found = fitted(run, f"{line} --set detailed=1 --windows 0.985664 --order 1")
-    assert_allclose([found.params[k] for k in LIKELIEST], list(LIKELIEST.values()), 3e-3)
+@pytest.mark.parametrize("flags", ["--record samples", "--windows 0.15"])
+def test_a_sampled_signal_gives_its_true_rates(run, flags):
+    changes = np.random.default_rng(0).exponential([1 / 14, 1 / 12], (11_000, 2)).cumsum()
+    states = changes.searchsorted(np.arange(100_000) * 0.015) % 2
+    Path("s.txt").write_text("time (ms),state\n")
+    with open("s.txt", "a") as stream:
+        np.savetxt(stream, np.column_stack([np.arange(100_000) * 15, states]), "%d", ",")
+    jumps = '{source = 0, target = 1, rate = "a", count = 1}, {source = 1, target = 0, rate = "b"}'
+    dwells = "dwells = [{state = 1, count = {open = 1}}]"
+    Path("g.toml").write_text(f"params = {{a = 5, b = 5}}\njumps = [{jumps}]\n{dwells}")
+    found = fitted(run, f"g.toml s.txt --time-unit s --free a b {flags}")
+    for name, true in (("a", 14), ("b", 12)):
+        assert abs(found.params[name] - true) < 3 * found.stderr[name] < 0.6

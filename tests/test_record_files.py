@@ -54,6 +54,7 @@ def saved(save, *arrays, **named):
         saved(savemat, {"cell": {"times": TIMES[:, None]}}, do_compression=True),
         '"x"\n' + lines([f'"{i}"' for i in range(1, 201)], TIMES, separator=" "),
         '"","x"\n' + lines([f'"{i}"' for i in range(1, 201)], TIMES),
+        '"x"\n' + lines([f'"{i}"' for i in range(5, 405, 2)], TIMES, separator=" "),
         pd.Series(TIMES).to_csv(),
         *(mark.join(map(str, TIMES)) for mark in (",", ", ", " ", "\t", ";")),
         "# one cell\n" + str(TIMES.tolist()) + "\n\n",
@@ -82,6 +83,10 @@ def test_forms_of_event_times(content):
         ("# times in ms\n" + EVENTS, {}),
         ("# unit: ms\n" + EVENTS, {}),
         ("ms\n" + EVENTS, {}),
+        ("timeMs\n" + EVENTS, {}),
+        ("TimeInMilliseconds\n" + EVENTS, {}),
+        ("All times are in ms.\ntime\n" + EVENTS, {}),
+        ("# time unit = ms\n# cell 3\ntime\n" + EVENTS, {}),
         ("time\nmsec\n" + EVENTS, {}),
         ("time\n[ms]\n" + EVENTS, {"header": True}),
         ("# time channel\n# ms -\n" + lines(TIMES, ["a"] * 200, separator=" "), {}),
@@ -182,6 +187,9 @@ def test_bins_and_snapshots():
     for content, options in (
         ("time,counts\n" + lines(clock, counts), {}),
         (lines(counts), {"dt": 0.01}),
+        (pd.Series(counts, clock), {}),
+        ("t,count\nsamples,\n" + lines(range(200), counts), {"sample_rate": 100}),
+        (lines(range(1, 201), counts), {"sample_rate": 100, "columns": {"t": 1, "count": 2}}),
         (lines([*clock, 2], [7, *counts.cumsum() + 7]), {"columns": {"t": 1, "total": 2}}),
     ):
         record = read(content, "bins", **options)

@@ -39,6 +39,7 @@ _KINDS = {
 _ERROR = "stderror|stderr|errors|error|err|sem|se|uncertainty|unc"
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{（［](.*)[)\]}）］]")
 _SUFFIXED = re.compile(r"(.*?)(?:^|[ _]in[ _]|[\s_/,.]+|(?<=\d))([^\W\d_]+)")
+_CAMEL_CASE = re.compile(r"(?<=[a-z]{3})(?:In)?([A-Z][a-z]+)$")
 MAX_NAME = 200
 
 
@@ -53,11 +54,11 @@ class Heading(NamedTuple):
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """The two parts of "t [ms]", "t/ms", "t_ms" or "t in ms". The unit may be empty."""
+    """The two parts of "t [ms]", "t/ms", "t_ms", "timeMs" or "t in ms". The unit may be empty."""
     name = name[:MAX_NAME].strip()
     if found := _BRACKETED.fullmatch(name):
         return found[1], found[2].strip().removeprefix("in ")
-    found = _SUFFIXED.fullmatch(name)
+    found = _SUFFIXED.fullmatch(_CAMEL_CASE.sub(lambda last: f"_{last[1].lower()}", name))
     # A last word "d" or "H" is more often a label than a unit.
     if found and (seconds(found[2]) or period(found[2])) and found[2] not in ("d", "D", "H"):
         return found[1], found[2]

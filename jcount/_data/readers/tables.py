@@ -49,6 +49,7 @@ class Table:
     separator: str | None = None
     decimal: str | None = None
     guessed_encoding: bool = False
+    titled_unit: str = ""  # of time, from a line such as "Times in ms" above the table
     ignored: set[int] = field(default_factory=set)
     named: set[int] = field(default_factory=set)
     chosen: int | None = None
@@ -142,7 +143,7 @@ class Table:
     def in_time_unit(self, values: np.ndarray, column: int) -> np.ndarray:
         """A column's times in the unit of the result."""
         what = f"The column {self.label(column)}"
-        return self.clock.convert(values, self.headings[column].unit, what)
+        return self.clock.convert(values, self.headings[column].unit or self.titled_unit, what)
 
     def numbers(self, column: int, infinite: bool = False) -> np.ndarray:
         """The numbers in a column, all finite unless `infinite` lets +inf pass."""

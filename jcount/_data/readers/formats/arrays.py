@@ -38,9 +38,12 @@ def _of_columns(arrays: list[tuple[str, Any]]) -> Table:
 def of_frame(source: pd.Series | pd.DataFrame) -> Table:
     """A frame's columns, and its index if that has a name or holds times."""
     frame = source.to_frame(source.name or "") if source.ndim == 1 else source
-    index = frame.index.to_frame(name=[n or "time" for n in frame.index.names])
-    kept = index.items() if any(frame.index.names) or frame.index.dtype.kind in "fMm" else []
-    return _of_columns([(str(name), column) for name, column in (*kept, *frame.items())])
+    columns, index = [(str(name), column) for name, column in frame.items()], frame.index
+    if any(index.names) or index.dtype.kind in "fMm":
+        columns[:0] = [
+            (str(n or "time"), index.get_level_values(i)) for i, n in enumerate(index.names)
+        ]
+    return _of_columns(columns)
 
 
 def of_array(array: np.ndarray, name: str, flat: bool) -> Table:

@@ -17,7 +17,9 @@ from ..units import COUNTED, period, seconds
 _FAILED = r"#(?:N/A|NV|[A-Z/0]+[!?]|##+\s*[,;\t]\s*[-\d])"
 COMMENT = re.compile(rf"\s*\"?(?!{_FAILED})(?:#+|%+|//)")
 _MISSING = re.compile(rf"nan|n/?a|null|none|missing|[-?]|{_FAILED}|=.*", re.I)
-_UNIT = re.compile(rf"[(\[].*[)\]]|:?[-=]{{3,}}:?|(?:{COUNTED})\^?[2-9²³]?", re.I)
+_UNIT = re.compile(
+    rf"[(\[].*[)\]]|:?[-=]{{3,}}:?|samples?|ticks?|frames?|(?:{COUNTED})\^?[2-9²³]?", re.I
+)
 MAX_CELLS = 20_000_000  # in the rows that are split one by one
 
 
@@ -56,12 +58,16 @@ class Line(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Lines that may hold data, comment lines, what separated the cells, and "Line" or "Row"."""
+    """Lines that may hold data, comment lines, what separated the cells, and "Line" or "Row".
+
+    `quoted` says that every line begins with a quotation mark.
+    """
 
     lines: list[Line]
     comments: list[Line]
     separator: str | None
     word: str
+    quoted: bool = False
 
 
 def sample(items: list) -> list:
@@ -118,7 +124,7 @@ def _find_header(
 
     first = next((i for i, line in enumerate(lines) if is_data(line)), len(lines))
     above, width = lines[: first if places else 20], max(places, default=0) + 1
-    if first and _lacks_row_names(lines[first - 1], lines[first:]):
+    if first and _lacks_row_names(lines[first - 1], lines[first:], layout):
         return Line(lines[first - 1].number, ["", *lines[first - 1].cells]), lines[first:]
     if lines[0].cells == ["", *map(str, range(len(lines[-1].cells) - 1))]:  # by pandas
         return lines[0], lines[1:]
@@ -148,20 +154,23 @@ def _find_header(
     return (fitting[-1] if fitting else None), data
 
 
-def _lacks_row_names(names: Line, data: list[Line]) -> bool:
-    """Whether the header leaves out a first column of row numbers, as R's write.table does."""
+def _lacks_row_names(names: Line, data: list[Line], layout: Layout) -> bool:
+    """Whether the header leaves out a first column of row names, as R's write.table does."""
     if len(data) < 2 or len(names.cells) != len(data[0].cells) - 1 or _mistyped(names.cells[0]):
         return False
-    return all(line.cells[0] == str(row) for row, line in enumerate(data, 1))
+    labels = [line.cells[0] for line in data]
+    if layout.quoted:
+        return len(set(labels)) == len(labels) and not any("." in label for label in labels)
+    return labels == [str(row + 1) for row in range(len(data))]
 
 
-def _check_first_row(data: list[Line], word: str) -> None:
+def _check_first_row(data: list[Line], layout: Layout) -> None:
     """pandas names columns 0, 1, …. Ask where such a line is unlike the data below it."""
     first, rest = data[0], data[1:]
     if first.cells != [str(i) for i in range(len(first.cells))] or len(rest) < 10:
         return
     question = (
-        f"{word} {first.number} may name the columns, as pandas does, or be data. "
+        f"{layout.word} {first.number} may name the columns, as pandas does, or be data. "
         "Give header=True if it names them, or header=False."
     )
     for i in range(len(first.cells)):
@@ -174,7 +183,9 @@ def _check_first_row(data: list[Line], word: str) -> None:
             raise ValueError(question) from None
         if cells and max(values[0] - i, i - values[-1]) > 1.01 * np.diff(values).max(initial=0):
             raise ValueError(question)
-    if len(first.cells) == 1 and all("." in cell for cell in cells):
+    # Among fractions, pandas and NumPy write a true zero as 0.0.
+    fractions = all("." in line.cells[0] for line in rest)
+    if fractions and (len(first.cells) == 1 or layout.separator == ","):
         warn(f"{question} It is taken as data.")
 
 
@@ -207,7 +218,7 @@ def tabulate(layout: Layout, header: bool | None, known: Callable[[str], bool]) 
         names, data = _find_header(layout, known, places)
     else:
         names, data = (layout.lines[0], layout.lines[1:]) if header else (None, layout.lines)
-        if names and _lacks_row_names(names, data):
+        if names and _lacks_row_names(names, data, layout):
             names = Line(names.number, ["", *names.cells])
     if names and data:
         for line in layout.comments:
@@ -221,7 +232,7 @@ def tabulate(layout: Layout, header: bool | None, known: Callable[[str], bool]) 
     if not data:
         raise ValueError("It holds no rows of data.")
     if header is None and names is None:
-        _check_first_row(data, layout.word)
+        _check_first_row(data, layout)
     columns = text_columns(data, names or data[0], layout)
     return Table(
         names.cells if names else [""] * len(columns),

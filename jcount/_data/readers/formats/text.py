@@ -23,6 +23,9 @@ _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 _DATED = rf"{STAMP.pattern}|\d+[/.]\d+[/.]\d+ \d+:\S+"
 _WORDS = re.compile(rf'"[^"]*"|(?:{_DATED})(?!\S)|[^ \t]+(?:[ \t]+[(\[][^)\]]{{0,40}}[)\]])?')
 _ONE_NUMBER = re.compile(r"\s*[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?\s*")
+_TIME_UNIT = re.compile(
+    r"\W{0,9}(?:\w+ )?(?:times? (?:are )?in |(?:time_?)?units?\W{1,9})(\w+)\W{0,99}", re.I
+)
 Numbered = list[tuple[int, str]]
 
 
@@ -66,6 +69,8 @@ def _lone_commas(texts: Numbered, decimal: str | None) -> bool:
     names = _split(texts[first - 1 : first], ",")[0].cells if first else []
     if len(names) == 2 and not seconds(names[1]):
         return False
+    if first > 1 and "," in texts[first - 1][1] and "," in texts[first - 2][1]:
+        return False  # two names above two units
     if len(names) == 1 and read_heading(names[0]).role:
         return True
     number, text = next(pair for pair in sample(texts) if "," in pair[1])
@@ -86,7 +91,8 @@ def _filled(lines: list[str], first: int) -> Numbered:
     ]
 
 
-def _layout(lines: list[str], first: int, decimal: str | None, word: str) -> Layout:
+def _layout(lines: list[str], first: int, how: Format, word: str) -> Layout:
+    decimal, second = how.decimal, "2" in map(str, how.asked)
     declared = re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', lines[0], re.I)
     texts = _filled(lines, first)[bool(declared) :]
     if any(len(text) > MAX_LINE for _, text in texts):
@@ -94,7 +100,7 @@ def _layout(lines: list[str], first: int, decimal: str | None, word: str) -> Lay
             f"A line is longer than {MAX_LINE:,} characters. Give a row for each entry."
         )
     separator = declared[1] if declared else _separator([text for _, text in texts], decimal)
-    if separator == "," and not declared and _lone_commas(texts, decimal):
+    if separator == "," and not (declared or second) and _lone_commas(texts, decimal):
         separator = None
     split = _split(texts, separator)
     if separator is None and all(len(line.cells) == 1 for line in sample(split)):
@@ -112,7 +118,8 @@ def _layout(lines: list[str], first: int, decimal: str | None, word: str) -> Lay
             comments.append(Line.of(number, [note]))
             for mark in (None, ",", separator):
                 comments += _split([(number, note)], mark)
-    return Layout([line for line in split if line.cells], comments, separator, word)
+    quoted = all(text.startswith('"') for _, text in texts)
+    return Layout(split, comments, separator, word, quoted)
 
 
 def _by_pandas(
@@ -212,9 +219,11 @@ def read_text(data: bytes, how: Format) -> Table:
     if how.flat and (column := _as_column(lines, how.decimal)):
         (data, first), word = column, "Entry"
         lines, end = _head(data)
-    layout = _layout(lines, first, how.decimal, word)
+    layout = _layout(lines, first, how, word)
     table = tabulate(layout, how.header, how.knows)
     table.decimal = how.decimal
+    for found in map(_TIME_UNIT.fullmatch, lines[: table.lines[0][0] - first]):
+        table.titled_unit = found[1] if found and seconds(found[1]) else table.titled_unit
     _read_rest(table, data, end, first + len(lines), layout)
     return table
 
