@@ -328,12 +328,13 @@ def test_a_label_is_the_same_in_every_block(small_blocks, monkeypatch, style):
     assert [len(record) for record in read(content, "samples", dt=1)] == [7] * 28
 
 
-def test_a_decimal_mark_that_comes_late(small_blocks, monkeypatch):
-    monkeypatch.setattr(text, "FEW", 5)
-    early = "t;state\n" + lines(range(100), STATES[:100], separator=";")
-    assert read(early + "100,5;1\n", "samples").times[-1] == 100.5
+@pytest.mark.parametrize("separator", ";\t")
+def test_a_decimal_mark_that_comes_late(small_blocks, separator):
+    early = lines(["t", *range(100)], ["state", *STATES[:100]], separator=separator)
+    for late in ("100,5", "100.5"):
+        assert read(f"{early}{late}{separator}1\n", "samples").times[-1] == 100.5
     with pytest.raises(ValueError, match="Line 102.*decimals or thousands"):
-        read(early + "1.250;1\n", "samples")
+        read(f"{early}1.250{separator}1\n", "samples")
 
 
 @measured

@@ -163,8 +163,9 @@ def _read_rest(table: Table, data: bytes, start: int, first: int, layout: Layout
     mark = table.decimal or decimal_mark(head, layout.separator)
     marked = any(re.search("[.,]", cell) and is_numeral(cell) for cells in head for cell in cells)
     # Where the first lines leave the decimal mark open, numbers stay text until it is known.
-    settled = mark not in (None, layout.separator) and (marked or layout.separator != ";")
-    types = [_type(cells, settled) for cells in head]
+    settled = mark not in (None, layout.separator)
+    whole = not (marked or table.decimal or layout.separator == ",")
+    usual, doubtful = ([_type(cells, known) for cells in head] for known in (settled, False))
     mark = mark if settled and mark else "."
     model = Line(table.header_line or table.lines[0][0], table.names)
     while start < len(data):
@@ -172,6 +173,7 @@ def _read_rest(table: Table, data: bytes, start: int, first: int, layout: Layout
         block = data[start:end]
         lines: Any = range(first, first + block.count(b"\n") + (not block.endswith(b"\n")))
         start, first, found = end, lines.stop, None
+        types = doubtful if whole and b"." in block else usual
         if not (b"#" in block or b"%" in block or b"/" in block):
             found = _by_pandas(block, len(lines), layout, types, mark)
         if found is None:
