@@ -351,6 +351,12 @@ def test_snapshots_with_copies_at_the_start():
         jc.predict(model, Observations.from_snapshots(ts, cells, n))
 
 
+def test_cells_that_are_all_alike_still_test_the_model():
+    data = Observations.from_snapshots(1.0, np.zeros(1000), [0, 1])
+    off, on = (jc.Model([jc.Jump(0, 1, k)], initial=0) for k in (1e-3, 0.1))
+    assert jc.log_likelihood(off, data) - jc.log_likelihood(on, data) > 100
+
+
 def test_snapshots_of_a_counter_are_independent_runs():
     rng = np.random.default_rng(14)
     data = Observations.from_snapshots([1, 3], [rng.poisson(2, 50), rng.poisson(6, 80)], "count")

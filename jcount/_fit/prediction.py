@@ -109,7 +109,7 @@ def _check_sampling(model: Model, sampling: Sampling) -> None:
     if cause := mismatch(model, sampling):
         warn(
             f"This sampled trace was read with a model that has {cause}, so jumps between samples "
-            "are not allowed for, and fitted rates will be too low. Give from_trace this model, "
+            "are not allowed for, and fitted rates may be too low. Give from_trace this model, "
             "with `levels=` if some of its states look alike, or use Record.from_samples."
         )
     elif model.scheme.timing != Timing.CONSTANT and not is_traced(period := model.period):

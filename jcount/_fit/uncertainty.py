@@ -39,11 +39,14 @@ def assess(
     if data[0].covariance is None:
         factor, p_value = chi2 / dof if dof > 0 else math.nan, math.nan
     else:
+
+        def parts(dof: int) -> list[np.ndarray]:
+            return [_samples(d, dof * r / sum(ranks)) for d, r in zip(data, ranks, strict=True)]
+
+        factor = max(map(_widening, parts(dof)))
         # What was added to the covariance for rare values is no scatter that χ² will show.
         dof = max(dof - round(sum(map(_added, data))), min(dof, 1))
-        shares = [dof * rank / sum(ranks) for rank in ranks]
-        samples = [_samples(d, share) for d, share in zip(data, shares, strict=True)]
-        factor, p_value = max(map(_widening, samples)), _p_value(chi2, dof, np.hstack(samples))
+        p_value = _p_value(chi2, dof, np.hstack(parts(dof)))
     covariance = covariance * factor
     covariance[hidden, :] = covariance[:, hidden] = np.nan
     covariance[hidden, hidden] = np.inf

@@ -35,18 +35,22 @@ def _influences(cumulants: np.ndarray) -> list[np.ndarray]:
     return found[1:]
 
 
-def allowance(x: np.ndarray, cumulants: np.ndarray, unseen: bool) -> np.ndarray:
+def allowance(x: np.ndarray, cumulants: np.ndarray, unseen: bool, step: float = 0) -> np.ndarray:
     """A [order, any], such that A Aᵀ is to be added to the covariance of the `cumulants` of `x`.
 
     With `unseen` it also allows for a next value, where the samples take too few to fix an order.
+    If they are all equal, that needs the `step` to the next.
     """
     top, columns = len(cumulants), []
     none = np.zeros((top, 0))
-    if np.ptp(x) <= 2 * np.spacing(abs(cumulants[0])):
-        return none
     if len(x) > GLANCE and _tally(x[:: len(x) // GLANCE])[1][top:].sum() >= FEW:
         return none
-    values, numbers = _tally(x)
+    if np.ptp(x) > 2 * np.spacing(abs(cumulants[0])):
+        values, numbers = _tally(x)
+    elif step:
+        values, numbers = x[0] + np.array([0, step]), np.array([len(x), 0])
+    else:
+        return none
     scale, powers = np.ptp(values), np.arange(1, top + 1)
     values = (values - cumulants[0]) / scale
     influences = _influences(np.append(0, cumulants[1:]) / scale**powers)

@@ -81,11 +81,13 @@ def from_snapshots(ts: Any, values: Any, of: Any, order: Any) -> Estimate:
     check_size(size)
     found, covariance, extras = np.empty(size), np.zeros((size, size)), []
     groups = np.split(cells[np.argsort(when, kind="stable")], sizes.cumsum()[:-1])
+    # A time at which all cells are alike bounds how many could have shown the nearest value.
+    step = 0 if function is None else min(np.diff(np.unique(function.values)), default=0)
     for j, group in enumerate(groups):
         place = j + times.size * np.arange(top)
         found[place], shares = k_statistics(group, top)
         covariance[np.ix_(place, place)] = covariance_of(shares)
-        extras.append(placed(allowance(group, found[place], False), place, size))
+        extras.append(placed(allowance(group, found[place], True, step), place, size))
     extra = np.hstack(extras)
     return Estimate(
         [Row("cumulant", counter, r + 1, t) for r in range(top) for t in times.tolist()],

@@ -115,10 +115,10 @@ def _check_blocks(blocks: Any, fewest: int, longest: int, length: float, free: i
     if longest < fewest * (2 if blocks is None else 1):
         hint = f" If the windows are independent, pass blocks={longest}." * (longest >= fewest)
         raise ValueError(
-            f"The record holds {longest} windows of length {length:g}, too few: the errors of "
-            f"{free} independent values take {fewest} blocks of 2 such windows. "
-            "Use shorter windows, fewer lengths or a lower order, or pool records by giving a list "
-            f"of them in one call.{hint}"
+            f"The record holds {longest} windows of length {length:g}, too few. Pool several "
+            "records by giving a list of them in one call, or use shorter windows, fewer lengths "
+            f"or a lower order: the errors of {free} independent values take {fewest} blocks of 2 "
+            f"such windows.{hint}"
         )
     if blocks is not None and not (is_integer(blocks) and fewest <= blocks <= longest):
         raise ValueError(f"`blocks` is {blocks!r:.80}. Give an integer from {fewest} to {longest}.")

@@ -146,20 +146,18 @@ def _elapsed(times: np.ndarray, start: Any) -> tuple[np.ndarray, np.ndarray]:
     return elapsed, 4 * EPS * abs(elapsed) + (stored + np.spacing(abs(float(start)))) / 2
 
 
-def _must_join(clocks: list[np.ndarray], spans: list[tuple[Any, Any]], higher: bool) -> bool:
+def _must_join(records: list[tuple[np.ndarray, Any]], window: float, higher: bool) -> bool:
     """Whether records that end at their last event stopped after some number of events.
 
     Short ones are then the fast ones, and their whole windows would hold too few events. Joined
     end to end they have the right mean, and for a renewal process the right `higher` cumulants.
     """
-    waits = [
-        np.diff(_elapsed(times[times > start], start)[0], prepend=0)
-        for times, (start, _) in zip(clocks, spans, strict=True)
-    ]
+    waits = [np.diff(_elapsed(t[t > start], start)[0], prepend=0) for t, (start, _) in records]
+    durations = np.array([part.sum() for part in waits])
     numbers, pooled = np.array([len(part) for part in waits]), np.concatenate(waits)
     excess = pooled / pooled.mean() - 1
     variance = excess @ excess / len(excess)
-    if ended_by_count(numbers, np.array([part.sum() for part in waits]), ENDS):
+    if ended_by_count(numbers, durations, ENDS):
         correlation = abs(excess[1:] @ excess[:-1]) / (excess @ excess or 1)
         if higher and correlation > max(MEMORY, CERTAIN / np.sqrt(len(excess))):
             warn(
@@ -169,7 +167,10 @@ def _must_join(clocks: list[np.ndarray], spans: list[tuple[Any, Any]], higher: b
             )
         return True
     # A clock that stopped unseen left an empty stretch, whose mean length grows with bunching.
-    if (len(numbers) * (variance - 1) / 2) ** 2 > len(excess) * variance:
+    # That matters in the records where it may have decided whether one more window was whole.
+    stretch = min(pooled.mean() * max(variance, 1), window)
+    affected = min((durations % window < stretch).sum() * window / stretch, len(numbers))
+    if (affected * (variance - 1) / 2) ** 2 > len(excess) * variance:
         warn(f"Ending each of these short records at its last event biases the mean. {ENDS}")
     return False
 
@@ -190,16 +191,16 @@ def from_events(
     trials = [trial for trial, span in zip(trials, ends, strict=True) if span]
     clocks = [clock for clock, span in zip(clocks, ends, strict=True) if span]
     durations, margins = np.hstack([_elapsed(np.array([end]), begin) for begin, end in spans])
-    open_ended = all(c.size and c[-1] == span[1] for c, span in zip(clocks, spans, strict=True))
-    joined = (
-        open_ended and len(spans) >= MANY and _must_join(clocks, spans, max(orders.values()) > 1)
-    )
+    records = list(zip(clocks, spans, strict=True))
+    open_ended = all(c.size and c[-1] == span[1] for c, span in records)
+    higher = max(orders.values()) > 1
+    joined = open_ended and len(spans) >= MANY and _must_join(records, lengths.min(), higher)
     offsets = (durations.cumsum() - durations) * joined
     numbers = count_windows(
         (durations + margins).reshape(-1, len(spans) if joined else 1).sum(1), lengths
     )
     # An event that only marks where one of many records begins would bias their mean.
-    marks = start is None and len(spans) > 1
+    marks = len(spans) > 1 and all(c.size and c[0] == span[0] for c, span in records)
 
     def gather(name: str | None) -> list[np.ndarray]:
         parts = []

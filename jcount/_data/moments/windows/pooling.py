@@ -12,7 +12,7 @@ import numpy as np
 from ..rows import warn
 
 MANY = 10  # records, below which their ends add less bias than noise
-LIKELY = 3.0  # standard errors, to choose between two ways in which records may have ended
+LIKELY = 2.5  # standard errors, to choose between two ways in which records may have ended
 CERTAIN = 4.5  # standard errors, so that dozens of checks of honest data raise no warning
 
 
