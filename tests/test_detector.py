@@ -27,6 +27,7 @@ def test_a_bandwidth_of_ten_sees_twenty_in_thirty_nine():
     assert_allclose(slope, 2 / 13**2)
 
 
+@pytest.mark.slow
 def test_efficiency_thins_and_dark_counts_add_in_a_driven_model():
     """Factorial cumulants scale as ηᵏ, and dark counts add to the first alone."""
     pulse = jc.Pulse(0.2, 0.3, 5.0, period=1)
@@ -72,6 +73,7 @@ def test_a_slow_detector_that_errs_on_hidden_states():
     assert_allclose(again.scheme.occupation(jnp.zeros(()), again.scope), start)
 
 
+@pytest.mark.slow
 def test_levels_last_and_a_detected_trace_fits(tmp_path):
     seen = jc.with_detector(GATE, bandwidth=10)
     path = jc.trajectory(seen, 10_000.0)
@@ -90,6 +92,17 @@ def test_levels_last_and_a_detected_trace_fits(tmp_path):
         jc.with_detector(seen, 0.5),
     ):
         assert model.levels == seen.levels and model.levels.labels == (0, 1)
+
+
+@pytest.mark.slow
+def test_other_statistics_of_thinned_light():
+    seen = jc.with_detector(jc.Model([jc.Jump(0, 0, 4.0, 1)]), "eta", 1.0, params={"eta": 0.5})
+    found = jc.distribution(seen, 1.0)
+    assert_allclose(found.p, stats.poisson(3).pmf(found.n), atol=1e-9)
+    assert_allclose(jc.waiting_times(seen, 0.5).density, 3 * np.exp(-1.5), rtol=1e-7)
+    assert_allclose(jc.noise_spectrum(seen, 2.0), 3)
+    record = jc.Record.from_events([0.2, 0.7], stop=1)
+    assert_allclose(jc.log_likelihood(seen, record), 2 * np.log(3) - 3)
 
 
 @pytest.mark.parametrize(

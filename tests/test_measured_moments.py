@@ -106,6 +106,7 @@ def test_hidden_levels_that_err_match_enumeration_at_order_eight(error):
     assert_allclose(jc.predict(model, data), np.ravel(expected, "F"), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_driven_ring_with_unexplained_steps_matches_enumeration():
     jumps = [jc.Jump(0, 1, "3*(1 + sin(2*pi*t))", 1), jc.Jump(1, 2, 2.0), jc.Jump(2, 0, 5.0, -2)]
     ring = jc.Model(jumps, initial=0, period=1)
@@ -130,6 +131,7 @@ def test_a_driven_ring_with_unexplained_steps_matches_enumeration():
     assert_allclose(data.get(2)[0], direct.var(ddof=1))
 
 
+@pytest.mark.slow
 def test_long_windows_and_extreme_rates_lose_no_digits():
     """Samples far apart are coin tosses; samples close together follow the process itself."""
     trace = np.random.default_rng(2).integers(0, 2, 2000)
@@ -160,6 +162,7 @@ def test_sampled_fits_are_true_compile_once_and_are_saved(compilations, tmp_path
         assert_array_equal(jc.predict(GATE, again), jc.predict(GATE, data))
 
 
+@pytest.mark.slow
 def test_the_sampled_likelihood_has_a_gradient():
     trace = chain(np.random.default_rng(4), np.array([[-4, 4], [6, -6.0]]), 0.1, 5000)
     data = Observations.from_trace(GATE, trace, 0.8, dt=0.1)
@@ -170,6 +173,7 @@ def test_the_sampled_likelihood_has_a_gradient():
     assert_allclose(jax.grad(value)(3.0), (value(3.0001) - value(2.9999)) / 2e-4, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_dwells_on_a_grid_are_samples():
     trace = chain(np.random.default_rng(5), np.array([[-4, 4], [6, -6.0]]), 0.1, 60_000)
     firsts = np.flatnonzero(np.diff(trace, prepend=-1))
@@ -261,6 +265,9 @@ def test_short_records_have_no_length_bias(by_count):
     events = [part.cumsum()[: None if by_count else -1] for part in dwells]
     data = Observations.from_events(events, 1.0)
     assert abs(data.values[0] - 4.8) < 3.5 * data.errors[0] < 0.1
+    if by_count:
+        with pytest.raises(ValueError, match="keep no phase"):
+            jc.predict(jc.examples.pump(), Observations._from_plain(data._to_plain()))
 
 
 def test_unfair_records_warn():
@@ -331,6 +338,7 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_snapshots_with_copies_at_the_start():
     """Birth and death from 3 copies: binomial survivors and Poisson newcomers. No counter."""
     n, rng = np.arange(30), np.random.default_rng(13)
@@ -372,7 +380,9 @@ def test_units_are_shown_and_kept():
     assert "t [&lt;ms&gt;]" in data._repr_html_() and "<ms>" not in data._repr_html_()
 
 
-@pytest.mark.parametrize("doubles", [0.5, 5, 25])
+@pytest.mark.parametrize(
+    "doubles", [5, *(pytest.param(k, marks=pytest.mark.slow) for k in (0.5, 25))]
+)
 def test_few_windows_with_two_events_do_not_reject_a_true_model(doubles):
     rng, light = np.random.default_rng(15), jc.Model([jc.Jump(0, 0, "k", 1)], {"k": 1.0})
     rate = np.sqrt(2 * doubles / 20_000)

@@ -100,6 +100,7 @@ class Observations:
                 units=saved.get("units"),
                 measurement=measurement.from_plain(saved.get("measurement")),
                 allowance=allowance,
+                joined=bool(saved.get("joined")),
                 groups=tuple(map(tuple, saved.get("groups", ()))),
             )
         )

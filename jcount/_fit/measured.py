@@ -16,12 +16,8 @@ from jax import Array, lax
 
 from .._data.moments.measurement import Sampling, StateFunction
 from .._engine import memory
-from .._engine.jobs.evolve import Evolve, Start
-from .._engine.launch import launch
 from .._engine.options import Options
-from .._engine.problem import Problem
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
+from .._likelihood.propagation import Context
 from .._model.levels import Levels
 from .._model.model import Model
 from .._model.terms.term import Timing
@@ -55,17 +51,6 @@ class Tilted(NamedTuple):
     @classmethod
     def untilted(cls, matrix: Array, order: int) -> "Tilted":
         return cls(jnp.zeros(order + 1), jnp.zeros((order + 1, *matrix.shape)).at[0].set(matrix))
-
-
-def _propagate(job: Evolve, problem: Problem, starts: Array) -> tuple[Array, Report]:
-    """P [start, to, from] over the problem's one duration."""
-
-    def column(start: Array, p: Array) -> tuple[Array, Report]:
-        (_, psi), report = run(job, problem._replace(start=start, initial=p))
-        return psi[0, 0], report
-
-    each_state = jax.vmap(column, (None, 0), (1, 0))
-    return jax.vmap(each_state, (0, None))(starts, jnp.eye(len(problem.model.scheme.states)))
 
 
 @jax.jit
@@ -105,9 +90,9 @@ def sampled_cumulants(
     cycle = 1 if model.scheme.timing == Timing.CONSTANT else sampling.cycle or 1
     advice = "Use a lower order, or Record.from_samples."
     memory.require(8.0 * state.size**2 * (cycle + len(names) * (order + 1) ** 2), advice)
-    (p,), _ = launch(run, Start(0, 0, options), Problem(model))
-    problem, starts = Problem(model, sampling.dt[None]), np.arange(cycle) * sampling.dt
-    propagators, _ = launch(_propagate, Evolve(0, 0, options), problem, starts)
+    context = Context(model, options)
+    steps = context.free(jnp.arange(cycle) * sampling.dt, jnp.full(cycle, sampling.dt))
+    p, propagators = context.start(), (steps.matrix * jnp.exp(steps.log)).T  # [step, to, from]
     label = np.array([sampling.labels.index(name) for name in levels.labels])[level]
     chosen = np.array([sampling.counters.index(name) for name in names])
     weights = sampling.weights[chosen][:, label[None, :], label[:, None]]
@@ -131,28 +116,16 @@ def mismatch(model: Model, sampling: Sampling) -> str | None:
     return None
 
 
-def _by_state(model: Model, function: StateFunction) -> Any:
-    states = model.scheme.states
-    if function.states is None:
-        given = np.arange(len(function.values))
-    elif isinstance(states.names[0], str):  # a position taken for a name could swap two states
-        given = states.index(list(map(str, function.states)), "`of`")
-    else:
-        given = states.index(list(function.states), "`of`")
-    if len(given) != len(states):
-        raise ValueError(
-            f"`of` has {len(given)} numbers, and the model has {len(states)} states. "
-            "Give one for each state."
-        )
-    return function.values[np.argsort(given)]
-
-
 def snapshot_cumulants(
     model: Model, function: StateFunction, ts: Any, order: int, options: Options
 ) -> Array:
     """[time, order] of a function of the state."""
-    values = _by_state(model, function)
-    (_, psi), _ = launch(run, Evolve(0, 0, options), Problem(model, ts))
-    mean = psi[:, 0] @ values
-    central = [(psi[:, 0] * (values - mean[:, None]) ** k).sum(1) for k in range(order + 1)]
+    # The numbers are traced, so it is their places that are put in the order of the states.
+    places = range(1, len(function.values) + 1)
+    given = places if function.states is None else dict(zip(function.states, places, strict=True))
+    values = jnp.append(0, function.values)[model.scheme.states.numbers(given, "`of`").astype(int)]
+    matrix, log = Context(model, options).distributions(jnp.asarray(ts))
+    p = (matrix[0] * jnp.exp(log)).T
+    mean = p @ values
+    central = [(p * (values - mean[:, None]) ** k).sum(1) for k in range(order + 1)]
     return conversions.logarithm(jnp.stack(central, axis=1)).at[:, 1].add(mean)

@@ -126,6 +126,11 @@ def as_observed(model: Model, observations: Observations) -> Model:
     if isinstance(observations._estimate.measurement, Sampling):
         _check_sampling(model, observations._estimate.measurement)
     steady = "stationary" if scheme.timing == Timing.CONSTANT else "periodic"
+    if observations._estimate.joined and steady == "periodic":
+        raise ValueError(
+            "These records stop after some number of jumps, so they were joined end to end, and "
+            "their windows keep no phase of the model's drive. Fit a list of Record."
+        )
     if not observations.stationary or scheme.start == steady:
         return model
     if scheme.period is None and steady == "periodic":

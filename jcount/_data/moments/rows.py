@@ -45,6 +45,7 @@ class Estimate(NamedTuple):
 
     `allowance` is the A of the part A Aᵀ of the covariance that was added for rare values.
     `groups` holds (t, samples) for each time, if the times have independent samples.
+    `joined` says that records were laid end to end, so that windows keep no phase of a drive.
     """
 
     rows: Sequence[Row]
@@ -56,6 +57,7 @@ class Estimate(NamedTuple):
     measurement: Measurement | None = None
     allowance: np.ndarray | None = None
     groups: tuple[tuple[float, int], ...] = ()
+    joined: bool = False
 
 
 def warn(message: str) -> None:

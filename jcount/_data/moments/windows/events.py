@@ -185,26 +185,23 @@ def from_events(
         trials = _cut_trials(trials[0], start, stop)
     clocks = [_merged(trial) for trial in trials]
     ends = _spans(clocks, start, stop)
-    spans = [span for span in ends if span]
-    if not spans:
+    kept = [(trials[i], clocks[i], span) for i, span in enumerate(ends) if span]
+    if not kept:
         raise ValueError("No record lasts for any time. Give `start` and `stop`.")
-    trials = [trial for trial, span in zip(trials, ends, strict=True) if span]
-    clocks = [clock for clock, span in zip(clocks, ends, strict=True) if span]
+    records, spans = [(clock, span) for _, clock, span in kept], [span for *_, span in kept]
     durations, margins = np.hstack([_elapsed(np.array([end]), begin) for begin, end in spans])
-    records = list(zip(clocks, spans, strict=True))
     open_ended = all(c.size and c[-1] == span[1] for c, span in records)
     higher = max(orders.values()) > 1
     joined = open_ended and len(spans) >= MANY and _must_join(records, lengths.min(), higher)
     offsets = (durations.cumsum() - durations) * joined
-    numbers = count_windows(
-        (durations + margins).reshape(-1, len(spans) if joined else 1).sum(1), lengths
-    )
+    reach = durations + margins
+    numbers = count_windows(reach.sum(keepdims=True) if joined else reach, lengths)
     # An event that only marks where one of many records begins would bias their mean.
     marks = len(spans) > 1 and all(c.size and c[0] == span[0] for c, span in records)
 
     def gather(name: str | None) -> list[np.ndarray]:
         parts = []
-        for i, (trial, (begin, _)) in enumerate(zip(trials, spans, strict=True)):
+        for i, (trial, _, (begin, _)) in enumerate(kept):
             elapsed, slack = _elapsed(trial[name].times, begin)
             keep = (elapsed > 0) if marks else (elapsed + slack >= 0)
             keep &= elapsed <= durations[i]
@@ -228,4 +225,4 @@ def from_events(
         elapsed, _, amounts, segment = events[name]
         return window_counts(np.floor(elapsed / lengths[j]), segment, numbers[:, j], amounts)
 
-    return estimate(cut, lengths, numbers, orders, blocks)
+    return estimate(cut, lengths, numbers, orders, blocks)._replace(joined=bool(joined))

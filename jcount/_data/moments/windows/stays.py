@@ -90,30 +90,30 @@ def _spliced(records: list[Stays]) -> Stays:
     return np.append(np.concatenate(paths), state), np.append(np.concatenate(lasting), 0)
 
 
-def _pooled(counters: Counters, records: list[Stays], timed: bool) -> list[Stays]:
-    """The records in a form whose whole windows are fair samples."""
+def _pooled(counters: Counters, records: list[Stays], timed: bool) -> tuple[list[Stays], bool]:
+    """The records in a form whose whole windows are fair samples, and whether it is spliced."""
     records = [(path, durations) for path, durations in records if durations.any()]
     if any(GAP in path or (timed and path[-1] == path[-2]) for path, _ in records):
-        return records  # the clock ran on after the last jump
+        return records, False  # the clock ran on after the last jump
     numbers = np.array([np.count_nonzero(np.diff(path)) + (not timed) for path, _ in records])
     remedy = (
         "Record.from_dwells ends each at a jump. To say that a clock ended them, give `times`, "
         "with the last state repeated at the end."
     )
     if not ended_by_count(numbers, np.array([part.sum() for _, part in records]), remedy):
-        return records
+        return records, False
     visible = len(set(counters.level.tolist())) == counters.level.size
     if visible and counters.model.scheme.timing == Timing.CONSTANT:
-        return [_spliced(records)]
+        return [_spliced(records)], True
     warn(
         "These records stop after some number of jumps, so the short ones are the fast ones, and "
         f"their windows hold about {1 / numbers.mean():.1%} too few jumps. Fit a list of "
         "Record.from_dwells."
     )
-    return records
+    return records, False
 
 
-def _joined(records: list[Stays]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _concatenated(records: list[Stays]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The levels of all records with gaps between, their durations, and when each begins."""
     path = np.concatenate([np.append(path, GAP) for path, _ in records])
     durations = np.concatenate([np.append(durations, 0) for _, durations in records])
@@ -146,7 +146,7 @@ def from_stays(
     def changes(path: np.ndarray) -> np.ndarray:
         return np.flatnonzero((path[1:] != path[:-1]) & (path[1:] != GAP) & (path[:-1] != GAP))
 
-    path, durations, clock = _joined(records)
+    path, durations, clock = _concatenated(records)
     _check_changes(counters, path, changes(path))
     if _looks_sampled(counters, path, durations, timed):
         warn(
@@ -156,8 +156,8 @@ def from_stays(
         )
     else:
         _check_edge(counters, path, clock)
-    records = _pooled(counters, records, timed)
-    path, durations, clock = _joined(records)
+    records, joined = _pooled(counters, records, timed)
+    path, durations, clock = _concatenated(records)
     moves, (firsts, ends) = changes(path), runs_of(path != GAP)
     begins = clock[firsts]
     if period is not None:  # after a gap, windows wait for the drive's next phase 0
@@ -178,4 +178,4 @@ def from_stays(
             counts += _accrued(clock, counters.in_level[name][path], starts, lengths[j])
         return counts
 
-    return estimate(cut, lengths, numbers, orders, blocks)
+    return estimate(cut, lengths, numbers, orders, blocks)._replace(joined=joined)
