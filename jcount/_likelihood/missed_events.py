@@ -37,9 +37,8 @@ class Delayed(NamedTuple):
     """What all dwells in one level share. A history is y at the last DELAYS multiples of τ."""
 
     series: Array  # [term, history, state]: C(r) is their sum with Poisson weights
-    advance: Array  # takes a history one step of that series further
-    histories: Scaled  # [start, history, k], for the first few k
-    power: Scaled  # the companion matrix, to the power of the number of those k
+    histories: Scaled  # [k, start, history], for the first few k
+    strides: Scaled  # take a history past all those k, and past one step of the series
     last: Array  # the size of the last C_j that is kept
 
 
@@ -67,16 +66,19 @@ def delayed(Q: Array, tau: Array, digits: int, unseen: Any, B: Array, start: Any
     C = repeat(square, one_step, halvings)
     kept = C[:, :size, :size] - C[:, :size, size:] - C[:, size:, size:] * unseen
     kept = kept.reshape(-1, size)
-    companion = jnp.eye(len(kept), k=size).at[:, :size].set(kept)
-    histories = Scaled(jnp.pad(start, ((0, 0), (0, len(kept) - size)))[..., None], jnp.zeros(1))
-    power = Scaled(companion, jnp.zeros(()))
-    for _ in range(digits):
-        later = _times(histories, power)
-        histories = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), histories, later)
-        power = rescaled(power.matrix @ power.matrix, 2 * power.log)
+
+    def later(history: Scaled, _: None) -> tuple[Scaled, Scaled]:
+        rows = jnp.concatenate([history.matrix @ kept, history.matrix[:, :-size]], 1)
+        return rescaled(rows, history.log), history
+
+    first = Scaled(jnp.pad(start, ((0, 0), (0, len(kept) - size))), jnp.zeros(()))
+    histories = lax.scan(later, first, length=2**digits)[1]
+    companion = Scaled(jnp.eye(len(kept), k=size).at[:, :size].set(kept), jnp.zeros(()))
+    power = lax.scan(lambda power, _: (_times(power, power), None), companion, length=digits)[0]
+    advance = Scaled(_toeplitz(one_step[:, :size, :size]), jnp.zeros(()))
+    strides = jax.tree.map(lambda *pair: jnp.stack(pair), power, advance)
     series = series[:, :, :size, :size].reshape(TERMS, -1, size)
-    advance = _toeplitz(one_step[:, :size, :size])
-    return Delayed(series, advance, histories, power, abs(kept[-size:]).max())
+    return Delayed(series, histories, strides, abs(kept[-size:]).max())
 
 
 def survivors(tables: Delayed, Q: Array, tau: Array, level: Array, times: Array) -> Scaled:
@@ -84,28 +86,28 @@ def survivors(tables: Delayed, Q: Array, tau: Array, level: Array, times: Array)
     mine = level == jnp.arange(len(tables.series))[:, None]
 
     def digit(carry: Any) -> Any:
-        found, whole, power = carry
+        (matrix, log), whole, power = carry
         odd, half = last_digit(whole)
-        each = jax.vmap(_times, (None, 0))(found, power)
-        chosen = jax.tree.map(lambda x: jnp.einsum("l...k,lk->...k", x, mine), each)
-        found = jax.tree.map(lambda a, b: jnp.where(odd, a, b), chosen, found)
-        return found, half, jax.vmap(lambda p: rescaled(p.matrix @ p.matrix, 2 * p.log))(power)
+        matrix = jnp.where(
+            odd[:, None, None], jnp.einsum("kih,lhg,lk->kig", matrix, power.matrix, mine), matrix
+        )
+        found = jax.vmap(rescaled)(matrix, log + odd * power.log[level])
+        return found, half, jax.vmap(_times)(power, power)
 
-    def raised(found: Scaled, whole: Array, power: Scaled) -> Scaled:
-        return repeat(digit, (found, whole, power), binary_digits(whole))[0]
+    def stride(found: Scaled, given: tuple[Array, Scaled]) -> tuple[Scaled, None]:
+        return repeat(digit, (found, *given), binary_digits(given[0]))[0], None
 
     intervals, rest = jnp.divmod(times / tau, 1)
     steps, fraction = jnp.divmod(jnp.ldexp(rest, _step(Q, tau)[0]), 1)
     rounds, listed = jnp.divmod(intervals, tables.histories.log.shape[1])
-    found = jax.tree.map(
-        lambda x: jnp.moveaxis(x[level, ..., listed.astype(int)], 0, -1), tables.histories
-    )
-    found = raised(found, rounds, tables.power)
-    found = raised(found, steps, Scaled(tables.advance, jnp.zeros(len(mine))))
+    found = jax.tree.map(lambda x: x[level, listed.astype(int)], tables.histories)
+    given = jnp.stack([rounds, steps]), jax.tree.map(lambda x: x.swapaxes(0, 1), tables.strides)
+    further = jax.checkpoint(lambda found, given: lax.scan(stride, found, given)[0])
+    found = lax.cond(given[0].any(), further, lambda found, _: found, found, given)
     weights = poisson(REACH * fraction, TERMS) * mine[:, None]
     C = jnp.einsum("ltk,lthj->khj", weights, tables.series)
-    y = jnp.einsum("ihk,khj->ijk", found.matrix, C)
-    last = found.matrix[:, -len(Q) :].max((0, 1)) * tables.last[level]
+    y = jnp.moveaxis(found.matrix @ C, 0, 2)
+    last = found.matrix[..., -len(Q) :].max((1, 2)) * tables.last[level]
     y = vouch(
         y,
         (last <= TRUNCATION * abs(y).max((0, 1))).all(),
@@ -135,6 +137,5 @@ def _toeplitz(C: Array) -> Array:
     return blocks.transpose(0, 2, 1, 3).reshape(DELAYS * C.shape[1], -1)
 
 
-def _times(histories: Scaled, power: Scaled) -> Scaled:
-    matrix = jnp.einsum("ihk,hg->igk", histories.matrix, power.matrix)
-    return rescaled(matrix, histories.log + power.log)
+def _times(left: Scaled, right: Scaled) -> Scaled:
+    return rescaled(left.matrix @ right.matrix, left.log + right.log)

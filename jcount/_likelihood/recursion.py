@@ -4,6 +4,7 @@ Each step of a record has an operator M: the propagation over an interval, times
 its end. The first operator of a record forgets the past, so any number of records are one product.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from .matrices import UNROLLED, Scaled, product, rescaled, take
 BLOCK_FLOATS = 2**19  # in the operators of one block, so that memory does not grow with a record
 BLOCK_STEPS = 2**16
 CHUNK = 64  # steps that are multiplied together first, so that many chunks run side by side
+UNSCALED = 4  # of those between two rescalings, so that each may be as unlikely as 1e-75
 SHORT = 1024  # steps, up to which a program's size matters more than its speed
 LARGEST_EXPONENT = 709.0  # of a float64, so that 0 × exp(…) stays 0
 
@@ -34,8 +36,8 @@ class Steps(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Steps in blocks of equal length: the `distinct` ones of each, and their order as an `index`.
-    An index past the distinct steps pads the block."""
+    """Steps as `index[table, block]`, which are places among the `distinct[table]` ones. A place
+    past them pads the block."""
 
     distinct: Steps
     index: Any
@@ -48,27 +50,34 @@ def padded_size(size: int) -> int:
     """One of a few sizes, so that data of many lengths share a handful of programs."""
     if size <= SHORT:
         return 4 ** (((size - 1).bit_length() + 1) // 2)
-    unit = 2 ** (size.bit_length() - 2)
+    unit = 2 ** (size.bit_length() - 3)
     return -(-size // unit) * unit
+
+
+def _distinct(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct step first stands, and for each step its place among those."""
+    code = np.zeros(len(steps.span), np.int64)
+    for column in steps:
+        if column.min() < column.max():
+            code = pd.factorize(code * len(code) + pd.factorize(column)[0])[0]
+    return np.flatnonzero(np.diff(np.maximum.accumulate(code), prepend=-1)), code
 
 
 def in_blocks(steps: Steps, floats: int) -> Blocks:
     """`floats` is the size of what one step needs."""
-    longest = min(max(2 ** (BLOCK_FLOATS // floats).bit_length() // 2, CHUNK), BLOCK_STEPS)
-    count = -(-len(steps.span) // longest)
-    length = -(-padded_size(-(-len(steps.span) // count)) // CHUNK) * CHUNK
-    codes, firsts = [], []
-    for begin in range(0, len(steps.span), length):
-        code = np.zeros(len(steps.span[begin : begin + length]), np.int64)
-        for column in steps:
-            own = pd.factorize(column[begin : begin + length])[0]
-            code = pd.factorize(code * length + own)[0]
-        codes.append(code)
-        firsts.append(begin + np.unique(code, return_index=True)[1])
-    width = min(padded_size(max(CHUNK, *map(len, firsts))), length)
-    chosen = np.array([np.resize(first, width) for first in firsts])
-    index = [np.pad(code, (0, length - len(code)), constant_values=width) for code in codes]
-    return Blocks(Steps(*(column[chosen] for column in steps)), np.array(index, np.int32))
+    total, longest = len(steps.span), min(max(BLOCK_FLOATS // floats, CHUNK), BLOCK_STEPS)
+    length = -(-padded_size(-(-total // -(-total // longest))) // CHUNK) * CHUNK
+    begins, tables = [0], [_distinct(steps)]
+    if len(tables[0][0]) > length:  # few steps are alike, so each block has its own table
+        begins = list(range(0, total, length))
+        tables = [_distinct(Steps(*(x[i : i + length] for x in steps))) for i in begins]
+    width = min(padded_size(max(CHUNK, *(len(first) for first, _ in tables))), length)
+    chosen = np.array(
+        [i + np.resize(first, width) for i, (first, _) in zip(begins, tables, strict=True)]
+    )
+    index = np.concatenate([code for _, code in tables]).astype(np.int32)
+    index = np.pad(index, (0, -total % length), constant_values=width)
+    return Blocks(Steps(*(x[chosen] for x in steps)), index.reshape(len(tables), -1, length))
 
 
 def opening(operators: Scaled, starts: Array, origin: Array) -> Scaled:
@@ -100,48 +109,62 @@ class Row(NamedTuple):
         return jnp.log(jnp.maximum(total.value[0], 0)) + total.log[0]
 
 
-def _table(operators: Operators, distinct: Steps) -> Scaled:
-    """The operators of a block, and after them the identity that pads it."""
-    matrix, log = operators(distinct)
-    return Scaled(jnp.concatenate([matrix, jnp.eye(len(matrix))[..., None]], 2), jnp.append(log, 0))
-
-
 def _forward(row: Row, table: Scaled, index: Array) -> tuple[Row, Row]:
     """The row after the steps `index`, and the row before each."""
     matrices = jnp.moveaxis(table.matrix, 2, 0)
     return lax.scan(lambda row, i: (row.times(matrices[i], table.log[i]), row), row, index)
 
 
+def _chunks(table: Scaled, index: Array) -> Scaled:
+    """The product of each CHUNK steps."""
+    columns = index.reshape(-1, CHUNK).T
+
+    def multiply(found: Scaled, some: Array) -> tuple[Scaled, None]:
+        step = lambda matrix, i: (product(matrix, take(table.matrix, i)), None)  # noqa: E731
+        return rescaled(lax.scan(step, found.matrix, some)[0], found.log), None
+
+    log = take(table.log, index).reshape(-1, CHUNK).sum(1)
+    start = Scaled(jnp.eye(len(table.matrix))[..., None] + jnp.zeros(len(log)), log)
+    return lax.scan(multiply, start, columns.reshape(-1, UNSCALED, len(log)))[0]
+
+
+def _over_blocks(block: Callable, operators: Operators, blocks: Blocks, size: int) -> Any:
+    """`lax.scan` of `block(table, row, index)`. A gradient keeps one block in memory at a time."""
+
+    def sparing(body: Callable, row: Row, many: Any) -> Any:
+        return lax.scan(
+            jax.checkpoint(body) if len(jax.tree.leaves(many)[0]) > 1 else body, row, many
+        )
+
+    def with_table(row: Row, steps: Blocks) -> Any:
+        matrix, log = operators(steps.distinct)
+        table = Scaled(jnp.concatenate([matrix, jnp.eye(size)[..., None]], 2), jnp.append(log, 0))
+        return sparing(functools.partial(block, table), row, steps.index)
+
+    return sparing(with_table, Row.first(size), blocks)
+
+
 def log_probability(operators: Operators, blocks: Blocks, size: int) -> Array:
     """ln L, for operators of `size` states."""
 
-    def block(row: Row, steps: Blocks) -> tuple[Row, None]:
-        table, index = _table(operators, steps.distinct), steps.index
-        if size <= UNROLLED and len(index) > CHUNK:
-            columns = index.reshape(-1, CHUNK).T
-            table = lax.scan(
-                lambda found, i: (found.times(*table.take(i)), None),
-                table.take(columns[0]),
-                columns[1:],
-            )[0]
-            index = jnp.arange(columns.shape[1])
+    def block(table: Scaled, row: Row, index: Array) -> tuple[Row, None]:
+        if size <= UNROLLED and len(index) > SHORT:
+            table, index = _chunks(table, index), jnp.arange(len(index) // CHUNK)
         return _forward(row, table, index)[0], None
 
-    body = block if len(blocks.index) == 1 else jax.checkpoint(block)
-    return lax.scan(body, Row.first(size), blocks)[0].log_sum()
+    return _over_blocks(block, operators, blocks, size)[0].log_sum()
 
 
 def conditionals(operators: Operators, blocks: Blocks, size: int) -> tuple[Array, Array]:
     """For steps in pairs, of what was seen and of an alternative to it: the logarithm of the
     probability of each, given all that was seen before."""
 
-    def block(row: Row, steps: Blocks) -> tuple[Row, Array]:
-        table = _table(operators, steps.distinct)
-        last, rows = _forward(row, table, steps.index[::2])
+    def block(table: Scaled, row: Row, index: Array) -> tuple[Row, Array]:
+        last, rows = _forward(row, table, index[::2])
         rows = jax.tree.map(lambda x: jnp.repeat(x, 2, 0), rows)
-        totals = Scaled(table.matrix.sum(1, keepdims=True), table.log).take(steps.index)
+        totals = Scaled(table.matrix.sum(1, keepdims=True), table.log).take(index)
         after = jax.vmap(Row.times, (0, 2, 0))(rows, *totals)
         return last, jax.vmap(Row.log_sum)(after) - jax.vmap(Row.log_sum)(rows)
 
-    found = lax.scan(block, Row.first(size), blocks)[1].ravel()
+    found = _over_blocks(block, operators, blocks, size)[1].ravel()
     return found[::2], found[1::2]
