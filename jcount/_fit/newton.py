@@ -19,10 +19,11 @@ STALE = 3  # poor steps in a row, after which the updated Hessian is replaced
 DAMPING = 0.2  # the least part of a curvature that one update keeps, as Powell chose
 POLISHING = 4  # last steps, which follow the gradient where the cost is lost in rounding
 ROUNDS = 6  # times that the true Hessian may show a descent to be unfinished
-DIFFERENCE = 0.01, 1e-3  # the step of a difference, in standard errors, and its largest length
+DIFFERENCE = 0.003, 1e-3  # the step of a difference, in standard errors, and its largest length
 FIRST_DIFFERENCE = 1e-6  # before any standard error is known
 FLAT = 1e-2  # the curvature at which a standard error is 10, that is a factor of e¹⁰ in a rate
 COLLINEAR = 1e-7  # the part of a diagonal entry of the Hessian that differences cannot resolve
+PLAIN = 0.01  # the part of it that one-sided differences give to a thousandth
 
 Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _step, _next_radius = jax.jit(Quadratic.step), jax.jit(next_radius)
@@ -42,7 +43,7 @@ def minimise(cost: Cost, u: np.ndarray, limit: int, tick: Callable) -> Optimum |
     value, gradient = cost(u)
     if not np.isfinite([value, *gradient]).all():
         return None
-    hessian, count = _hessian(cost, u, FIRST_DIFFERENCE + 0 * u, gradient), 0
+    hessian, count = _hessian(cost, u, gradient, FIRST_DIFFERENCE + 0 * u), 0
     for _ in range(ROUNDS):
         hessian, radius, poor = _positive(hessian), 1.0, 0
         while count < limit:
@@ -61,10 +62,14 @@ def minimise(cost: Cost, u: np.ndarray, limit: int, tick: Callable) -> Optimum |
                 hessian = _bfgs(hessian, step, slope - gradient)
                 u, value, gradient = u + step, trial, slope
             if poor == STALE:
-                hessian = _positive(_hessian(cost, u, _differences(hessian), gradient))
+                hessian = _positive(_hessian(cost, u, gradient, _differences(hessian)))
             tick(1, f"ln L = {-value:.3f}")
-        u, value, gradient = _polished(cost, u, value, gradient, hessian)
-        hessian = _hessian(cost, u, _differences(hessian))
+        if not _is_plain(hessian):
+            u, value, gradient = _polished(cost, u, value, gradient, hessian)
+        steps = _differences(hessian)
+        hessian = _hessian(cost, u, gradient, steps)
+        if not _is_plain(hessian):  # central differences tell a flat direction from a weak one
+            hessian = (hessian + _hessian(cost, u, gradient, -steps)) / 2
         # From a start that treats two states alike, the descent can end on a saddle.
         curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian))
         saddle = curvatures[0] < -FLAT - COLLINEAR * axes[:, 0] ** 2 @ abs(hessian.diagonal())
@@ -135,13 +140,12 @@ def _differences(hessian: np.ndarray) -> np.ndarray:
     return np.minimum(DIFFERENCE[0] / np.sqrt(abs(hessian.diagonal())), DIFFERENCE[1])
 
 
-def _hessian(
-    cost: Cost, u: np.ndarray, steps: np.ndarray, here: np.ndarray | None = None
-) -> np.ndarray:
-    """By central differences, or by forward ones from the gradient `here`."""
-    rows = [
-        (cost(u + step)[1] - cost(u - step)[1]) / 2 if here is None else cost(u + step)[1] - here
-        for step in np.diag(steps)
-    ]
-    found = np.array(rows) / steps[:, None]
+def _hessian(cost: Cost, u: np.ndarray, gradient: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    found = np.array([cost(u + step)[1] - gradient for step in np.diag(steps)]) / steps[:, None]
     return (found + found.T) / 2
+
+
+def _is_plain(hessian: np.ndarray) -> bool:
+    """Whether every direction is so well determined that one-sided differences serve."""
+    margin = np.diag(1 + PLAIN * abs(hessian.diagonal()))
+    return bool(np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian - margin)[0] > 0)

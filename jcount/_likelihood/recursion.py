@@ -17,6 +17,7 @@ from jax import Array, lax
 from .matrices import UNROLLED, Scaled, product, rescaled, take
 
 BLOCK_FLOATS = 2**19  # in the operators of one block, so that memory does not grow with a record
+KEPT_FLOATS = 2**21  # in all operators, past which a gradient computes each block again
 BLOCK_STEPS = 2**16
 CHUNK = 64  # steps that are multiplied together first, so that many chunks run side by side
 UNSCALED = 4  # of those between two rescalings, so that each may be as unlikely as 1e-75
@@ -129,12 +130,11 @@ def _chunks(table: Scaled, index: Array) -> Scaled:
 
 
 def _over_blocks(block: Callable, operators: Operators, blocks: Blocks, size: int) -> Any:
-    """`lax.scan` of `block(table, row, index)`. A gradient keeps one block in memory at a time."""
+    """`lax.scan` of `block(table, row, index)`."""
 
     def sparing(body: Callable, row: Row, many: Any) -> Any:
-        return lax.scan(
-            jax.checkpoint(body) if len(jax.tree.leaves(many)[0]) > 1 else body, row, many
-        )
+        large = len(jax.tree.leaves(many)[0]) > 1 and blocks.index.size * size**2 > KEPT_FLOATS
+        return lax.scan(jax.checkpoint(body) if large else body, row, many)
 
     def with_table(row: Row, steps: Blocks) -> Any:
         matrix, log = operators(steps.distinct)
@@ -159,12 +159,12 @@ def conditionals(operators: Operators, blocks: Blocks, size: int) -> tuple[Array
     """For steps in pairs, of what was seen and of an alternative to it: the logarithm of the
     probability of each, given all that was seen before."""
 
-    def block(table: Scaled, row: Row, index: Array) -> tuple[Row, Array]:
+    def block(table: Scaled, row: Row, index: Array) -> tuple[Row, Any]:
         last, rows = _forward(row, table, index[::2])
-        rows = jax.tree.map(lambda x: jnp.repeat(x, 2, 0), rows)
-        totals = Scaled(table.matrix.sum(1, keepdims=True), table.log).take(index)
-        after = jax.vmap(Row.times, (0, 2, 0))(rows, *totals)
-        return last, jax.vmap(Row.log_sum)(after) - jax.vmap(Row.log_sum)(rows)
+        sums = jax.vmap(Row.log_sum)(rows)
+        filtered = rows.value * jnp.exp(jnp.minimum(rows.log - sums[:, None], LARGEST_EXPONENT))
+        other = (filtered.T * take(table.matrix.sum(1), index[1::2])).sum(0)
+        seen = jnp.diff(sums, append=last.log_sum())
+        return last, (seen, jnp.log(jnp.maximum(other, 0)) + take(table.log, index[1::2]))
 
-    found = _over_blocks(block, operators, blocks, size)[1].ravel()
-    return found[::2], found[1::2]
+    return jax.tree.map(jnp.ravel, _over_blocks(block, operators, blocks, size)[1])

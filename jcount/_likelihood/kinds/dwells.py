@@ -194,6 +194,12 @@ def _check(model: Model, levels: Levels, resolution: float) -> None:
             "A dwell has one level from start to end, so `levels` cannot hold probabilities here. "
             "Give {level: [states]}, or fit the samples themselves with Record.from_samples."
         )
+    if resolution and model.scheme.network.rates.timing:
+        raise ValueError(
+            "The rates depend on time, and a `resolution` is treated only for constant ones. Model "
+            "the missed stays with jc.with_detector(model, bandwidth=…) and leave `resolution` "
+            "out, or fit the samples themselves with Record.from_samples."
+        )
     if resolution and len(model.scheme.states) > MAX_HIDDEN:
         raise ValueError(
             f"The model has {len(model.scheme.states):,} states, past the limit of {MAX_HIDDEN} "
