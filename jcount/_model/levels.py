@@ -68,19 +68,20 @@ class Levels:
 
     def matrix(self, model: "Model") -> Any:
         """The probabilities [level, state]. Bad ones raise, or while traced are NaN."""
-        reader, zero = Reader(model.params), np.zeros(())
+        reader = Reader(model.params)
 
         def value(p: float | str) -> Any:
             if isinstance(p, float):
                 return p
-            return reader.fixed(p, "A probability in `levels`")(jnp.asarray(zero), model.scope)
+            return reader.fixed(p, "A probability in `levels`")(jnp.zeros(()), model.scope)
 
         found = self._filled(model, value)
         good = (abs(found.sum(0) - 1) <= PROBABILITY_TOLERANCE) & (found >= 0).all(0)
         if isinstance(good, jax.core.Tracer):
             return found * jnp.where(good.all(), 1, np.nan)
         for state in np.flatnonzero(~good):
-            column = np.asarray(jax.lax.stop_gradient(found[:, state]))
+            with jax.ensure_compile_time_eval():
+                column = np.asarray(jax.lax.stop_gradient(found[:, state]))
             raise ValueError(
                 f"In `levels` the state {model.states[state]!r} has the probabilities "
                 f"{column.round(9).tolist()}. Put each state in one level, or give it "
