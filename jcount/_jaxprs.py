@@ -1,18 +1,18 @@
-"""Reading traced programs, and telling whether two compute the same thing."""
+"""Reading traced programs. This is the one file that knows how a jaxpr is laid out."""
 
+import itertools
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Literal, get_opaque_trace_state
 
 from ._digest import digest
 
-_known: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
-
+_fingerprints: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
@@ -23,48 +23,103 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != _EAGER
 
 
-def fingerprint(program: Any, constants: bool = True) -> str:
-    """A hash of a program, the same in every process. Without `constants`, the arrays that it
-    closes over count only by their shapes."""
-    jaxpr = getattr(program, "jaxpr", program)
-    if jaxpr not in _known:
-        _known[jaxpr] = _structure(jaxpr)
-    values = getattr(program, "consts", ()) if constants else ()
-    return digest(_known[jaxpr], *(_numbers(x) for x in values if not isinstance(x, Tracer)))
+def body(program: Any) -> Any:
+    """A program without its constants, which some versions of JAX wrap around it."""
+    return getattr(program, "jaxpr", program)
 
 
-def inner_programs(equation: Any) -> Iterator[Any]:
-    """The bodies of a loop, the branches of a switch, and the like."""
-    for value in equation.params.values():
-        for part in value if isinstance(value, tuple) else [value]:
-            if hasattr(part, "eqns"):
-                yield getattr(part, "jaxpr", part)
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    """The arguments or results that are not literal numbers."""
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def all_equations(jaxpr: Any) -> Iterator[Any]:
+def interpret(
+    program: Any,
+    inputs: Sequence[Any],
+    rule: Callable[[Any, list[Any]], Sequence[Any]],
+    literal: Callable[[Any], Any] = lambda value: value,
+) -> list[Any]:
+    """Walk through a program, where `rule(equation, arguments)` gives each equation's results.
+
+    `inputs` holds the constants and then the arguments. They may be arrays, to run the program, or
+    anything else that flows along it, such as the names on which a value depends.
+    """
+    jaxpr = body(program)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [literal(a.val) if isinstance(a, Literal) else values[a] for a in atoms]
+
     for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, rule(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def map_programs(item: Any, change: Callable[[Any], Any]) -> Any:
+    """A program, or a parameter of an equation, with `change` made to each jaxpr in it."""
+    if isinstance(item, tuple) and any(hasattr(part, "eqns") for part in item):
+        parts = [map_programs(part, change) for part in item]
+        return type(item)(*parts) if hasattr(item, "_fields") else tuple(parts)
+    if not hasattr(item, "eqns"):
+        return item
+    return change(item) if body(item) is item else item.replace(jaxpr=change(body(item)))
+
+
+def map_inner(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """`equation`, with `change` made to its inner programs."""
+    if not inner_programs(equation):
+        return equation
+    return equation.replace(params={k: map_programs(v, change) for k, v in equation.params.items()})
+
+
+def inner_programs(equation: Any) -> list[Any]:
+    """The bodies of a loop, the branches of a switch, and the like."""
+    return [body(part) for part in _parts(equation.params.values()) if hasattr(part, "eqns")]
+
+
+def all_equations(program: Any) -> Iterator[Any]:
+    """The equations at every depth."""
+    for equation in body(program).eqns:
         yield equation
         for inner in inner_programs(equation):
             yield from all_equations(inner)
 
 
+def fingerprint(program: Any, constants: bool = True) -> str:
+    """A hash of a program, the same in every process. Without `constants`, the arrays that it
+    closes over count only by their shapes."""
+    jaxpr = body(program)
+    if jaxpr not in _fingerprints:
+        _fingerprints[jaxpr] = _structure(jaxpr)
+    values = getattr(program, "consts", ()) if constants else ()
+    return digest(_fingerprints[jaxpr], *(_numbers(x) for x in values if not isinstance(x, Tracer)))
+
+
 def _structure(jaxpr: Any) -> str:
-    names: dict[Any, int] = {}
+    parts: list[Any] = []
+    serial = itertools.count()
 
-    def name(variable: Any) -> Any:
-        if hasattr(variable, "val"):
-            return _numbers(variable.val)
-        return names.setdefault(variable, len(names)), variable.aval.shape, variable.aval.dtype.name
+    def number(made: Sequence[Any]) -> list[Any]:
+        names = [(next(serial), v.aval.shape, v.aval.dtype.name) for v in made]
+        parts.extend(names)
+        return names
 
-    parts = list(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    for equation in jaxpr.eqns:
-        parts += [equation.primitive.name, *map(name, [*equation.invars, *equation.outvars])]
+    def note(equation: Any, arguments: list[Any]) -> list[Any]:
         params = equation.params
         # The rules of a custom derivative are Python objects, which differ between traces.
-        for key in ["call_jaxpr"] if "call_jaxpr" in params else sorted(params):
-            for part in params[key] if type(params[key]) is tuple else [params[key]]:
-                parts.append(fingerprint(part) if hasattr(part, "eqns") else part)
-    return digest(*parts, *map(name, jaxpr.outvars))
+        keys = ["call_jaxpr"] if "call_jaxpr" in params else sorted(params)
+        given = _parts(params[key] for key in keys)
+        parts.extend([equation.primitive.name, *arguments])
+        parts.extend(fingerprint(part) if hasattr(part, "eqns") else part for part in given)
+        return number(equation.outvars)
+
+    results = interpret(jaxpr, number([*jaxpr.constvars, *jaxpr.invars]), note, _numbers)
+    return digest(*parts, *results)
+
+
+def _parts(values: Any) -> Iterator[Any]:
+    """The parameters of an equation, with each tuple laid out."""
+    return (part for value in values for part in (value if isinstance(value, tuple) else [value]))
 
 
 def _numbers(value: Any) -> np.ndarray:

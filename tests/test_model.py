@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import jcount as jc
-from jcount._model import trigonometry
+from jcount._engine.cpu import trigonometry
 
 FILE = """\
 initial = "empty"

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import jcount as jc
 from jcount._engine import memory
-from jcount._engine.cpu import fusion
+from jcount._engine.cpu import compiler
 
 
 def network(n, driven):
@@ -145,7 +145,7 @@ def unused_arguments(text):
     """Of the fused kernels in a compiled program. XLA may abort on one."""
     bodies = dict(re.findall(r"^%(\S+) \(.*?\{\n(.*?)^\}", text, re.S | re.M))
     kernels = re.findall(r'to_apply=%([\w.-]+).*inlineable="false",xla_cpu_small_call', text)
-    assert kernels or not fusion.is_enabled()
+    assert kernels or not compiler.is_fused()
     return [
         name
         for body in map(bodies.get, kernels)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._model.structure.scheme import Scheme
 from .._model.terms.term import Stack
-from .cpu.barrier import keep
+from .cpu.barrier import stored
 from .options import Options
 from .problem import Layout, Problem
 
@@ -80,8 +80,8 @@ class Lanes:
         def at(t: Array) -> list[Array]:
             return self.each(lambda p, t: [part(t, p.model.scope) for part in stack.parts], t)
 
-        parts = [values.reshape(len(ts), -1, self.count) for values in jax.vmap(at)(keep(ts))]
-        return keep(jnp.concatenate(keep(parts), axis=1))
+        parts = [values.reshape(len(ts), -1, self.count) for values in jax.vmap(at)(stored(ts))]
+        return stored(jnp.concatenate(stored(parts), axis=1))
 
     def loop(self, going: Callable[[Any], Array], step: Callable[[Any], Any], carry: Any) -> Any:
         """Repeat `step` while any lane is `going`. It must leave the others as they are."""
@@ -152,15 +152,3 @@ def _layered(measure: Callable[[list[Any]], Array], layers: list[Any]) -> Array:
 def select(condition: Array, new: Any, old: Any) -> Any:
     """`new` in the lanes where `condition` holds, and `old` in the others."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-
-
-def ranking(x: Array) -> tuple[Array, Array]:
-    """The order that sorts each lane of `x`, and its inverse."""
-    if len(x) > 512:
-        order = jnp.argsort(x, axis=0)
-        return order, jnp.argsort(order, axis=0)
-    # By comparing all pairs, since a sort would keep the job from being fused.
-    index = jnp.arange(len(x), dtype=jnp.int32)[:, None]
-    before = (x < x[:, None]) | ((x == x[:, None]) & (index < index[:, None]))
-    place = before.sum(1, dtype=jnp.int32)
-    return jnp.where(place == index[:, None], index, 0).sum(1, dtype=jnp.int32), place

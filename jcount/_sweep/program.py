@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._engine.transforms.primitive import REPORT, task_p
-from .._jaxprs import all_equations
+from .._jaxprs import all_equations, interpret
 
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
@@ -15,27 +15,20 @@ def evaluate(jaxpr: Any, arguments: Sequence[Any], lean: bool, statuses: list[An
 
     With `lean` those solves leave the implicit stepper out, which halves the time to compile.
     """
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
 
-    def read(variables: Sequence[Any]) -> list[Any]:
-        return [v.val if hasattr(v, "val") else values[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        primitive, params, inputs = equation.primitive, equation.params, read(equation.invars)
+    def bind(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+        primitive, params = equation.primitive, equation.params
         if primitive.name in CALLS:
             inner = params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"]
-            inputs = [*getattr(inner, "consts", ()), *inputs]
-            found = evaluate(getattr(inner, "jaxpr", inner), inputs, lean, statuses)
-        elif primitive is task_p:
-            found = task_p.bind(
-                *inputs, **params | {"task": params["task"].lean()} if lean else params
-            )
+            return interpret(inner, [*getattr(inner, "consts", ()), *inputs], bind)
+        if primitive is task_p and lean:
+            params = params | {"task": params["task"].lean()}
+        found = primitive.bind(*inputs, **params)
+        if primitive is task_p:
             statuses.append(found[-REPORT])
-        else:
-            found = primitive.bind(*inputs, **params)
-            found = found if primitive.multiple_results else [found]
-        values.update(zip(equation.outvars, found, strict=True))
-    return read(jaxpr.outvars)
+        return found if primitive.multiple_results else [found]
+
+    return interpret(jaxpr, arguments, bind)
 
 
 def footprint(jaxpr: Any) -> int:

@@ -1,5 +1,6 @@
-"""Calls that XLA does not inline, and so cannot fuse across."""
+"""Calls that XLA does not inline, and so cannot fuse across. None of them changes a value."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
-def keep(tree: Any) -> Any:
+def stored(tree: Any) -> Any:
     """Have XLA store these arrays. It would rather compute them again in every loop that reads
     them, and it removes an `optimization_barrier` before it decides that."""
-    return jax.tree.map(lambda x: _keep_p.bind(x) if isinstance(x, Array) else x, tree)
+    return jax.tree.map(lambda x: _stored_p.bind(x) if isinstance(x, Array) else x, tree)
+
+
+def storing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with its results `stored`."""
+    return functools.wraps(function)(lambda *arguments: stored(function(*arguments)))
 
 
 def marked_call(function: Callable[..., Any], context: Any, arguments: Any, **marks: str) -> Any:
@@ -47,10 +53,10 @@ def _seal(*arrays: Array) -> Any:
     return *_barrier(*arrays), lax.create_token()
 
 
-_keep_p = Primitive("jcount_keep")
-_keep_p.def_impl(lambda x: x)
-_keep_p.def_abstract_eval(lambda x: x)
-ad.deflinear2(_keep_p, lambda cotangent, _: [cotangent])
-batching.defvectorized(_keep_p)
-mlir.register_lowering(_keep_p, lambda _, x: [x])
-mlir.register_lowering(_keep_p, opaque, "cpu")
+_stored_p = Primitive("jcount_stored")
+_stored_p.def_impl(lambda x: x)
+_stored_p.def_abstract_eval(lambda x: x)
+ad.deflinear2(_stored_p, lambda cotangent, _: [cotangent])
+batching.defvectorized(_stored_p)
+mlir.register_lowering(_stored_p, lambda _, x: [x])
+mlir.register_lowering(_stored_p, opaque, "cpu")

@@ -1,12 +1,18 @@
-"""The options with which XLA compiles for a CPU."""
+"""Which tuning is used with this version of JAX."""
 
+import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend.core import jaxpr_as_fun
 
-from . import fusion
+from .fusion import fuse
+from .rewrites import rewrite
 
-CPU_OPTIONS = {
+NEWEST_FUSED = (0, 11)  # the mark is undocumented and can abort, and later runtimes gain little
+NEWEST_TUNED = (0, 12)  # a later JAX may not know the options, or the operations being rewritten
+OPTIONS = {
     # LLVM's higher levels take twice as long over these loops, and gain nothing.
     "xla_backend_optimization_level": 1,
     # Handing a tiny operation to another thread costs more than doing it.
@@ -16,5 +22,23 @@ CPU_OPTIONS = {
 }
 
 
+def is_fused() -> bool:
+    """JCOUNT_FUSE=0 or 1 overrides the default for this version of JAX."""
+    return os.environ.get("JCOUNT_FUSE", str(int(jax.__version_info__[:2] <= NEWEST_FUSED))) != "0"
+
+
+def _is_tuned() -> bool:
+    return jax.__version_info__[:2] <= NEWEST_TUNED or is_fused()
+
+
 def compiler_options() -> dict[str, Any] | None:
-    return CPU_OPTIONS if jax.default_backend() == "cpu" and fusion.is_enabled() else None
+    return OPTIONS if jax.default_backend() == "cpu" and _is_tuned() else None
+
+
+def tuned(function: Callable[[list[Any]], Any], arrays: list[Any], single: bool) -> Any:
+    """`function(arrays)`, rewritten and fused. `single` says that it solves one lane."""
+    if not _is_tuned():
+        return function(arrays)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
+    program = fuse(rewrite(program), single) if is_fused() else rewrite(program)
+    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(program)(*arrays))

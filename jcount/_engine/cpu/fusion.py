@@ -8,8 +8,6 @@ has: plain operations only, no reduction that it would hand to a library, and no
 
 import functools
 import math
-import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,23 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import mlir
 
-from ..._jaxprs import all_equations, inner_programs
+from ..._jaxprs import all_equations, body, inner_programs, map_inner, map_programs, variables
 from .barrier import marked_call, sealed
-from .rewrites import stand_in
 
-NEWEST_CHECKED = (0, 12)  # the mark is not a documented interface, so a later JAX runs without it
 MOST = 900  # operations in a kernel: LLVM's time grows faster, and kernels compile in parallel
-LEAST = 6
-WHOLE = 5000  # operations in a brief job that is one kernel: dispatch would take most of its time
+LEAST = 6  # operations, below which a kernel's call costs as much as it saves
+WHOLE = (
+    5000  # operations of one lane that are one kernel: dispatch would take most of the time
+)
 LARGE = 100_000  # numbers in an array, from which XLA's threads gain more than a kernel does
 PLAIN = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
     concatenate cond conj convert_element_type copy cos custom_jvp_call div dynamic_slice
     dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite
-    jcount_cos jcount_keep jcount_sin jcount_stand_in jit le log log1p logistic lt max min mul ne
+    jcount_stored jcount_rewritten jit le log log1p logistic lt max min mul ne
     neg not or pad pow real reduce_and empty2 nonbatchable select_if_vmap unvmap_any
     reduce_or rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh
@@ -41,67 +39,28 @@ PLAIN = frozenset(
 )
 
 
-def is_enabled() -> bool:
-    """JCOUNT_FUSE=0 or 1 overrides the default for this version of JAX."""
-    checked = jax.__version_info__[:2] <= NEWEST_CHECKED
-    return os.environ.get("JCOUNT_FUSE", str(int(checked))) != "0"
+def fuse(program: Any, single: bool) -> Any:
+    """The program in kernels. `single` says that it solves one lane."""
+    grouping = _Grouping()
+    if single and grouping.size(body(program)) <= WHOLE:
+        grouping.most = WHOLE
+    return map_programs(program, grouping.fuse)
 
 
-def fused(function: Callable[[list[Any]], Any], arrays: list[Any], brief: bool) -> Any:
-    """`function(arrays)`, in kernels."""
-    if not is_enabled():
-        return function(arrays)
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
-    rewriter = _Rewriter()
-    program = _rewrite(program, rewriter.plain)
-    if brief and rewriter.size(getattr(program, "jaxpr", program)) <= WHOLE:
-        rewriter.most = WHOLE
-    program = _rewrite(program, rewriter.fuse)
-    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(program)(*arrays))
-
-
-def _rewrite(item: Any, change: Callable[[Any], Any]) -> Any:
-    """A parameter of an equation, with `change` made to each program in it."""
-    if isinstance(item, tuple) and any(hasattr(part, "eqns") for part in item):
-        parts = [_rewrite(part, change) for part in item]
-        return type(item)(*parts) if hasattr(item, "_fields") else tuple(parts)
-    if not hasattr(item, "eqns"):
-        return item
-    inner = getattr(item, "jaxpr", item)
-    return change(item) if inner is item else item.replace(jaxpr=change(inner))
-
-
-def _within(equation: Any, change: Callable[[Any], Any]) -> Any:
-    if not list(inner_programs(equation)):
-        return equation
-    return equation.replace(params={k: _rewrite(v, change) for k, v in equation.params.items()})
-
-
-class _Rewriter:
+class _Grouping:
     """Inner programs are shared, so each is looked at once."""
 
     def __init__(self) -> None:
         self.most = MOST
-        self.plain = functools.cache(self._plain)
         self.fuse = functools.cache(self._fuse)
         self.size = functools.cache(lambda jaxpr: sum(map(self._size, jaxpr.eqns)))
 
-    def _plain(self, jaxpr: Any) -> Any:
-        return jaxpr.replace(eqns=[_within(stand_in(e), self.plain) for e in jaxpr.eqns])
-
     def _size(self, equation: Any) -> float:
         """The operations in an equation; inf if it cannot be in a kernel."""
-        name, inner = equation.primitive.name, list(inner_programs(equation))
-        arrays = (
-            []
-            if inner
-            else equation.invars[1:2]
-            if name == "dynamic_update_slice"
-            else equation.outvars
-        )
-        if name not in PLAIN or any(math.prod(v.aval.shape) > LARGE for v in arrays):
-            return math.inf
-        return 1 + sum(map(self.size, inner))
+        name, inner = equation.primitive.name, inner_programs(equation)
+        written = equation.invars[1:2] if name == "dynamic_update_slice" else equation.outvars
+        large = not inner and any(math.prod(v.aval.shape) > LARGE for v in written)
+        return math.inf if large or name not in PLAIN else 1 + sum(map(self.size, inner))
 
     def _fuse(self, jaxpr: Any) -> Any:
         groups: list[list[Any]] = [[]]
@@ -111,20 +70,16 @@ class _Rewriter:
             whole = size <= self.most or (size < math.inf and _is_innermost(equation))
             if size > room:
                 groups, room = [*groups, []], self.most
-            groups[-1].append(equation if whole else _within(equation, self.fuse))
+            groups[-1].append(equation if whole else map_inner(equation, self.fuse))
             room = room - size if whole else -1
         equations: list[Any] = []
-        needed = set(filter(_is_variable, jaxpr.outvars))
+        needed = set(variables(jaxpr.outvars))
         for group in reversed(groups):
             if LEAST <= sum(map(self._size, group)) < math.inf:
                 group = _as_kernel(jaxpr, group, needed)
-            needed.update(v for equation in group for v in equation.invars if _is_variable(v))
+            needed.update(v for equation in group for v in variables(equation.invars))
             equations = group + equations
         return jaxpr.replace(eqns=equations)
-
-
-def _is_variable(atom: Any) -> bool:
-    return not hasattr(atom, "val")
 
 
 def _is_innermost(equation: Any) -> bool:
@@ -135,16 +90,13 @@ def _is_innermost(equation: Any) -> bool:
 
 def _as_kernel(jaxpr: Any, group: list[Any], needed: set[Any]) -> list[Any]:
     made = dict.fromkeys(v for equation in group for v in equation.outvars)
-    read = dict.fromkeys(v for equation in group for v in equation.invars if _is_variable(v))
+    read = dict.fromkeys(v for equation in group for v in variables(equation.invars))
     inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
     if not outputs:
         return []
     program = Jaxpr([], inputs, outputs, group, debug_info=jaxpr.debug_info.with_unknown_names())
-    return [
-        group[0].replace(
-            primitive=_kernel_p, invars=inputs, outvars=outputs, params={"program": program}
-        )
-    ]
+    params = {"program": program}
+    return [group[0].replace(primitive=_kernel_p, invars=inputs, outvars=outputs, params=params)]
 
 
 def _lower(context: Any, *arguments: Any, program: Any) -> Any:
@@ -152,16 +104,12 @@ def _lower(context: Any, *arguments: Any, program: Any) -> Any:
 
     def kernel(*arrays: Array) -> list[Array]:
         given = dict(zip(kept, arrays, strict=True))
-        inputs = [
-            given.get(i, np.zeros(a.shape, a.dtype) if not a.size else None)
-            for i, a in enumerate(context.avals_in)
-        ]
+        avals = enumerate(context.avals_in)
+        inputs = [given[i] if a.size else np.zeros(a.shape, a.dtype) for i, a in avals]
         # XLA aborts on an argument that its optimiser has left unused, so each is read once more.
         firsts = [lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()).real for x in arrays]
-        return [
-            *eval_jaxpr(program, [], *inputs),
-            sum((x.astype("float32") for x in firsts), jnp.float32(0)),
-        ]
+        total = sum((x.astype("float32") for x in firsts), jnp.float32(0))
+        return [*eval_jaxpr(program, [], *inputs), total]
 
     call = context.replace(
         avals_in=[context.avals_in[i] for i in kept],

@@ -9,22 +9,32 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from ..._model import trigonometry
-from .barrier import keep
+from ..._jaxprs import map_inner, map_programs
+from . import trigonometry
+from .barrier import stored, storing
 
-UNROLLED = 16
+UNROLLED = 16  # slices or rows that are written out one by one
 SMALL = 4096  # numbers in an array that may be rewritten whole for each row scattered
-WAVES = {"sin": trigonometry.sin, "cos": trigonometry.cos}
+WAVES = {"sin": storing(trigonometry.sin), "cos": storing(trigonometry.cos)}
 FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "pmax": lax.max, "reduce_min": lax.min}
 
 
-def stand_in(equation: Any) -> Any:
-    """`equation`, or one that does its work."""
+def rewrite(program: Any) -> Any:
+    """The program with every such operation replaced."""
+
+    @functools.cache  # inner programs are shared
+    def visit(jaxpr: Any) -> Any:
+        return jaxpr.replace(eqns=[map_inner(_replacement(e), visit) for e in jaxpr.eqns])
+
+    return map_programs(program, visit)
+
+
+def _replacement(equation: Any) -> Any:
     recipe = _recipe(equation)
     if recipe is None:
         return equation
     params = {"recipe": recipe, "aval": equation.outvars[0].aval}
-    return equation.replace(primitive=_stand_in_p, params=params)
+    return equation.replace(primitive=_rewritten_p, params=params)
 
 
 def _recipe(equation: Any) -> tuple | None:
@@ -32,8 +42,8 @@ def _recipe(equation: Any) -> tuple | None:
     name, params = equation.primitive.name, equation.params
     if name in FOLDS:
         return _fold, tuple(params["axes"]), FOLDS[name]
-    if name in WAVES and equation.invars[0].aval.dtype == "float64":  # in a user's function
-        return _kept, WAVES[name]
+    if name in WAVES and equation.invars[0].aval.dtype == "float64":
+        return (WAVES[name],)
     if name == "argmax" and (x := equation.invars[0].aval).ndim == 1 and x.dtype.kind == "i":
         return _first_largest, params["index_dtype"]
     return _scatter_recipe(equation) if name in ("scatter", "scatter-add") else None
@@ -51,10 +61,6 @@ def _scatter_recipe(equation: Any) -> tuple | None:
     if rows and not numbers.operand_batching_dims and index.size <= UNROLLED and x.size <= SMALL:
         return _put_rows, axes[0], numbers.update_window_dims, name == "scatter-add"
     return None
-
-
-def _kept(function: Callable[[Array], Array], x: Array) -> Array:
-    return keep(function(x))
 
 
 def _first_largest(dtype: Any, x: Array) -> Array:
@@ -88,14 +94,14 @@ def _fold(axes: tuple[int, ...], combine: Callable[[Array, Array], Array], x: Ar
             rest = lax.slice_in_dim(x, len(rows) * part, length, axis=axis)
             x = functools.reduce(combine, rows)
             if rest.size or part > 1:
-                x = keep(lax.concatenate([x, rest], axis) if rest.size else x)
+                x = stored(lax.concatenate([x, rest], axis) if rest.size else x)
         x = x.squeeze(axis) if x.shape[axis] else x.sum(axis)
     return x
 
 
-_stand_in_p = Primitive("jcount_stand_in")
-_stand_in_p.def_abstract_eval(lambda *_, recipe, aval: aval)
+_rewritten_p = Primitive("jcount_rewritten")
+_rewritten_p.def_abstract_eval(lambda *_, recipe, aval: aval)
 mlir.register_lowering(
-    _stand_in_p,
+    _rewritten_p,
     mlir.lower_fun(lambda *xs, recipe, aval: recipe[0](*recipe[1:], *xs), multiple_results=False),
 )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._model.terms.term import Switches
-from ..lanes import ranking
+from ..cpu.operations import argsort, searchsorted
 
 
 class Marker(NamedTuple):
@@ -30,7 +30,7 @@ class Breakpoints:
                 repeat = jnp.where(real, repeat, 1)
                 times = times - repeat * jnp.floor(times / repeat)
             if len(times) > 1:
-                times = jnp.take_along_axis(times, ranking(times)[0], axis=0)
+                times = jnp.take_along_axis(times, argsort(times)[0], axis=0)
             self.markers.append(Marker(times, repeat, real))
 
     def end(self, left: Array, limit: Array) -> Array:
@@ -42,7 +42,7 @@ class Breakpoints:
             if repeat is not None:
                 base = repeat * jnp.floor(after / repeat)
                 times = jnp.concatenate([times, times[:1] + repeat])
-            passed = _count_up_to(lax.stop_gradient(times), lax.stop_gradient(after - base))
+            passed = searchsorted(lax.stop_gradient(times), lax.stop_gradient(after - base))
             index = jnp.minimum(passed, len(times) - 1)
             found = base + jnp.take_along_axis(times, index[None], axis=0)[0]
             sooner = real & (found > left) & (found < right - blur(right) / 2)
@@ -60,16 +60,3 @@ def inside(ts: Array, left: Array, right: Array) -> Array:
     """`ts`, kept off the ends of their segment so that a switch there is not seen."""
     kept = jnp.maximum(jnp.minimum(ts, right - blur(right)), left + blur(left))
     return lax.stop_gradient(kept) + (ts - lax.stop_gradient(ts))
-
-
-def _count_up_to(times: Array, t: Array) -> Array:
-    if len(times) <= 32:
-        return (times <= t).sum(0, dtype=jnp.int32)
-    count = jnp.zeros(t.shape, jnp.int32)
-
-    def bisect(i: Array, count: Array) -> Array:
-        trial = count + (2 ** (len(times).bit_length() - 1) >> i).astype(jnp.int32)
-        found = jnp.take_along_axis(times, jnp.minimum(trial, len(times))[None] - 1, axis=0)[0]
-        return jnp.where((trial <= len(times)) & (found <= t), trial, count)
-
-    return lax.fori_loop(0, len(times).bit_length(), bisect, count)

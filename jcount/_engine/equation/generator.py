@@ -10,16 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.jet import jet
 
-from ..._model import trigonometry
 from ..._model.terms.term import Number, Timing
 from ..cpu import unrolled
-from ..cpu.barrier import keep
+from ..cpu.barrier import stored
 from ..lanes import Lanes
 from . import series
 from .state import State, normalise
 from .tables import Tables
-
-CELLS = 1500  # the most products in one evaluation that are written out one by one
 
 
 class Tilt(NamedTuple):
@@ -52,7 +49,7 @@ class Generator:
             self.fixed = self._tilt(weights(lanes, lanes.zero[None])[0])
         marks = len(self.tables.marks.moves)
         work = length * (self.tables.plain.table.scale.size + length * (marks + self.size) // 2)
-        self.small = problem.tables is None and length <= series.UNROLLED and work <= CELLS
+        self.products = work if problem.tables is None else np.inf
 
     def on(self, lanes: Lanes) -> "Generator":
         """The same generator, reading its rates from other values of the parameters."""
@@ -145,10 +142,8 @@ class Generator:
         return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
 
     def _call(self, formula: Any, now: Instant, psi: Array) -> State:
-        if not self.small:
-            return keep(State(*formula(now.rates, self.tilt(now), psi)))
-        found = formula(*jax.tree.map(unrolled.split, (now.rates, self.tilt(now), psi)))
-        return State(*(unrolled.join(part, psi) for part in found))
+        now = Instant(now.rates, self.tilt(now))
+        return State(*unrolled.evaluate(lambda now, x: formula(*now, x), now, psi, self.products))
 
     def apply(self, now: Instant, psi: Array) -> State:
         """ΣLψ and Lψ."""
@@ -189,7 +184,7 @@ def _exponential(w: Any, length: int) -> list[Any]:
     if length == 1:
         return [0 * w + 1]
     if not isinstance(w, np.ndarray):
-        return list(keep(_expand(w, length)))
+        return list(stored(_expand(w, length)))
     with jax.core.eval_context():
         return list(np.asarray(_expand(w, length)))
 
@@ -207,7 +202,7 @@ def weights(lanes: Lanes, ts: Array) -> Any:
         values = mixed.reshape(len(ts), -1, lanes.count)
     if problem.beat is not None:
         omega, phase = lanes.read("beat")
-        values = values * trigonometry.cos(omega * ts - phase)[:, None]
+        values = values * jnp.cos(omega * ts - phase)[:, None]
     if problem.gauge is None:
         return marks.weight.total(values)
     level = potential(lanes)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._model.terms.term import Timing
+from ..cpu.operations import power_of_two
 from ..lanes import Lanes
 from ..report import Report, Status
 from .breakpoints import Breakpoints, blur
@@ -55,9 +56,7 @@ class Survey:
         pace = (tables.reach.astype(sizes.dtype) * self.peak).max(0)
         pace += jnp.where(self.span > 0, 1 / self.span, 0)
         unit = (sizes / jnp.where(tables.marks.dwells & (pace > 0), pace, 1)).max(0)
-        # A power of two scales without rounding. The bits of inf are those of the exponent.
-        exponent = np.array(np.inf, unit.dtype).view(f"i{unit.dtype.itemsize}")
-        unit = (unit.view(exponent.dtype) & exponent).view(unit.dtype)
+        unit = power_of_two(unit)  # which scales without rounding
         return jnp.where(unit > 0, unit, 1)
 
     @property

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import keep
-from ..cpu.unrolled import stack
-
-UNROLLED = 7  # longer series are handled whole, so that compile time grows slowly with the order
+from ..cpu.barrier import stored
+from ..cpu.unrolled import MOST_ORDERS, stack
 
 
 def _sum(terms: Iterable[Any]) -> Any:
@@ -43,16 +41,16 @@ def coefficient(a: Array, b: Array, order: Array) -> Array:
 def product(a: Array, b: Array, first: int = 0) -> Array:
     """a b, leaving out the coefficients of a below the order `first`."""
     length = len(a)
-    if length <= UNROLLED:
+    if length <= MOST_ORDERS:
         rows = [_sum(a[j] * b[k - j] for j in range(first, k + 1)) for k in range(first, length)]
         return stack([0 * (a[0] * b[0])] * first + rows)
-    padded = keep(jnp.concatenate([jnp.zeros_like(b), b]))
-    return keep(_sum(a[j] * padded[length - j : 2 * length - j] for j in range(first, length)))
+    padded = stored(jnp.concatenate([jnp.zeros_like(b), b]))
+    return stored(_sum(a[j] * padded[length - j : 2 * length - j] for j in range(first, length)))
 
 
 def _recur(start: Array, a: Array, rule: Callable[[Any, Array], Array]) -> Array:
     """The series x with x₀ = `start` and xₖ = rule(k, Σ aⱼ xₖ₋ⱼ over j ≥ 1)."""
-    if len(a) <= UNROLLED:
+    if len(a) <= MOST_ORDERS:
         x = [start]
         for k in range(1, len(a)):
             x.append(rule(k, _sum(a[j] * x[k - j] for j in range(1, k + 1))))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._model.structure.scheme import Scheme
-from .sparse import Entries, Links, link
+from ..cpu.sparse import Entries, SparseMatrix, sparse_matrix
 
 
 class Marks(NamedTuple):
@@ -16,9 +16,9 @@ class Marks(NamedTuple):
     target: Any
     moves: Any  # 1 if it leads to another state, else 0
     dwells: Any  # 1 for a dwell, else 0
-    weight: Links  # from the weights of each counter
-    arrive: Links  # from marks to their targets
-    leave: Links  # from marks to their sources
+    weight: SparseMatrix  # from the weights of each counter
+    arrive: SparseMatrix  # from marks to their targets
+    leave: SparseMatrix  # from marks to their sources
 
 
 class Band(NamedTuple):
@@ -30,14 +30,14 @@ class Band(NamedTuple):
 
     order: Any
     place: Any
-    slots: Links
+    slots: SparseMatrix
 
 
 class Tables(NamedTuple):
     """`plain` holds the uncounted jumps, and `escape` every jump that leaves its state."""
 
-    plain: Links
-    escape: Links
+    plain: SparseMatrix
+    escape: SparseMatrix
     marks: Marks
     reach: Any  # the largest escape rate that one unit of each channel gives
     band: Band | None
@@ -52,12 +52,12 @@ def build_tables(scheme: Scheme, counter: int | None, banded: bool, gauged: bool
     moves = (source != target) & (scale != 0)
     plain = moves.copy()
     plain[marked] = False
-    escape = link(n, source[moves], 0, channel[moves], scale[moves])
+    escape = sparse_matrix(n, source[moves], 0, channel[moves], scale[moves])
     reach = np.zeros(network.rates.shape)
     for entries in (escape.table, escape.spill):
         np.maximum.at(reach, entries.channel.ravel(), entries.scale.ravel())
     return Tables(
-        link(n, target[plain], source[plain], channel[plain], scale[plain]),
+        sparse_matrix(n, target[plain], source[plain], channel[plain], scale[plain]),
         escape,
         marks,
         reach[:, None],
@@ -96,9 +96,9 @@ def _marks(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Marks, np
         target.astype(np.int32),
         (source != target).astype(np.int8)[:, None],
         (owners >= jumps).astype(np.int8)[:, None],
-        link(owners.size, mark, 0, channel, scale),
-        link(n, target, 0, each, 1.0),
-        link(n, source, 0, each, 1.0),
+        sparse_matrix(owners.size, mark, 0, channel, scale),
+        sparse_matrix(n, target, 0, each, 1.0),
+        sparse_matrix(n, source, 0, each, 1.0),
     )
     return marks, marked
 
@@ -113,4 +113,6 @@ def _band(scheme: Scheme, moves: np.ndarray, marked: np.ndarray) -> Band:
     late, early = np.maximum(row, column).astype(np.int64), np.minimum(row, column)
     border = ((late - width) * 2 + (row < column)) * width + width - (late - early)
     slot = np.where(late < width, row * width + column, width * width + border)
-    return Band(order, place, link(width * (width + 2 * n), slot, 0, channel[moves], scale[moves]))
+    return Band(
+        order, place, sparse_matrix(width * (width + 2 * n), slot, 0, channel[moves], scale[moves])
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._model.terms.term import Timing
-from ..cpu.barrier import keep
+from ..cpu.barrier import stored
 from ..equation.generator import moment
 from ..equation.rate_scales import Survey
 from ..equation.state import State, normalise
@@ -135,7 +135,7 @@ class March:
             jnp.where(2 * wanted > 1 - u, jnp.minimum(wanted, (1 - u) / 2), wanted), least
         )
         last = ~(1.05 * jnp.maximum(wanted, least) < 1 - u)
-        after = keep(jnp.where(mine, jnp.where(last, 1, u + part), u))
+        after = stored(jnp.where(mine, jnp.where(last, 1, u + part), u))
         h = (after - u) * length
 
         def attempt(lanes: Lanes, state: State) -> tuple[Any, Any]:
@@ -158,19 +158,21 @@ class March:
             (new, ts, now, traffic), trace, ratio = self.lanes.watch(
                 attempt, measure, state, shadow
             )
-            ratio = keep(step_tape.rounded(self.lanes, self._with_blind_spot(stepper, now, ratio)))
+            ratio = stored(
+                step_tape.rounded(self.lanes, self._with_blind_spot(stepper, now, ratio))
+            )
         else:
             (new, ts, now, traffic), trace = attempt(self.lanes, state)[0], None
         # The shortest step passes over an undeclared jump in a rate, if little happens in it.
         cornered = (wanted <= least) & (ratio > 1)
         harmless = jnp.isfinite(ratio) & (traffic < max(1e-6, 1e3 * self.options.eps))
-        accept = keep(mine & ((ratio <= 1) | (cornered & harmless)))
+        accept = stored(mine & ((ratio <= 1) | (cornered & harmless)))
         report = self.survey.check(report, now, ts, mine).using(method, accept)
         report = report._replace(steps=report.steps + mine)
         report = report.fail(mine & cornered & ~harmless, Status.STALLED, ts[0])
         report = report.fail(mine & (report.steps > self.limit), Status.STEP_LIMIT, ts[0])
         factor = jnp.clip(0.9 * stepper.shrink(ratio), 0.2, 6.0)
-        proposal = keep(jnp.where(accept & last, jnp.maximum(gait.h, h * factor), h * factor))
+        proposal = stored(jnp.where(accept & last, jnp.maximum(gait.h, h * factor), h * factor))
         gait = select(mine, self._shift(gait, proposal, now, length, ts[0]), gait)
         if self.adapts and self.options.lean:
             report = report.fail(gait.stiff, Status.STIFF)
@@ -205,7 +207,7 @@ class March:
         held_back = (h * fastest > 0.5) & (length > price * h) & (ahead > 20 * price * h)
         enter = ~gait.stiff & (gait.streak >= gait.patience) & held_back
         leave = gait.stiff & (gait.streak >= TRIAL) & (h * fastest < price) & (h < 1.3 * gait.h)
-        enter, leave = keep((enter, leave))
+        enter, leave = stored((enter, leave))
         return Gait(
             jnp.where(leave, jnp.minimum(h, 2 / fastest), jnp.where(enter, 4 * h, h)),
             gait.stiff ^ (enter | leave),
@@ -241,7 +243,7 @@ class March:
         counted = jax.vmap(generator.traffic, (None, 0))(noisy, state.psi)
         # Other jumps carry the noise on, so every state gets the largest share.
         spread = (stay * abs(jax.vmap(gains)(abs(state.psi)))).max(1, keepdims=True)
-        return keep(State(h * counted, spread))
+        return stored(State(h * counted, spread))
 
     def tolerance(self, rounding: float, iterated: bool) -> Tolerance:
         # An iteration's error is spread over all states, so the unlikely ones have no digits.

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..cpu.barrier import keep
+from ..cpu.barrier import stored
+from ..cpu.operations import maximum
 from ..equation.state import State
 
 
@@ -38,7 +39,7 @@ class Tolerance(NamedTuple):
         Layer m holds the derivative in the directions that are the bits of m.
         """
         primal = layers[0]
-        gauges = [keep(abs(layer.gauges).max(0)) for layer in layers]
+        gauges = [stored(abs(layer.gauges).max(0)) for layer in layers]
         noise = self.rounding * primal.traffic
         counted = self.rtol * jnp.minimum(primal.traffic + primal.prospect.K, 1) + noise
 
@@ -67,12 +68,7 @@ class Tolerance(NamedTuple):
 
         K = _worst([layer.error.K for layer in layers], allowed_K, gauges)
         psi = _worst([layer.error.psi for layer in layers], allowed_psi, gauges)
-        return _larger(K, keep(psi).max(0))
-
-
-def _larger(a: Array, b: Array) -> Array:
-    """One instruction, where a maximum that minds NaN takes three."""
-    return jnp.where(a > b, a, b)
+        return maximum(K, stored(psi).max(0))
 
 
 def _sizes(after: Array, before: Array | None, least: Array | None) -> list[Array]:
@@ -80,9 +76,9 @@ def _sizes(after: Array, before: Array | None, least: Array | None) -> list[Arra
     the k! that turns a coefficient into a cumulant."""
     sizes: list[Array] = []
     for k in range(len(after)):
-        size = abs(after[k]) if before is None else _larger(abs(after[k]), abs(before[k]))
+        size = abs(after[k]) if before is None else maximum(abs(after[k]), abs(before[k]))
         lower = sizes[-1] * (1 / k) if k else least
-        sizes.append(size if lower is None else _larger(size, lower))
+        sizes.append(size if lower is None else maximum(size, lower))
     return sizes
 
 
@@ -101,4 +97,4 @@ def _worst(
         tiny = float(jnp.finfo(rows[0].dtype).tiny)
         ratios += [abs(error[k]) / (row + tiny) for k, row in enumerate(rows)]
     sound = functools.reduce(jnp.add, ratios) < np.inf
-    return jnp.where(sound, functools.reduce(_larger, ratios), np.inf)
+    return jnp.where(sound, functools.reduce(maximum, ratios), np.inf)

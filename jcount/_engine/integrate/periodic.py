@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import dispatch
+from ..cpu.operations import argsort
 from ..equation.rate_scales import Survey
 from ..equation.state import State
-from ..lanes import ranking, select
+from ..lanes import select
 from ..report import Method, Report
 from . import propagator
 from .adaptive import March, Walk
@@ -67,7 +68,7 @@ def leap(
     turns = lax.stop_gradient(jnp.where(whole & report.ok, jnp.floor(ts / period), 0))
     phases = ts - turns * period
     phases += lax.stop_gradient(jnp.where(whole, jnp.clip(phases, 0, period) - phases, 0))
-    order, place = ranking(phases)
+    order, place = argsort(phases)
     stops = jnp.take_along_axis(phases, order, axis=0) if len(ts) > 1 else phases
     stops = jnp.concatenate([stops, jnp.where(whole, period, stops[-1])[None]])
     report, found = columns(

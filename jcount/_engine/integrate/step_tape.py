@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import eval_jaxpr
 
-from ..cpu.barrier import keep
+from ..cpu.barrier import stored
 from ..lanes import CHECKPOINT_FLOATS, Lanes
 
 TAPE = 2**17  # verdicts in one loop, unless `max_steps` is larger
@@ -25,7 +25,9 @@ Step = Callable[[Any, Array | None], tuple[Any, Array]]
 
 def rounded(lanes: Lanes, verdict: Array) -> Array:
     """A verdict as the tape holds it. A step must decide by this."""
-    return keep(verdict.astype("float32")).astype(verdict.dtype) if lanes.mode.reverse else verdict
+    return (
+        stored(verdict.astype("float32")).astype(verdict.dtype) if lanes.mode.reverse else verdict
+    )
 
 
 def adaptive_loop(

@@ -1,11 +1,10 @@
 """The distribution that a model starts from."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._model.structure.scheme import PROBABILITY_TOLERANCE
-from ..cpu.barrier import keep
+from ..cpu.operations import placed
 from ..equation.generator import moment
 from ..equation.rate_scales import Survey
 from ..lanes import Lanes
@@ -21,14 +20,8 @@ def given(lanes: Lanes, report: Report) -> tuple[Array, Report]:
     def spread(problem: Problem, zero: Array) -> Array:
         if problem.initial is not None:
             return problem.initial
-        values, n = keep(scheme.occupation(zero, problem.model.scope)), len(scheme.states)
-        if scheme.occupied.size <= 8:
-            return (
-                values[:, None] * (jnp.arange(n) == keep(jnp.asarray(scheme.occupied))[:, None])
-            ).sum(0)
-        place = np.full(n, scheme.occupied.size, np.int32)
-        place[scheme.occupied] = np.arange(scheme.occupied.size)
-        return jnp.append(values, zero)[place]
+        values = scheme.occupation(zero, problem.model.scope)
+        return placed(values, scheme.occupied, len(scheme.states))
 
     p = lanes.each(spread, lanes.zero)
     sound = (p >= 0).all(0) & (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import keep
+from ..cpu.barrier import stored
 from ..lanes import select
 
 MAX_ITERATIONS = 20_000
@@ -58,16 +58,16 @@ def _bicgstab(matvec: Callable[[Array], Array], b: Array, goal: Array) -> tuple[
     index = jnp.arange(len(b), dtype=goal.dtype)[:, None]
     ripple = index**2 * 0.6180339887498949
     ripple = (ripple - jnp.floor(ripple) - 0.5) * jnp.sqrt(_dot(b, b).real / len(b))
-    shadow = keep(b + ripple.astype(b.dtype))
+    shadow = stored(b + ripple.astype(b.dtype))
 
     def step(carry: tuple) -> tuple:
         (x, r, p, rho, norm), count = carry
-        v = keep(matvec(p))
+        v = stored(matvec(p))
         alpha = jnp.where(norm > goal, _ratio(rho, _dot(shadow, v)), 0)
-        s = keep(r - alpha * v)
-        t = keep(matvec(s))
+        s = stored(r - alpha * v)
+        t = stored(matvec(s))
         omega = jnp.where(norm > goal, _ratio(_dot(t, s), _dot(t, t)), 0)
-        x, r = x + alpha * p + omega * s, keep(s - omega * t)
+        x, r = x + alpha * p + omega * s, stored(s - omega * t)
         new = _dot(shadow, r)
         p = r + _ratio(new * alpha, rho * omega) * (p - omega * v)
         return (x, r, p, *select(norm > goal, (new, _dot(r, r).real), (rho, norm))), count + 1

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax, linear_transpose
 
-from ..cpu.barrier import keep
+from ..cpu.barrier import stored
 from ..equation.generator import Generator, Instant
 from ..report import Method
 from . import bicgstab
@@ -29,15 +29,15 @@ def _factorise(generator: Generator, now: Instant, h: Any, leak: Array) -> Solve
 def moves(generator: Generator, now: Instant) -> tuple[Callable[[Array], Array], Array]:
     """The jumps between states as a matrix, and the escape rates."""
     tables, marks = generator.tables, generator.tables.marks
-    entries = keep(tables.plain.weigh(now.rates))
-    carried = keep(generator.mark_rates(now.rates) * generator.tilt(now).carry)
+    entries = stored(tables.plain.weigh(now.rates))
+    carried = stored(generator.mark_rates(now.rates) * generator.tilt(now).carry)
 
     def gains(x: Array) -> Array:
         return tables.plain.times(entries, x) + marks.arrive.total(
-            keep(carried * keep(x)[marks.rate.column])
+            stored(carried * stored(x)[marks.rate.column])
         )
 
-    return gains, keep(tables.escape.total(now.rates))
+    return gains, stored(tables.escape.total(now.rates))
 
 
 def resolvent(
@@ -53,7 +53,7 @@ def resolvent(
         return lambda b, guess: solve(b)
     gains, escape = moves(generator, now)
     diagonal = 1 + h * (rho + escape)
-    scale = keep(1 / lax.stop_gradient(1 + h * (abs(rho) + escape)))
+    scale = stored(1 / lax.stop_gradient(1 + h * (abs(rho) + escape)))
     # leakᵀx = Σb follows from the system. Adding it lifts the small eigenvalue of a long step.
     lift = lax.stop_gradient(h * escape / abs(leak).sum(0))
 
@@ -76,7 +76,7 @@ class Balance:
         self.generator, self.now = generator, now
         fastest = lax.stop_gradient(generator.fastest(now.rates))
         self.speed = jnp.where(fastest > 0, fastest, 1)
-        ones = keep(jnp.ones((generator.size, len(fastest)), fastest.dtype))
+        ones = stored(jnp.ones((generator.size, len(fastest)), fastest.dtype))
         if generator.tables.band is None:
             self.solve = self.shifted(0.0)
             self.p = ones / generator.size + self.solve(self._flow(ones / generator.size))
@@ -94,7 +94,7 @@ class Balance:
         if self.generator.tables.band is not None:
             return self._anchored(z)[0]
         gains, escape = moves(self.generator, self.now)
-        scale = keep(1 / lax.stop_gradient(z + jnp.where(escape > 0, escape, self.speed)))
+        scale = stored(1 / lax.stop_gradient(z + jnp.where(escape > 0, escape, self.speed)))
 
         def matvec(x: Array) -> Array:
             return scale * ((z + escape) * x - gains(x)) + x.mean(0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import keep
+from ..cpu.barrier import stored
 from ..equation.generator import moment
 from ..equation.state import State
 from .stepper import Ends, Segment, Stepper
@@ -32,7 +32,7 @@ class Explicit(Stepper):
     def advance(self, segment: Segment, ends: Ends, now: Any, y0: State) -> tuple[State, State]:
         h = segment.contr(*ends)
         # Flat arrays make long loops, which vectorise wherever they start.
-        start, steps = keep(
+        start, steps = stored(
             (_flat(y0), _flat(jax.tree.map(lambda y: h + jnp.zeros(y.shape, h.dtype), y0)))
         )
         branches = [lambda k, row=row: start.psi + _combine(row, k) for row in _ROWS]
@@ -52,7 +52,7 @@ class Explicit(Stepper):
         gains = lax.fori_loop(0, STAGES, stage, empty)
         y1 = jax.tree.map(lambda y, k: y + _combine(_TABLEAU.b_sol, k), start, gains)
         error = jax.tree.map(lambda k: _combine(_TABLEAU.b_error, k), gains)
-        return jax.tree.map(lambda x, y: x.reshape(y.shape), keep((y1, error)), (y0, y0))
+        return jax.tree.map(lambda x, y: x.reshape(y.shape), stored((y1, error)), (y0, y0))
 
 
 def _flat(state: State) -> State:

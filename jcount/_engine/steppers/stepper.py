@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..cpu.barrier import keep
+from ..cpu.barrier import stored
 from ..equation.breakpoints import inside
 from ..equation.generator import Generator, Instant, moment
 from ..equation.state import State
@@ -35,7 +35,7 @@ class Segment(diffrax.AbstractTerm):
         return self.generator.field(moment(self.generator.at(self.times(t[None])), 0), y.psi)
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Array:
-        return keep((t1 - t0) * (self.right - self.left))
+        return stored((t1 - t0) * (self.right - self.left))
 
     def prod(self, vf: State, control: Array) -> State:
         return State(vf.K * control, vf.psi * control)

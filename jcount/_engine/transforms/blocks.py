@@ -6,26 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..cpu.fusion import fused
+from ..cpu.compiler import tuned
+from ..cpu.operations import BLOCK, block_width
 from ..lanes import Mode
 from ..report import Report
 from .derivatives import Inputs, Task
 
-LANES = 32
-CACHE_FLOATS = 4_000_000
-
 
 def width(task: Task, count: int, cpu: bool) -> int:
     """How many lanes run at once."""
-    if not cpu:
-        return count
-    fitting = CACHE_FLOATS // (task.root.floats * task.copies)
-    return min(count, LANES, fitting // 8 * 8 if fitting >= 8 else 8 if fitting >= 1 else 1)
+    return min(count, block_width(task.root.floats * task.copies)) if cpu else count
 
 
 def execute(task: Task, inputs: Inputs, cpu: bool) -> tuple[list[Array], Report]:
     """Run all lanes of a task."""
-    # A stock solver's Newton iteration would couple the lanes of a block.
+    # A diffrax solver's Newton iteration would couple the lanes of a block.
     apart = task.root.job.options.solver is not None
     count, size = inputs.lanes, 1 if apart else width(task, inputs.lanes, cpu)
     chosen = [i for i, mapped in enumerate(inputs.mapped) if mapped]
@@ -35,7 +30,7 @@ def execute(task: Task, inputs: Inputs, cpu: bool) -> tuple[list[Array], Report]
 
     def part(values: list[Array]) -> Any:
         leaves = inputs.holding(chosen, values).leaves
-        return fused(block, leaves, brief=count == 1) if cpu else block(leaves)
+        return tuned(block, leaves, single=count == 1) if cpu else block(leaves)
 
     if count == 0:
         nothing = jnp.zeros(0, task.root.job.options.dtype)
@@ -46,7 +41,7 @@ def execute(task: Task, inputs: Inputs, cpu: bool) -> tuple[list[Array], Report]
     order = jnp.arange(count) if cost is None else jnp.argsort(cost)
     padded = jnp.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
     found = lax.map(
-        part, [inputs.leaves[i][padded] for i in chosen], batch_size=LANES if apart else None
+        part, [inputs.leaves[i][padded] for i in chosen], batch_size=BLOCK if apart else None
     )
     place = jnp.zeros_like(order).at[order].set(jnp.arange(count), unique_indices=True)
     return jax.tree.map(lambda x: x.reshape(padded.size, *x.shape[2:])[place], found)

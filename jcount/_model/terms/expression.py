@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import trigonometry
 from .syntax import Node, parse
 from .term import Scope, Switches, Term, Timing
 
@@ -35,9 +34,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": lambda *xs: functools.reduce(jnp.minimum, xs),
     "max": lambda *xs: functools.reduce(jnp.maximum, xs),
     "where": lambda test, a, b: jnp.where(test != 0, a, b),
-    "sin": trigonometry.sin,
-    "cos": trigonometry.cos,
-    **{name: getattr(jnp, name) for name in ("tan", "exp", "log", "sqrt", "tanh", "abs")},
+    **{
+        name: getattr(jnp, name)
+        for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs")
+    },
 }
 
 

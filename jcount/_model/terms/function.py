@@ -11,7 +11,7 @@ from jax import Array
 from jax.core import Tracer, eval_jaxpr
 
 from ..._digest import digest
-from ..._jaxprs import fingerprint
+from ..._jaxprs import body, fingerprint, interpret
 from ..names import unknown
 from .term import Scope, Term, Timing
 
@@ -53,7 +53,7 @@ class Function(Term):
                 self.constants.append(np.array(constant))
         self.shape = traced.out_avals[0].shape
         names = [name for name in sorted(arrays) for _ in jax.tree.leaves(arrays[name])]
-        sources = [set[str]()] * len(self.jaxpr.constvars) + [{name} for name in ["t", *names]]
+        sources = [{name} for name in ["t", *names]]
         hidden: set[str] = set()
         (used,) = _follow(self.jaxpr, sources, hidden)
         self.reads, self.hidden = frozenset(used - {"t"}), frozenset(hidden - {"t"})
@@ -72,23 +72,19 @@ class Function(Term):
         return eval_jaxpr(self.jaxpr, constants, t, *jax.tree.leaves(arrays))[0]
 
 
-def _follow(jaxpr: Any, sources: list[set[str]], hidden: set[str]) -> list[set[str]]:
+def _follow(program: Any, sources: list[set[str]], hidden: set[str]) -> list[set[str]]:
     """What each output depends on. Whatever meets t in a step function goes to `hidden`."""
-    found = dict(zip([*jaxpr.constvars, *jaxpr.invars], sources, strict=True))
 
-    def read(variables: list[Any]) -> list[set[str]]:
-        return [set() if hasattr(v, "val") else found[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        inputs, name = read(equation.invars), equation.primitive.name
-        outputs = [set[str]().union(*inputs)] * len(equation.outvars)
+    def depend(equation: Any, inputs: list[set[str]]) -> list[set[str]]:
+        name, used = equation.primitive.name, set[str]().union(*inputs)
         if name == "jit" and equation.params["name"] not in CONTINUOUS:
-            inner = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
-            outputs = _follow(inner, [set[str]()] * len(inner.constvars) + inputs, hidden)
-        elif name in STEPS and "t" in outputs[0]:
-            hidden |= outputs[0]
-        found.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+            return _follow(equation.params["jaxpr"], inputs, hidden)
+        if name in STEPS and "t" in used:
+            hidden.update(used)
+        return [used] * len(equation.outvars)
+
+    constants = [set[str]()] * len(body(program).constvars)
+    return interpret(program, constants + sources, depend, lambda _: set())
 
 
 def _layout(arrays: Any) -> tuple:

@@ -1,14 +1,14 @@
-"""Sparse sums, by gathering: XLA's scatter is slow, and keeps a loop from being fused."""
+"""Sparse matrices in the ELLPACK format, which gathers: XLA's scatter is slow, and cannot fuse."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
 
-from ..cpu.barrier import keep
+from .barrier import stored
 
 PADDED = 400_000  # up to this many slots, every row is padded to the longest
-LONG, NARROW = 1000, 32
+LONG, NARROW = 1000, 32  # rows and slots of a table that is gathered faster one slot at a time
 SPILL_COST = 5  # of scattering one entry, in gathers
 
 
@@ -24,7 +24,7 @@ class Entries(NamedTuple):
         return scale[..., None] * _take(values, self.channel)
 
 
-class Links(NamedTuple):
+class SparseMatrix(NamedTuple):
     """A sparse matrix. `table` is [width, row]; entries that do not fit are in `spill`."""
 
     table: Entries
@@ -42,13 +42,13 @@ class Links(NamedTuple):
     def times(self, entries: list[Any], x: Any) -> Any:
         """The matrix times `x`, which is [..., column, lane]."""
         if x.ndim > 2 and len(entries) > 2:  # and one order at a time
-            entries = keep(entries)
+            entries = stored(entries)
             return lax.map(lambda row: self.times(entries, row), x)
-        x, pairs = keep(x), zip(entries, self._parts(), strict=True)
+        x, pairs = stored(x), zip(entries, self._parts(), strict=True)
         return self._add([entry * _take(x, part.column) for entry, part in pairs])
 
     def _parts(self) -> list[Entries]:
-        """The table, then the spill. A long table is gathered much faster one slot at a time."""
+        """The table, whole or by slots, and then the spill."""
         width, rows = self.table.scale.shape
         slots = range(width) if rows >= LONG and 0 < width <= NARROW else [slice(None)]
         return [*(Entries(*(a[slot] for a in self.table)) for slot in slots), self.spill]
@@ -65,7 +65,7 @@ def _take(x: Any, index: Any) -> Any:
     return x.at[..., index, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def link(rows: int, row: Any, column: Any, channel: Any, scale: Any) -> Links:
+def sparse_matrix(rows: int, row: Any, column: Any, channel: Any, scale: Any) -> SparseMatrix:
     """The matrix with these entries. Those that differ only in scale are merged."""
     row, column, channel, scale = np.broadcast_arrays(row, column, channel, scale)
     order = np.lexsort((channel, row.astype(np.int64) * (column.max(initial=0) + 1) + column))
@@ -88,4 +88,5 @@ def link(rows: int, row: Any, column: Any, channel: Any, scale: Any) -> Links:
         return padded
 
     parts = column, channel, scale
-    return Links(Entries(*map(table, parts)), Entries(*(a[~fits] for a in parts)), row[~fits])
+    spill = Entries(*(a[~fits] for a in parts))
+    return SparseMatrix(Entries(*map(table, parts)), spill, row[~fits])

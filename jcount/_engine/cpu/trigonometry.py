@@ -5,12 +5,9 @@ the rest of a driven step. These vectorise. Their error is that of rounding the 
 """
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 # π in three parts, the first two short enough that their multiples are exact.
 _PI_HIGH = math.floor(math.pi * 2**22) / 2**22
@@ -34,36 +31,15 @@ def _tail(square: Array, coefficients: list[float]) -> Array:
     return total
 
 
-def _sine(x: Array) -> Array:
+def sin(x: Array) -> Array:
     angle, sign = _reduce(x)
     return sign * _bounded(angle + angle * _tail(angle * angle, _SINE))
 
 
-def _cosine(x: Array) -> Array:
+def cos(x: Array) -> Array:
     angle, sign = _reduce(x)
     return sign * _bounded(1 + _tail(angle * angle, _COSINE))
 
 
 def _bounded(x: Array) -> Array:
     return jnp.where(x > 1, 1, jnp.where(x < -1, -1, x))
-
-
-def _primitive(name: str, polynomial: Callable, library: Callable) -> Primitive:
-    """One operation to JAX, which then need not trace the polynomial at every use."""
-    primitive = Primitive(f"jcount_{name}")
-    primitive.def_impl(library)
-    primitive.def_abstract_eval(lambda x: x)
-    batching.defvectorized(primitive)
-
-    def on_cpu(x: Array) -> Array:
-        return (polynomial if x.dtype == jnp.float64 else library)(x)
-
-    mlir.register_lowering(primitive, mlir.lower_fun(library, multiple_results=False))
-    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
-    return primitive
-
-
-_sin_p, _cos_p = _primitive("sin", _sine, jnp.sin), _primitive("cos", _cosine, jnp.cos)
-sin, cos = _sin_p.bind, _cos_p.bind
-ad.defjvp(_sin_p, lambda dx, x: cos(x) * dx)
-ad.defjvp(_cos_p, lambda dx, x: -sin(x) * dx)
