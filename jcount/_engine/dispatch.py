@@ -1,32 +1,78 @@
-"""Which method serves which model. The explicit and implicit steppers take turns by themselves."""
+"""Which method serves which model. What can be decided before compiling is decided here."""
+
+import dataclasses
 
 from .._model.structure.scheme import Scheme
 from .._model.terms.term import Timing
 from .options import Options
+from .report import Method
 
-ELIMINATION = 1e8
 EXPONENTIAL = 24  # the most states for which squaring beats stepping
 PROPAGATOR = 64  # the most states for which a propagator is held
+ELIMINATION = 1e8  # the most operations that a direct factorisation may take
+ORDERED = 2e6  # the most jumps for which a narrow band is looked for at all
 
 
-def strides(options: Options, timing: int, states: int) -> bool:
-    """Whether segments are crossed by matrix exponentials."""
-    if options.method == "exponential" and timing > Timing.STEPS:
-        raise ValueError(
-            'method="exponential" needs rates that are constant between switches. Leave it out.'
-        )
-    free = options.method in ("auto", "periodic") and options.solver is None
-    return options.method == "exponential" or (
-        free and timing <= Timing.STEPS and states <= EXPONENTIAL
-    )
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The methods of one job. If it is `modulated`, its weights vary whatever the model's do."""
 
+    options: Options
+    scheme: Scheme
+    modulated: bool = False
 
-def holds_propagator(options: Options, states: int) -> bool:
-    return states <= PROPAGATOR and options.method != "krylov"
+    @property
+    def timing(self) -> int:
+        return max(self.scheme.timing, Timing.GENTLE * self.modulated)
 
+    @property
+    def exponential(self) -> bool:
+        """Whether segments are crossed by matrix exponentials, and not by steps."""
+        if self.options.method != "exponential":
+            small = len(self.scheme.states) <= EXPONENTIAL
+            return self._free and small and self.timing <= Timing.STEPS
+        if self.timing > Timing.STEPS:
+            raise ValueError(
+                'method="exponential" needs rates that are constant between switches. Leave it out.'
+            )
+        return True
 
-def eliminates(options: Options, scheme: Scheme) -> bool:
-    """Whether linear systems are solved by elimination, and not by iteration."""
-    if options.method == "krylov" or scheme.network.source.size > ELIMINATION / 50:
-        return False
-    return len(scheme.states) * scheme.graph.band[1] ** 2 <= ELIMINATION
+    @property
+    def steppers(self) -> tuple[Method, ...]:
+        """Each lane starts with the first. Of two, it takes whichever it finds cheaper."""
+        if self.options.solver is not None:
+            return (Method.SOLVER,)
+        if self.options.method in ("implicit", "krylov"):
+            return (Method.IMPLICIT,)
+        return (Method.EXPLICIT,) + (Method.IMPLICIT,) * (self.options.method != "explicit")
+
+    @property
+    def linear(self) -> Method:
+        """How linear systems are solved."""
+        scheme = self.scheme
+        if self.options.method == "krylov" or scheme.network.source.size > ORDERED:
+            return Method.KRYLOV
+        banded = len(scheme.states) * scheme.graph.band[1] ** 2 <= ELIMINATION
+        return Method.ELIMINATION if banded else Method.KRYLOV
+
+    @property
+    def propagator(self) -> bool:
+        """Whether a long time is covered by powers of a propagator, and not by power iteration."""
+        return len(self.scheme.states) <= PROPAGATOR and self.options.method != "krylov"
+
+    @property
+    def skips_periods(self) -> bool:
+        """Whether a solve up to a time may let one period stand for many."""
+        return self._free and not self.modulated
+
+    @property
+    def break_even(self) -> float:
+        """The periods that cost as much as a propagator, as measured: each of its columns is
+        about two periods' work, since it starts with short steps."""
+        return max(2 * len(self.scheme.states) - 1.7, 1.3)
+
+    @property
+    def _free(self) -> bool:
+        """Whether the user has left the stepper open."""
+        method = self.options.method
+        return self.options.solver is None and method in ("auto", "periodic", "exponential")

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._model import checks
 from .._model.model import Model
 from .._model.structure.scheme import check_probabilities
 from .report import Report, Status
@@ -35,11 +36,11 @@ def explain(model: Model, status: Status, t: float, steps: int) -> Exception:
         if any(np.isnan(x).any() for x in jax.tree.leaves(value) if hasattr(x, "dtype")):
             return SolveError(f"The parameter {name!r} is NaN. Give it a number.")
     if status == Status.BAD_RATE:
-        return _bad_rate(model, t)
+        return SolveError(checks.bad_rate(model, t))
     if status == Status.BAD_PERIOD:
-        return _bad_period(model, t)
+        return checks.bad_period(model, t)
     if status == Status.NOT_UNIQUE:
-        return not_unique(model, True if np.isnan(t) else np.asarray(model.rates(t)) > 0, t)
+        return checks.not_unique(model, np.isnan(t) or np.asarray(model.rates(t)) > 0, t)
     if status == Status.BAD_START:
         check_probabilities(np.asarray(model.scheme.occupation(jnp.asarray(0.0), model.scope)))
     if status in (Status.BAD_TIME, Status.APERIODIC, Status.BAD_START):
@@ -66,45 +67,3 @@ MESSAGES = {
     Status.OVERFLOW: "The result is not finite. Check the weights and the counting field, count in "
     "larger units, or ask for a lower order.",
 }
-
-
-def _bad_rate(model: Model, t: float) -> Exception:
-    rates = np.asarray(model.rates(t))
-    jump = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
-    kind = "negative" if rates[jump] < 0 else "not finite"
-    return SolveError(
-        f"The rate of {model.scheme.jump_name(jump)} is {kind} at t = {t * (t > 1e-99):.6g}: "
-        f"{rates[jump]:.4g}. Check the parameters; a rate must stay finite and at least 0."
-    )
-
-
-def _bad_period(model: Model, t: float) -> Exception:
-    assert model.scheme.period is not None
-    period = abs(float(model.scheme.period(jnp.asarray(0.0), model.scope)))
-    if not period > 0:
-        return ValueError(f"The period is {period}. It must be positive.")
-    first, second = (np.asarray(model.rates(time)) for time in (t, t + period))
-    gap = abs(first - second) / np.maximum(abs(first) + abs(second), 1e-300)
-    jump = int(np.argmax(gap))
-    detail = (
-        f"the rate of {model.scheme.jump_name(jump)} is {first[jump]:.9g} at t = {t:.6g} and "
-        f"{second[jump]:.9g} one period later"
-        if gap[jump] > 1e-9
-        else "they change after many periods"
-    )
-    return ValueError(
-        f"The rates do not have the period {period:.9g}: {detail}. "
-        "Give the period to full precision, or leave it out."
-    )
-
-
-def not_unique(model: Model, possible: Any = True, t: float = np.nan) -> Exception:
-    """The error for a model with several closed classes, if only the `possible` jumps happen."""
-    names = [repr(model.scheme.states.names[i]) for i in model.scheme.graph.closed(possible)[:4]]
-    where = f"one holds {names[0]}, another {names[1]}" if len(names) > 1 else "at these rates"
-    driven = model.scheme.timing and not np.isnan(t)
-    return ValueError(
-        f"The stationary state{f' of the rates at t = {t:.6g}' if driven else ''} is not unique: "
-        f"the model has several closed classes of states ({where}). Join them by a jump, or give "
-        "`initial` a state or probabilities and ask for a finite time."
-    )

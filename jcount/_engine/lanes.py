@@ -17,17 +17,21 @@ from jax import Array, lax
 from .._model.structure.scheme import Scheme
 from .._model.terms.term import Stack
 from .cpu.barrier import stored
+from .dispatch import Plan
 from .options import Options
 from .problem import Layout, Problem
 
-CHECKPOINT_FLOATS = 30_000_000
+CHECKPOINT_FLOATS = 30_000_000  # what a backward pass may hold: 240 MB
+CHECKPOINTS = 8, 128  # fewer repeat too many steps, and more save too few
+
+Norm = Callable[[list[Any]], Array]
 
 
 class Mode(NamedTuple):
     """How the running job is being differentiated."""
 
     axes: tuple[str, ...] = ()  # of the Jacobians around it
-    reverse: tuple[int, ...] = ()  # the leaves that a reverse pass differentiates
+    reverse: tuple[int, ...] = ()  # the leaves that a backward pass differentiates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,12 +57,16 @@ class Lanes:
         return self.problem.model.scheme
 
     @property
+    def plan(self) -> Plan:
+        return Plan(self.options, self.scheme, self.problem.modulation is not None)
+
+    @property
     def zero(self) -> Array:
         return jnp.zeros(self.count, self.options.dtype)
 
     def untilted(self) -> "Lanes":
         """The same lanes at s = 0."""
-        layout = self.layout._replace(hidden=("tilt", "factorial", "beat", "gauge"))
+        layout = self.layout._replace(hidden=("tilt", "factorial", "modulation", "gauge"))
         return dataclasses.replace(self, layout=layout)
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -88,27 +96,40 @@ class Lanes:
         if not self.mode.reverse:
             return lax.while_loop(lambda c: going(c).any(), step, carry)
         size = sum(leaf.size for leaf in jax.tree.leaves(carry)) * np.size(self.problem.ts)
-        checkpoints = int(np.clip(CHECKPOINT_FLOATS // size, 8, 128))
+        held = self.options.checkpoints or int(np.clip(CHECKPOINT_FLOATS // size, *CHECKPOINTS))
         return eqxi.while_loop(
-            lambda c: going(c).any(), step, carry, kind="checkpointed", checkpoints=checkpoints
+            lambda c: going(c).any(), step, carry, kind="checkpointed", checkpoints=held
         )
 
-    def watch(
-        self,
-        function: Callable[["Lanes", Any], tuple[Any, Any]],
-        measure: Callable[[list[Any]], Array],
-        state: Any = None,
-        shadow: Any = None,
-    ) -> tuple[Any, Any, Array]:
-        """`function(lanes, state)` gives a result and evidence. Return the result, its shadow,
-        and the measure of the evidence.
+    def judge(self, norm: Norm, error: Any, tangent: Any = None) -> Array:
+        """`norm([error, its derivatives …])`, which puts derivatives under error control.
 
-        A reverse pass has no tangents to control, so it carries a shadow: the tangent in one
-        random direction of the parameters.
+        A step with the error e is accepted if norm([e]) ≤ 1. Plain differentiation would keep that
+        decision, although ∂e/∂θ may be large where e is 0. Here the same call gives
+
+            norm([e])                              in a solve,
+            maxᵢ norm([e, ∂ᵢe])                    in its Jacobian,
+            maxᵢⱼ norm([e, ∂ᵢe, ∂ⱼe, ∂ᵢ∂ⱼe])       in its Hessian,
+            norm([e, tangent])                     in a backward pass.
+
+        `norm` may be traced later, so it must read no array but its argument.
+        """
+        if self.mode.reverse:
+            return norm(lax.stop_gradient([error] + [tangent] * (tangent is not None)))
+        ratio = lax.stop_gradient(_with_derivatives(norm, [error]))
+        return lax.pmax(ratio, self.mode.axes) if self.mode.axes else ratio
+
+    def run_and_judge(
+        self, function: Callable[..., Any], norm: Norm, state: Any = None, tangent: Any = None
+    ) -> tuple[Any, Any, Array]:
+        """`function(lanes, state)` gives a result and its error. Return it, its tangent and ratio.
+
+        Only a backward pass has a `tangent`. It has no derivatives of its own to control, so it
+        carries that of the state in one random direction of the parameters.
         """
         if not self.mode.reverse:
-            result, evidence = function(self, state)
-            return result, None, self.judge(measure, evidence)
+            result, error = function(self, state)
+            return result, None, self.judge(norm, error)
 
         def moved(chosen: list[Array], state: Any) -> Any:
             found = dict(zip(self.mode.reverse, chosen, strict=True))
@@ -118,37 +139,29 @@ class Lanes:
         chosen = [self.leaves[i] for i in self.mode.reverse]
         random = np.random.default_rng(0)
         sizes = [jnp.maximum(abs(lax.stop_gradient(x)), 1) for x in chosen]
-        probe = [size * random.normal(size=size.shape[1:]).astype(size.dtype) for size in sizes]
-        (result, evidence), tangents = jax.jvp(moved, (chosen, state), (probe, shadow))
-        shadow, trace = lax.stop_gradient(tangents)
-        return result, shadow, self.judge(measure, evidence, trace)
-
-    def judge(
-        self, measure: Callable[[list[Any]], Array], evidence: Any, shadow: Any = None
-    ) -> Array:
-        """`measure([evidence, its derivatives …])`, the worst over all directions.
-
-        This is what puts derivatives under error control: a decision taken by it sees them.
-        `measure` may be traced later, so it must read no array but the evidence.
-        """
-        if self.mode.reverse:
-            return measure(lax.stop_gradient([evidence] + [shadow] * (shadow is not None)))
-        verdict = lax.stop_gradient(_layered(measure, [evidence]))
-        return lax.pmax(verdict, self.mode.axes) if self.mode.axes else verdict
+        direction = [size * random.normal(size=size.shape[1:]).astype(size.dtype) for size in sizes]
+        (result, error), tangents = jax.jvp(moved, (chosen, state), (direction, tangent))
+        tangent, error_tangent = lax.stop_gradient(tangents)
+        return result, tangent, self.judge(norm, error, error_tangent)
 
 
-def _layered(measure: Callable[[list[Any]], Array], layers: list[Any]) -> Array:
-    """Each level of differentiation appends the tangents of the layers so far."""
+def _with_derivatives(norm: Norm, errors: list[Any]) -> Array:
+    """`norm(errors)`, where each level of differentiation appends the tangents of the list."""
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        verdict = _layered(measure, primals[0] + tangents[0])
-        return verdict, jnp.zeros_like(verdict)
+        ratio = _with_derivatives(norm, primals[0] + tangents[0])
+        return ratio, jnp.zeros_like(ratio)
 
-    measured = jax.custom_jvp(lambda layers: measure(layers))
-    measured.defjvp(rule)
-    return measured(layers)
+    function = jax.custom_jvp(lambda errors: norm(errors))
+    function.defjvp(rule)
+    return function(errors)
 
 
 def select(condition: Array, new: Any, old: Any) -> Any:
     """`new` in the lanes where `condition` holds, and `old` in the others."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def at_index(tree: Any, index: Any) -> Any:
+    """One of several instants or states."""
+    return jax.tree.map(lambda x: x[index], tree)

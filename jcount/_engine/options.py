@@ -41,7 +41,8 @@ class Options:
     dtype: str = "float64"
     method: str = "auto"
     max_step: float | None = None
-    lean: bool = False  # leave the implicit stepper out, and fail where it would be used
+    checkpoints: int | None = None  # in a backward pass
+    explicit_only: bool = False  # leave the implicit stepper out, and fail where it would be used
 
     @property
     def eps(self) -> float:

@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
     OVERFLOW = enum.auto()
     CANCELLED = enum.auto()
     SPIKE = enum.auto()  # sampling met a rate above its bound
-    STIFF = enum.auto()  # a lean job needs the implicit stepper
+    STIFF = enum.auto()  # an explicit_only job needs the implicit stepper
 
 
 class Method(enum.IntFlag):
@@ -43,7 +43,7 @@ class Report(NamedTuple):
     when: Array
     steps: Array
     method: Array
-    doubt: Array
+    rounding: Array
 
     @classmethod
     def blank(cls, like: Array) -> "Report":

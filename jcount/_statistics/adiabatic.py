@@ -10,14 +10,13 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
-from .._engine.equation.generator import moment
-from .._engine.equation.rate_scales import Survey
-from .._engine.jobs.initial import balance
+from .._engine.equation.rate_scales import RateScales
+from .._engine.jobs.initial import stationary
 from .._engine.jobs.job import Job
-from .._engine.lanes import Lanes
+from .._engine.lanes import Lanes, at_index
 from .._engine.launch import launch
 from .._engine.linalg.orders import steady
-from .._engine.linalg.resolvent import Balance
+from .._engine.linalg.solvers import Stationary
 from .._engine.options import Settings, read_options, read_order
 from .._engine.problem import Problem
 from .._engine.report import Report, Status
@@ -107,19 +106,21 @@ class Frozen(Job):
         return [(self.order + 1,)] * 2
 
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
-        survey = Survey(lanes, None, self.order)
-        generator, report = survey.generator, survey.report
-        if survey.period is not None:
-            report, allowed = survey.periodic(report)
+        scales = RateScales(lanes, None, self.order)
+        generator, report = scales.generator, scales.report
+        if scales.period is not None:
+            report, allowed = scales.periodic(report)
             report = report.fail(~allowed, Status.APERIODIC)
-        found, report = balance(survey, report)
+        found, report = stationary(scales, report)
 
         def eigenvector(t: Array) -> Array:
-            return steady(Balance(generator, moment(generator.at(t[None]), 0)))[1]
+            return steady(Stationary(generator, at_index(generator.at(t[None]), 0)))[1]
 
-        _, change = jax.jvp(eigenvector, (survey.start,), (jnp.ones_like(survey.start),))
-        # ψ′ = Lψ − ρψ, with the slow ψ′ taken as a small push on the frozen state.
-        rates = jax.jvp(lambda push: steady(found, push)[0], (jnp.zeros_like(change),), (-change,))
+        _, change = jax.jvp(eigenvector, (scales.start,), (jnp.ones_like(scales.start),))
+        # ψ′ = Lψ − ρψ, with the slow ψ′ taken as a small force on the frozen state.
+        rates = jax.jvp(
+            lambda force: steady(found, force)[0], (jnp.zeros_like(change),), (-change,)
+        )
         return list(map(generator.derivatives, rates)), report
 
 

@@ -67,8 +67,8 @@ def on_fields(
     leaves, layout = take_apart(problem)
     expand = functools.partial(_expansion, job, layout, log, leaves)
     values, entries = jax.vmap(expand, out_axes=(-1, 0))(field.ravel())
-    status, when, steps, method, doubt = jax.lax.stop_gradient(entries).T
-    report = Report(status.astype(int), when, steps.astype(int), method.astype(int), doubt)
+    status, when, steps, method, rounding = jax.lax.stop_gradient(entries).T
+    report = Report(status.astype(int), when, steps.astype(int), method.astype(int), rounding)
     return values[:, 0].reshape(-1, *field.shape)[place], report
 
 

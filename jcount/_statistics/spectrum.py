@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.equation.rate_scales import Survey
-from .._engine.equation.state import State
+from .._engine.equation.generator import State
+from .._engine.equation.rate_scales import RateScales
 from .._engine.jobs.evolve import Evolve
-from .._engine.jobs.initial import balance
+from .._engine.jobs.initial import stationary
 from .._engine.jobs.job import Job
 from .._engine.jobs.long_time import Limit
 from .._engine.lanes import Lanes
@@ -58,9 +58,9 @@ class Spectrum(Job):
         return [problem.ts.shape]
 
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
-        survey = Survey(lanes, None, 2)
-        generator = survey.generator
-        found, report = balance(survey, survey.report)
+        scales = RateScales(lanes, None, 2)
+        generator = scales.generator
+        found, report = stationary(scales, scales.report)
         total, flow = generator.apply(found.now, State.of(found.p, 3).psi)
         kick = flow[1] - total[1] * found.p
 
@@ -84,10 +84,10 @@ def _periodic(job: Limit, problem: Problem, omegas: Array) -> tuple[Array, Repor
     cycle = Evolve(2, job.counter, job.options, job.gauged, keep=2)
 
     def moments(start: Array, omega: Array, phase: Array) -> Any:
-        beating = problem._replace(
-            ts=period.reshape(1), initial=start, beat=(omega, phase), gauge=None
+        modulated = problem._replace(
+            ts=period.reshape(1), initial=start, modulation=(omega, phase), gauge=None
         )
-        return run(cycle, beating)
+        return run(cycle, modulated)
 
     def at(omega: Array) -> tuple[Array, Report]:
         each = jax.vmap(jax.vmap(moments, (0, None, None)), (None, None, 0))

@@ -76,7 +76,7 @@ class Kernel:
         self.jaxpr, self.given = traced.program.jaxpr, tuple(traced.given)
         self.layout: Layout = traced.layout
         self.floats = program.footprint(self.jaxpr)
-        self.lean = True
+        self.explicit_only = True
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
         self._dims: dict[str, tuple[str, ...]] = {}
@@ -86,9 +86,11 @@ class Kernel:
         found = zip(self._dims.items(), shapes, strict=True)
         self.variables = {name: Variable(dims, x.shape, x.dtype) for (name, dims), x in found}
 
-    def _point(self, lean: bool, arguments: list[Any], swept: list[Any]) -> tuple[list[Any], Any]:
+    def _point(
+        self, explicit_only: bool, arguments: list[Any], swept: list[Any]
+    ) -> tuple[list[Any], Any]:
         split, statuses = len(arguments) - len(self.given), []  # type: ignore[var-annotated]
-        leaves = program.evaluate(self.jaxpr, [*arguments[:split], *swept], lean, statuses)
+        leaves = program.evaluate(self.jaxpr, [*arguments[:split], *swept], explicit_only, statuses)
         given = dict(zip(self.given, arguments[split:], strict=True))
         for i, value in given.items():
             leaves.insert(i, value)
@@ -111,29 +113,33 @@ class Kernel:
         self, arguments: list[Any], points: list[np.ndarray], device: Any
     ) -> list[np.ndarray]:
         while True:
-            lean = self.lean
-            values, stiff = self._compile(lean, arguments, points, device)(arguments, points)
+            explicit_only = self.explicit_only
+            values, stiff = self._compile(explicit_only, arguments, points, device)(
+                arguments, points
+            )
             if not np.asarray(stiff):
                 return list(map(np.asarray, values))
-            self.lean = False
+            self.explicit_only = False
 
-    def chunk(self, lean: bool) -> Callable[[list[Any], list[Any]], Any]:
-        """The function to compile. It also says whether a lean solve met a stiff point."""
+    def chunk(self, explicit_only: bool) -> Callable[[list[Any], list[Any]], Any]:
+        """The function to compile. It also says whether a explicit_only solve met a stiff point."""
 
         def chunk(arguments: list[Any], points: list[Any]) -> Any:
-            values, stiff = jax.vmap(lambda swept: self._point(lean, arguments, swept))(points)
+            values, stiff = jax.vmap(lambda swept: self._point(explicit_only, arguments, swept))(
+                points
+            )
             return values, stiff.any()
 
         return chunk
 
     def _compile(
-        self, lean: bool, arguments: list[Any], points: list[np.ndarray], device: Any
+        self, explicit_only: bool, arguments: list[Any], points: list[np.ndarray], device: Any
     ) -> Any:
-        key = lean, len(points[0]), device
+        key = explicit_only, len(points[0]), device
         with self._lock:
             if key not in self._compiled:
                 placed = jax.device_put((arguments, points), device)
-                lowered = jax.jit(self.chunk(lean), keep_unused=True).lower(*placed)
+                lowered = jax.jit(self.chunk(explicit_only), keep_unused=True).lower(*placed)
                 self._compiled[key] = lowered.compile(compiler_options())
             return self._compiled[key]
 

@@ -10,10 +10,12 @@ from .._jaxprs import all_equations, interpret
 CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
-def evaluate(jaxpr: Any, arguments: Sequence[Any], lean: bool, statuses: list[Any]) -> list[Any]:
+def evaluate(
+    jaxpr: Any, arguments: Sequence[Any], explicit_only: bool, statuses: list[Any]
+) -> list[Any]:
     """Run `jaxpr`, whose constants lead the arguments, and add its solves' statuses to `statuses`.
 
-    With `lean` those solves leave the implicit stepper out, which halves the time to compile.
+    `explicit_only` leaves the implicit stepper out, which halves the time to compile.
     """
 
     def bind(equation: Any, inputs: list[Any]) -> Sequence[Any]:
@@ -21,8 +23,8 @@ def evaluate(jaxpr: Any, arguments: Sequence[Any], lean: bool, statuses: list[An
         if primitive.name in CALLS:
             inner = params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"]
             return interpret(inner, [*getattr(inner, "consts", ()), *inputs], bind)
-        if primitive is task_p and lean:
-            params = params | {"task": params["task"].lean()}
+        if primitive is task_p and explicit_only:
+            params = params | {"task": params["task"].explicit_only()}
         found = primitive.bind(*inputs, **params)
         if primitive is task_p:
             statuses.append(found[-REPORT])

@@ -10,7 +10,7 @@ from jax.extend.core import jaxpr_as_fun
 from .fusion import fuse
 from .rewrites import rewrite
 
-NEWEST_FUSED = (0, 11)  # the mark is undocumented and can abort, and later runtimes gain little
+NEWEST_FUSED = (0, 10)  # the mark can abort: 0.11 cannot lower it, and 0.12 hardly needs it
 NEWEST_TUNED = (0, 12)  # a later JAX may not know the options, or the operations being rewritten
 OPTIONS = {
     # LLVM's higher levels take twice as long over these loops, and gain nothing.

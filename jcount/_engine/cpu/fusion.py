@@ -23,9 +23,7 @@ from .barrier import marked_call, sealed
 
 MOST = 900  # operations in a kernel: LLVM's time grows faster, and kernels compile in parallel
 LEAST = 6  # operations, below which a kernel's call costs as much as it saves
-WHOLE = (
-    5000  # operations of one lane that are one kernel: dispatch would take most of the time
-)
+WHOLE = 5000  # operations of one lane that are one kernel: dispatch would take most of the time
 LARGE = 100_000  # numbers in an array, from which XLA's threads gain more than a kernel does
 PLAIN = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex

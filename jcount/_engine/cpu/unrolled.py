@@ -23,6 +23,7 @@ class Element:
 
     def __init__(self, value: Array) -> None:
         self.value = value
+        self.products: dict[Any, Element] = {}  # so that a formula may repeat one at no cost
 
     def __add__(self, other: Any) -> Any:
         return self if _is(other, 0) else Element(self.value + _plain(other))
@@ -30,7 +31,9 @@ class Element:
     def __mul__(self, other: Any) -> Any:
         if _is(other, 0) or _is(other, 1):
             return self if other else 0.0
-        return Element(self.value * _plain(other))
+        if other not in self.products:
+            self.products[other] = Element(self.value * _plain(other))
+        return self.products[other]
 
     def __sub__(self, other: Any) -> Any:
         return self if _is(other, 0) else Element(self.value - _plain(other))

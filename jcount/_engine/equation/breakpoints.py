@@ -8,8 +8,10 @@ from jax import Array, lax
 from ..._model.terms.term import Switches
 from ..cpu.operations import argsort, searchsorted
 
+ROUNDINGS = 16  # by which a switch's time may differ between two ways of computing it
 
-class Marker(NamedTuple):
+
+class Recurrence(NamedTuple):
     """Ascending `times` [time, lane]. With a `repeat` they lie within it, and recur."""
 
     times: Array
@@ -22,7 +24,7 @@ class Breakpoints:
 
     def __init__(self, switches: list[Switches]) -> None:
         """The arrays of `switches` have lanes on their last axis."""
-        self.markers = []
+        self.recurrences = []
         for times, repeat in switches:
             real = jnp.ones(times.shape[-1], bool)
             if repeat is not None:
@@ -31,13 +33,13 @@ class Breakpoints:
                 times = times - repeat * jnp.floor(times / repeat)
             if len(times) > 1:
                 times = jnp.take_along_axis(times, argsort(times)[0], axis=0)
-            self.markers.append(Marker(times, repeat, real))
+            self.recurrences.append(Recurrence(times, repeat, real))
 
     def end(self, left: Array, limit: Array) -> Array:
         """The end of the segment that begins at `left`: the next switch, or else `limit`."""
         right = limit
-        after = lax.stop_gradient(left + blur(left) / 2)
-        for times, repeat, real in self.markers:
+        after = lax.stop_gradient(left + time_rounding(left) / 2)
+        for times, repeat, real in self.recurrences:
             base = jnp.zeros_like(left)
             if repeat is not None:
                 base = repeat * jnp.floor(after / repeat)
@@ -45,18 +47,18 @@ class Breakpoints:
             passed = searchsorted(lax.stop_gradient(times), lax.stop_gradient(after - base))
             index = jnp.minimum(passed, len(times) - 1)
             found = base + jnp.take_along_axis(times, index[None], axis=0)[0]
-            sooner = real & (found > left) & (found < right - blur(right) / 2)
+            sooner = real & (found > left) & (found < right - time_rounding(right) / 2)
             right = jnp.where(sooner & (passed < len(times)), found, right)
         return right
 
 
-def blur(t: Array) -> Array:
-    """How far rounding may have moved a time."""
+def time_rounding(t: Array) -> Array:
+    """How far rounding may have moved a time. At 0 it is tiny, but far from underflow."""
     info = jnp.finfo(t.dtype)
-    return lax.stop_gradient(abs(t)) * float(16 * info.eps) + float(info.tiny) ** 0.8
+    return lax.stop_gradient(abs(t)) * float(ROUNDINGS * info.eps) + float(info.tiny) ** 0.8
 
 
 def inside(ts: Array, left: Array, right: Array) -> Array:
     """`ts`, kept off the ends of their segment so that a switch there is not seen."""
-    kept = jnp.maximum(jnp.minimum(ts, right - blur(right)), left + blur(left))
+    kept = jnp.maximum(jnp.minimum(ts, right - time_rounding(right)), left + time_rounding(left))
     return lax.stop_gradient(kept) + (ts - lax.stop_gradient(ts))

@@ -1,30 +1,42 @@
-"""The tilted generator L(s, t), acting on series in the counting field."""
+"""The tilted master equation φ′ = L(s, t) φ, for φ = e^K ψ, as series in the counting field.
+
+With tr ψ = 1 the coefficients of K are the cumulants, free of the cancellation that comes with
+computing them from moments. For a complex field tr φ may vanish. K is then only a scale.
+
+L acts in three parts, Lψ = gains(ψ) + arrivals(counting(ψ)) − escape ψ. Each is written once, here.
+"""
 
 import copy
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.jet import jet
 
-from ..._model.terms.term import Number, Timing
+from ..._model.terms.term import Timing
 from ..cpu import unrolled
-from ..cpu.barrier import stored
 from ..lanes import Lanes
 from . import series
-from .state import State, normalise
 from .tables import Tables
+from .tilt import Tilt, expand, weights
+
+LEAST_TRACE = 0.1  # of Σ|ψ|: a complex ψ with a smaller trace is scaled by that sum instead
 
 
-class Tilt(NamedTuple):
-    """What counting does to each mark. `factor` is the series of λ^w − 1, or of w s for a dwell.
-    `carry` is the part of its flux, at order 0, that is added to its target."""
+class State(NamedTuple):
+    K: Array  # [order, lane]
+    psi: Array  # [order, state, lane]
 
-    factor: Any  # [order, mark, lane]
-    carry: Any  # [mark, lane]
+    @classmethod
+    def of(cls, probabilities: Array, length: int) -> "State":
+        """Nothing counted yet."""
+        psi = series.constant(probabilities, length)
+        return cls(jnp.zeros_like(psi[:, 0]), psi)
+
+    def reset_count(self) -> "State":
+        return State(jnp.zeros_like(self.K), self.psi)
 
 
 class Instant(NamedTuple):
@@ -35,21 +47,22 @@ class Instant(NamedTuple):
 
 
 class Generator:
-    """Series are in the variable ε = `unit` × (s − s₀), which makes every weight about 1."""
+    """Series have `length` terms in ε = `unit` × (s − s₀), which makes every weight about 1."""
 
     def __init__(self, lanes: Lanes, unit: Any, length: int) -> None:
-        problem = lanes.problem
+        problem, scheme = lanes.problem, lanes.scheme
         self.lanes, self.unit, self.length = lanes, unit, length
         self.tables: Tables = lanes.tables
-        self.size = len(lanes.scheme.states)
+        self.size, self.trace = len(scheme.states), scheme.trace
         self.tilted = problem.tilt is not None
         self.complex = self.tilted and len(problem.tilt) == 2
         self.fixed: Tilt | None = None
-        if lanes.scheme.network.weights.timing == Timing.CONSTANT and problem.beat is None:
-            self.fixed = self._tilt(weights(lanes, lanes.zero[None])[0])
-        marks = len(self.tables.marks.moves)
-        work = length * (self.tables.plain.table.scale.size + length * (marks + self.size) // 2)
-        self.products = work if problem.tables is None else np.inf
+        if scheme.network.weights.timing == Timing.CONSTANT and problem.modulation is None:
+            self.fixed = self._expand(weights(lanes, lanes.zero[None])[0])
+
+    def _expand(self, w: Any) -> Tilt:
+        counted = self.tables.counted
+        return expand(self.lanes, w, self.unit, self.length, counted.dwells, counted.moves)
 
     def on(self, lanes: Lanes) -> "Generator":
         """The same generator, reading its rates from other values of the parameters."""
@@ -60,106 +73,116 @@ class Generator:
     def at(self, ts: Array) -> Instant:
         """The generator at the times [time, lane]."""
         rates = self.lanes.evaluate(self.lanes.scheme.network.rates, ts)
-        return Instant(rates, None if self.fixed else jax.vmap(self._tilt)(weights(self.lanes, ts)))
+        tilt = None if self.fixed else jax.vmap(self._expand)(weights(self.lanes, ts))
+        return Instant(rates, tilt)
 
-    def credit(self, state: State, amounts: Array) -> State:
-        """`state` after each of its states has added its entry of `amounts` to the count."""
-        factor, gain = self._tilt(amounts, np.zeros((1, 1), np.int8), np.ones((1, 1), np.int8))
-        psi = series.product(series.with_first(factor, gain), state.psi)
-        return normalise(State(state.K, psi), self.tilted)
+    def tilt(self, now: Instant) -> Any:
+        return now.tilt or self.fixed
 
-    def _tilt(self, w: Any, dwells: Any = None, moves: Any = None) -> Tilt:
-        marks, problem = self.tables.marks, self.lanes.problem
-        if dwells is not None:
-            marks = marks._replace(dwells=dwells, moves=moves)
-        scaled = w / self.unit
-        powers = _exponential(scaled * (1 - marks.dwells), self.length)
-        line = [scaled * (k == 1) for k in range(self.length)]
-        if problem.factorial is not None:
-            powers, line = self._in_lambda(scaled, powers, line)
-        if not self.tilted:
-            dwells, moves = (flag.astype(w.dtype) for flag in (marks.dwells, marks.moves))
-            rows = [dwells * a + (1 - dwells) * b for a, b in zip(line, powers, strict=True)]
-            return Tilt(unrolled.stack([0 * rows[0], *rows[1:]]), moves)
-        parts = self.lanes.read("tilt")
-        # λ = 0 is s = −∞, which must leave a weight of 0 alone.
-        exponent = w * jnp.maximum(parts[0], -(float(jnp.finfo(w.dtype).max) ** 0.5))
-        if self.complex:
-            exponent = lax.complex(exponent, w * parts[1])
-        gain = jnp.exp(jnp.where(marks.dwells, 0, exponent))
-        first = jnp.where(marks.dwells, exponent, jnp.expm1(jnp.where(marks.dwells, 0, exponent)))
-        rest = [jnp.where(marks.dwells, a, gain * b) for a, b in zip(line, powers, strict=True)]
-        return Tilt(jnp.stack([first, *rest[1:]]), jnp.where(marks.moves, gain, first))
-
-    def _in_lambda(self, w: Array, powers: list[Any], line: list[Any]) -> tuple[list, list]:
-        """The binomial and logarithmic series, whose zeros must be exact, where they are asked."""
-        chosen, step = self.lanes.read("factorial") != 0, 1 / self.unit
-        binomial, logarithm = [powers[0]], [line[0]]
-        for k in range(1, self.length):
-            binomial.append(binomial[-1] * (w * self.unit - (k - 1)) * step / k)
-            logarithm.append(w * (-step) ** (k - 1) / k)
-        pairs = (binomial, powers), (logarithm, line)
-        first, second = ([jnp.where(chosen, *ab) for ab in zip(*p, strict=True)] for p in pairs)
-        return first, second
-
-    def tilt(self, now: Instant) -> Tilt:
-        found = self.fixed or now.tilt
-        assert found is not None
-        return found
-
-    def mark_rates(self, rates: Any) -> Any:
-        marks = self.tables.marks
-        return marks.rate.weigh(rates) + marks.dwells
+    def counted_rates(self, rates: Any) -> Any:
+        return self.tables.counted.rate.weigh(rates) + self.tables.counted.dwells
 
     def flux(self, rates: Any, psi: Any) -> Any:
-        """The rate of each mark times ψ at its source."""
-        return self.mark_rates(rates) * psi[..., self.tables.marks.rate.column, :]
+        """The rate of each counted jump times ψ at its source."""
+        return self.counted_rates(rates) * psi[..., self.tables.counted.rate.column, :]
+
+    def escape(self, rates: Any) -> Any:
+        """The rate at which each state is left."""
+        return self.tables.escape.total(rates)
+
+    def arrivals(self, flux: Any) -> Any:
+        """What each state receives of a flux through the counted jumps."""
+        return self.tables.counted.arrive.total(flux)
+
+    def gains(self, now: Instant, store: Callable = lambda x: x) -> Callable[..., Any]:
+        """The map x ↦ L₀x + escape x, to which it can add the arrivals of some `extra` flux.
+        A caller that uses it many times has it `store` its parts."""
+        uncounted, source = self.tables.uncounted, self.tables.counted.rate.column
+        entries = store(uncounted.weigh(now.rates))
+        tilted = store(self.counted_rates(now.rates) * self.tilt(now).gain)
+
+        def apply(x: Any, extra: Any = None) -> Any:
+            flux = store(tilted * store(x)[..., source, :])
+            flux = flux if extra is None else extra + flux
+            return uncounted.times(entries, x) + self.arrivals(flux)
+
+        return apply
+
+    def counting(self, now: Instant, psi: Any, order: Any = None) -> tuple[Any, Any]:
+        """tr Lψ, and (L − L₀)ψ as a flux through the counted jumps: all orders, or one `order`.
+        Uncounted flow cancels in the trace, so it is left out of it."""
+        factor, flux = self.tilt(now).factor, self.flux(now.rates, psi)
+        if order is None:
+            extra = series.product(factor, flux, first=1)
+        else:
+            extra, flux = series.coefficient(jnp.asarray(factor), flux, order), flux[order]
+        total = extra + factor[0] * flux if self.tilted else extra
+        return self.trace(total, -2, self.tables.counted.target), extra
+
+    def _apply(self, now: Instant, psi: Any) -> tuple[Any, Any]:
+        total, extra = self.counting(now, psi)
+        return total, self.gains(now)(psi, extra) - self.escape(now.rates) * psi
+
+    def _normalised(self, now: Instant, psi: Any) -> tuple[Any, Any]:
+        total, flow = self._apply(now, psi)
+        # tr ψ is 1, but without this division its rounding would grow like a power of the count.
+        rho = series.quotient(total, self.trace(psi, 1))
+        return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
+
+    def _evaluate(self, formula: Callable, now: Instant, psi: Array) -> State:
+        tables, length = self.tables, self.length
+        pairs = length * (len(tables.counted.moves) + self.size) // 2
+        products = length * (tables.uncounted.table.scale.size + pairs)
+        products = products if self.lanes.problem.tables is None else np.inf
+        return State(*unrolled.evaluate(formula, Instant(now.rates, self.tilt(now)), psi, products))
+
+    def apply(self, now: Instant, psi: Array) -> State:
+        """tr Lψ and Lψ."""
+        return self._evaluate(self._apply, now, psi)
+
+    def field(self, now: Instant, psi: Array) -> State:
+        """The equation of motion: K′ = ρ and ψ′ = Lψ − ρψ, where ρ = tr Lψ."""
+        if not self.complex:
+            return self._evaluate(self._normalised, now, psi)
+        rho = self.drift(now, psi[0])
+        return State(series.constant(rho, self.length), self.apply(now, psi).psi - rho * psi)
+
+    def drift(self, now: Instant, psi: Array) -> Array:
+        """ρ₀ from ψ₀. Any choice is exact; this one keeps ψ₀ steady, and finite if tr ψ₀ is 0."""
+        share = (psi * psi.conj()).real if self.complex else psi
+        growth = self.tilt(now).factor[0] * self.flux(now.rates, share)
+        return self.trace(growth, 0, self.tables.counted.target) / self.trace(share)
 
     def traffic(self, now: Instant, p: Array) -> Array:
         """The rate of counted jumps, whatever their sign."""
         return (abs(self.tilt(now).factor[:2]).sum(0) * abs(self.flux(now.rates, p))).sum(0)
 
-    def fastest(self, rates: Array) -> Array:
-        """About the largest escape rate."""
-        return (self.tables.reach.astype(rates.dtype) * rates).max(-2)
+    def normalise(self, state: State, excess: Array | None = None) -> State:
+        """Move tr ψ into K. `excess` is tr ψ₀ − 1, if it is known better than that sum."""
+        (K, psi), mass = state, self.trace(state.psi, 1)
+        scale = mass[0]
+        if jnp.iscomplexobj(psi):
+            size = lax.stop_gradient(abs(psi[0]).sum(0))
+            sound = abs(scale) > LEAST_TRACE * size
+            scale = jnp.where(sound, scale, size)
+            excess = None if excess is None else jnp.where(sound, excess, 1)
+            psi = psi / scale
+        else:
+            K, psi = K + series.log(mass), series.quotient(psi, mass[:, None])
+        if not self.tilted:
+            return State(K, psi)
+        growth = jnp.log(scale)
+        if excess is not None:
+            near = abs(excess) < 0.5
+            growth = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), growth)
+        return State(series.with_first(K, K[0] + growth), psi)
 
-    def _apply(self, rates: Any, tilt: Tilt, psi: Any) -> tuple[Any, Any]:
-        """ΣLψ and Lψ. Uncounted flow cancels in the sum, so it is left out of it."""
-        tables = self.tables
-        flux = self.flux(rates, psi)
-        counted = series.product(tilt.factor, flux, first=1)
-        flow = (
-            tables.plain.times(tables.plain.weigh(rates), psi)
-            + tables.marks.arrive.total(counted + tilt.carry * flux)
-            - tables.escape.total(rates) * psi
-        )
-        return (counted + tilt.factor[0] * flux if self.tilted else counted).sum(1), flow
-
-    def _normalised(self, rates: Any, tilt: Tilt, psi: Any) -> tuple[Any, Any]:
-        total, flow = self._apply(rates, tilt, psi)
-        # Σψ is 1, but without this division its rounding would grow like a power of the count.
-        rho = series.quotient(total, psi.sum(1))
-        return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
-
-    def _call(self, formula: Any, now: Instant, psi: Array) -> State:
-        now = Instant(now.rates, self.tilt(now))
-        return State(*unrolled.evaluate(lambda now, x: formula(*now, x), now, psi, self.products))
-
-    def apply(self, now: Instant, psi: Array) -> State:
-        """ΣLψ and Lψ."""
-        return self._call(self._apply, now, psi)
-
-    def field(self, now: Instant, psi: Array) -> State:
-        """The tilted master equation: K′ = ρ and ψ′ = Lψ − ρψ."""
-        if not self.complex:
-            return self._call(self._normalised, now, psi)
-        rho = self.drift(now, psi[0])
-        return State(series.constant(rho, self.length), self.apply(now, psi).psi - rho * psi)
-
-    def drift(self, now: Instant, psi: Array) -> Array:
-        """ρ₀ from ψ₀. Any choice is exact; this one keeps ψ₀ steady, and finite if Σψ₀ vanishes."""
-        share = (psi * psi.conj()).real if self.complex else psi
-        return (self.tilt(now).factor[0] * self.flux(now.rates, share)).sum(0) / share.sum(0)
+    def add_count(self, state: State, amounts: Array) -> State:
+        """`state` after each of its states has added its entry of `amounts` to the count."""
+        no, yes = np.zeros((1, 1), np.int8), np.ones((1, 1), np.int8)
+        factor, gain = expand(self.lanes, amounts, self.unit, self.length, dwells=no, moves=yes)
+        psi = series.product(series.with_first(factor, gain), state.psi)
+        return self.normalise(State(state.K, psi))
 
     def derivatives(self, coefficients: Array) -> Array:
         """Derivatives in s from coefficients in ε. Axis 0 is the order, and the last the lane."""
@@ -169,52 +192,3 @@ class Generator:
         scales = [scale := scale * (k * self.unit if k else 1) for k in range(len(coefficients))]
         shape = (len(scales), *[1] * (coefficients.ndim - 2), -1)
         return coefficients * jnp.stack(scales).reshape(shape)
-
-
-@functools.partial(jax.jit, static_argnums=1, inline=True)
-def _expand(w: Array, length: int) -> Array:
-    """The Taylor coefficients of e^{wε}, by Taylor-mode differentiation."""
-    zero = jnp.zeros((), w.dtype)
-    path = [zero + (k == 1) for k in range(1, max(length, 2))]
-    value, rest = jet(lambda s: jnp.exp(w * s), (zero,), (path,), factorial_scaled=False)
-    return jnp.stack([value, *rest][:length])
-
-
-def _exponential(w: Any, length: int) -> list[Any]:
-    if length == 1:
-        return [0 * w + 1]
-    if not isinstance(w, np.ndarray):
-        return list(stored(_expand(w, length)))
-    with jax.core.eval_context():
-        return list(np.asarray(_expand(w, length)))
-
-
-def weights(lanes: Lanes, ts: Array) -> Any:
-    """The weight of each mark, [time, mark, lane]; in NumPy if it is known while tracing."""
-    problem, stack = lanes.problem, lanes.scheme.network.weights
-    marks = lanes.tables.marks
-    plain = all(x is None for x in (problem.direction, problem.beat, problem.gauge, problem.tables))
-    if plain and all(isinstance(part, Number) for part in stack.parts):
-        return marks.weight.total(np.ones((1, *stack.shape, 1), ts.dtype))
-    values = lanes.evaluate(stack, ts)
-    if problem.direction is not None:
-        mixed = lanes.read("direction")[:, None] * values[:, None]
-        values = mixed.reshape(len(ts), -1, lanes.count)
-    if problem.beat is not None:
-        omega, phase = lanes.read("beat")
-        values = values * jnp.cos(omega * ts - phase)[:, None]
-    if problem.gauge is None:
-        return marks.weight.total(values)
-    level = potential(lanes)
-    return marks.weight.total(values) - (level[marks.target] - level[marks.rate.column])
-
-
-def potential(lanes: Lanes) -> Array:
-    """The gauge of the job's counter, [state, lane]."""
-    gauge, counter = lanes.read("gauge"), lanes.counter
-    return (lanes.read("direction")[:, None] * gauge).sum(0) if counter is None else gauge[counter]
-
-
-def moment(instants: Any, index: Any) -> Any:
-    """One of several instants or states."""
-    return jax.tree.map(lambda x: x[index], instants)

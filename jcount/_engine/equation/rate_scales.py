@@ -11,22 +11,25 @@ from ..._model.terms.term import Timing
 from ..cpu.operations import power_of_two
 from ..lanes import Lanes
 from ..report import Report, Status
-from .breakpoints import Breakpoints, blur
-from .generator import Generator, Instant, weights
+from .breakpoints import Breakpoints, time_rounding
+from .generator import Generator, Instant
+from .tilt import weights
 
 # Multiples of the golden ratio, which no drive falls into step with.
 PROBES = np.sort((np.arange(1, 9) * 0.6180339887498949) % 1)[:, None]
-MISMATCH = 1e-7  # allowed between one period and the next, beside the largest value of a rate
+# By how much of its peak a rate may differ between periods: users round the period.
+MISMATCH = {"float64": 1e-7, "float32": 1.2e-4}
+NARROWEST = 1e-6  # of a period: a probe in a narrower pulse could miss it by such rounding
 
 
-class Survey:
+class RateScales:
     """What the engine knows of each lane between the times `start` and `start + span`."""
 
     def __init__(self, lanes: Lanes, span: Array | None, order: int) -> None:
         problem, scheme = lanes.problem, lanes.scheme
         self.lanes = lanes
-        self.clock = Breakpoints(lanes.each(lambda p: p.model.switches(lanes.options.dtype)))
-        self.timing = max(scheme.timing, Timing.GENTLE * (problem.beat is not None))
+        self.breakpoints = Breakpoints(lanes.each(lambda p: p.model.switches(lanes.options.dtype)))
+        self.timing = lanes.plan.timing
         self.start = lanes.zero if problem.start is None else lanes.read("start")
         self.report = Report.blank(lanes.zero)
         self.period = None
@@ -39,39 +42,37 @@ class Survey:
         if span is None:
             span = lanes.zero if self.period is None else self.period
         self.span = lax.stop_gradient(span)
-        probes = self.start + self.span * _probes(lanes)[: 1 if self.timing == 0 else None]
+        probes = (
+            self.start + self.span * PROBES.astype(span.dtype)[: 1 if self.timing == 0 else None]
+        )
         rates = lax.stop_gradient(lanes.evaluate(scheme.network.rates, probes))
         self.peak = _largest(rates)
+        self.fastest = lanes.tables.fastest(self.peak)
         self.generator = Generator(lanes, self._unit(probes), order + 1)
-        self.fastest = self.generator.fastest(self.peak)
 
     def _unit(self, probes: Array) -> Any:
         """The size of a weight: a jump's own, or a dwell's over the shortest stay."""
-        lanes = self.lanes
-        tables = lanes.tables
-        sizes = weights(lanes, probes)
-        if isinstance(sizes, np.ndarray) and not tables.marks.dwells.any():
+        sizes, dwells = weights(self.lanes, probes), self.lanes.tables.counted.dwells
+        if isinstance(sizes, np.ndarray) and not dwells.any():
             return float(abs(sizes).max()) or 1.0
         sizes = _largest(lax.stop_gradient(jnp.asarray(sizes)))
-        pace = (tables.reach.astype(sizes.dtype) * self.peak).max(0)
-        pace += jnp.where(self.span > 0, 1 / self.span, 0)
-        unit = (sizes / jnp.where(tables.marks.dwells & (pace > 0), pace, 1)).max(0)
-        unit = power_of_two(unit)  # which scales without rounding
+        rate = self.fastest + jnp.where(self.span > 0, 1 / self.span, 0)
+        # A power of two scales without rounding.
+        unit = power_of_two((sizes / jnp.where(dwells & (rate > 0), rate, 1)).max(0))
         return jnp.where(unit > 0, unit, 1)
 
     @property
-    def pace(self) -> Array:
+    def characteristic_rate(self) -> Array:
         """The inverse of a time within which little changes."""
-        pace = self.fastest + jnp.where(self.span > 0, 1 / self.span, 1)
+        rate = self.fastest + jnp.where(self.span > 0, 1 / self.span, 1)
         if self.period is not None:
-            pace += jnp.where(self.cyclic, 2 * np.pi / lax.stop_gradient(self.period), 0)
-        return pace
+            rate += jnp.where(self.cyclic, 2 * np.pi / lax.stop_gradient(self.period), 0)
+        return rate
 
     def check(self, report: Report, now: Instant, ts: Array, where: Any = True) -> Report:
         """Fail the lanes in which a rate or weight is out of bounds at one of the times `ts`."""
-        rates = lax.stop_gradient(now.rates)
-        slack = -1e3 * self.lanes.options.eps * self.peak
-        found = [(Status.BAD_RATE, ~((rates >= slack) & (rates < np.inf)).all(1))]
+        allowed = self.lanes.scheme.allows_rates(lax.stop_gradient(now.rates), self.peak)
+        found = [(Status.BAD_RATE, ~allowed.all(1))]
         if now.tilt is not None:
             found.append((Status.BAD_WEIGHT, jnp.isnan(now.tilt.factor).any((1, 2))))
         for status, bad in found:
@@ -85,38 +86,38 @@ class Survey:
         assert self.period is not None
         network = self.lanes.scheme.network
         early, turns = self._comparisons(lax.stop_gradient(self.period))
-        allowed = max(MISMATCH, 1e3 * self.lanes.options.eps) * turns[:, None]
+        allowed = MISMATCH[self.lanes.options.dtype] * turns[:, None]
 
         def compare(lanes: Lanes, _: None) -> tuple[Array, Any]:
             period = jnp.where(self.cyclic, _period(lanes), 1)
             ts = jnp.concatenate([early, early + turns * period])
-            counts = (
-                network.weights.timing > 0 and self.generator.length + self.generator.tilted > 1
-            )
-            varying = [network.rates] + [network.weights] * counts
+            counts = self.generator.length > 1 or self.generator.tilted
+            varying = [network.rates] + [network.weights] * (counts and network.weights.timing > 0)
             values = [lanes.evaluate(stack, ts) for stack in varying]
             return lax.stop_gradient(_excess(values[0], allowed)), (values, allowed)
 
-        def worst(layers: list[Any]) -> Array:
-            found = [_excess(x, layers[0][1]).max(0) for values, _ in layers for x in values]
+        def worst(errors: list[Any]) -> Array:
+            found = [_excess(x, errors[0][1]).max(0) for values, _ in errors for x in values]
             return jnp.stack(found).max(0)
 
-        wrong, _, mismatch = self.lanes.watch(compare, worst)
+        wrong, _, mismatch = self.lanes.run_and_judge(compare, worst)
         when = jnp.where(wrong > 0, early, np.inf).min(0)
         report = report.fail(self.cyclic & (when < np.inf), Status.BAD_PERIOD, when)
         return report, self.cyclic & (mismatch <= 0)
 
     def _comparisons(self, period: Array) -> tuple[Array, Array]:
         """Times, and whole numbers of periods after which the rates must be the same."""
-        probes = _probes(self.lanes)
+        probes = PROBES.astype(period.dtype)
         far = jnp.maximum(jnp.floor(probes**4 / probes[-1] ** 4 * self.span / period), 1)
         early, turns = [self.start + probes * period], [far]
-        if self.clock.markers:
+        if self.breakpoints.recurrences:
             # A narrow pulse slips between the probes, but not between its own switches.
-            times = jnp.concatenate([self.start[None], *(m.times for m in self.clock.markers)])
-            gaps = jax.vmap(lambda t: self.clock.end(t, t + period))(times) - times
+            times = jnp.concatenate(
+                [self.start[None], *(m.times for m in self.breakpoints.recurrences)]
+            )
+            gaps = jax.vmap(lambda t: self.breakpoints.end(t, t + period))(times) - times
             middles = times + probes[3] * gaps
-            clear = (gaps > 1e-6 * period + 100 * blur(times)) & (middles > 0)
+            clear = (gaps > NARROWEST * period + 100 * time_rounding(times)) & (middles > 0)
             early.append(lax.stop_gradient(jnp.where(clear, middles, early[0][0])))
             turns.append(jnp.ones_like(times))
         return jnp.concatenate(early), jnp.concatenate(turns)
@@ -126,10 +127,6 @@ def _excess(values: Array, allowed: Array) -> Array:
     """How far the two halves of `values` [time, channel, lane] differ beyond what is allowed."""
     first, second = jnp.split(values, 2)
     return (abs(first - second) - allowed * _largest(values)).max(1)
-
-
-def _probes(lanes: Lanes) -> np.ndarray:
-    return PROBES.astype(lanes.zero.dtype)
 
 
 def _period(lanes: Lanes) -> Array:

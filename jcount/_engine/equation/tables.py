@@ -9,23 +9,23 @@ from ..._model.structure.scheme import Scheme
 from ..cpu.sparse import Entries, SparseMatrix, sparse_matrix
 
 
-class Marks(NamedTuple):
-    """The counted jumps and dwells. A dwell is a mark whose rate is 1."""
+class Counted(NamedTuple):
+    """The counted jumps and dwells. A dwell is like a jump whose rate is 1."""
 
     rate: Entries  # its column is the source
     target: Any
     moves: Any  # 1 if it leads to another state, else 0
     dwells: Any  # 1 for a dwell, else 0
     weight: SparseMatrix  # from the weights of each counter
-    arrive: SparseMatrix  # from marks to their targets
-    leave: SparseMatrix  # from marks to their sources
+    arrive: SparseMatrix  # from these to their targets
+    leave: SparseMatrix  # from these to their sources
 
 
 class Band(NamedTuple):
     """The moving jumps, in an order of states that keeps them near the diagonal.
 
     `slots` fills the leading corner [width, width], and then for each later state its row and
-    column up to the diagonal [state, 2, width]. Its channels are the rates, then the marks.
+    column up to the diagonal [state, 2, width]. Its channels are the rates, then the counted.
     """
 
     order: Any
@@ -34,13 +34,17 @@ class Band(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """`plain` holds the uncounted jumps, and `escape` every jump that leaves its state."""
+    """`escape` holds every jump that leaves its state, counted or not."""
 
-    plain: SparseMatrix
+    uncounted: SparseMatrix
     escape: SparseMatrix
-    marks: Marks
+    counted: Counted
     reach: Any  # the largest escape rate that one unit of each channel gives
     band: Band | None
+
+    def fastest(self, rates: Any) -> Any:
+        """About the largest escape rate."""
+        return (self.reach.astype(rates.dtype) * rates).max(-2)
 
 
 @functools.lru_cache(maxsize=16)
@@ -48,24 +52,26 @@ def build_tables(scheme: Scheme, counter: int | None, banded: bool, gauged: bool
     """The tables for one counter, or with None for any combination of the counters."""
     network, n = scheme.network, len(scheme.states)
     source, target, (channel, scale) = network.source, network.target, network.rate
-    marks, marked = _marks(scheme, counter, gauged)
+    counted, chosen = _counted(scheme, counter, gauged)
     moves = (source != target) & (scale != 0)
-    plain = moves.copy()
-    plain[marked] = False
+    uncounted = moves.copy()
+    uncounted[chosen] = False
     escape = sparse_matrix(n, source[moves], 0, channel[moves], scale[moves])
     reach = np.zeros(network.rates.shape)
     for entries in (escape.table, escape.spill):
         np.maximum.at(reach, entries.channel.ravel(), entries.scale.ravel())
     return Tables(
-        sparse_matrix(n, target[plain], source[plain], channel[plain], scale[plain]),
+        sparse_matrix(
+            n, target[uncounted], source[uncounted], channel[uncounted], scale[uncounted]
+        ),
         escape,
-        marks,
+        counted,
         reach[:, None],
-        _band(scheme, moves, marked) if banded else None,
+        _band(scheme, moves, chosen) if banded else None,
     )
 
 
-def _marks(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Marks, np.ndarray]:
+def _counted(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Counted, np.ndarray]:
     network, n = scheme.network, len(scheme.states)
     jumps = network.source.size
     tallies = network.counted, network.dwells
@@ -79,40 +85,38 @@ def _marks(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Marks, np
     else:
         owner, channel, scale = (a[which == counter] for a in (owner, channel, scale))
     owners = np.union1d(owner, np.arange(jumps * gauged))
-    mark = np.searchsorted(owners, owner)
+    row = np.searchsorted(owners, owner)
     if not owners.size:
         owners = np.array([jumps])  # a dwell of weight 0, since empty axes are awkward
-    marked, states = owners[owners < jumps], owners[owners >= jumps] - jumps
-    source = np.concatenate([network.source[marked], states]).astype(np.int32)
-    target = np.concatenate([network.target[marked], states])
+    chosen, states = owners[owners < jumps], owners[owners >= jumps] - jumps
+    source = np.concatenate([network.source[chosen], states]).astype(np.int32)
+    target = np.concatenate([network.target[chosen], states])
     rate = Entries(
         source,
-        np.pad(network.rate.channel[marked], (0, states.size)),
-        np.pad(network.rate.scale[marked], (0, states.size)),
+        np.pad(network.rate.channel[chosen], (0, states.size)),
+        np.pad(network.rate.scale[chosen], (0, states.size)),
     )
     each = np.arange(owners.size)
-    marks = Marks(
+    return Counted(
         rate,
         target.astype(np.int32),
         (source != target).astype(np.int8)[:, None],
         (owners >= jumps).astype(np.int8)[:, None],
-        sparse_matrix(owners.size, mark, 0, channel, scale),
+        sparse_matrix(owners.size, row, 0, channel, scale),
         sparse_matrix(n, target, 0, each, 1.0),
         sparse_matrix(n, source, 0, each, 1.0),
-    )
-    return marks, marked
+    ), chosen
 
 
-def _band(scheme: Scheme, moves: np.ndarray, marked: np.ndarray) -> Band:
+def _band(scheme: Scheme, moves: np.ndarray, chosen: np.ndarray) -> Band:
     network, n = scheme.network, len(scheme.states)
     order, width = scheme.graph.band
     place = np.argsort(order).astype(np.int32)
     channel, scale = network.rate.channel.copy(), network.rate.scale.copy()
-    channel[marked], scale[marked] = network.rates.shape[0] + np.arange(marked.size), 1.0
+    channel[chosen], scale[chosen] = network.rates.shape[0] + np.arange(chosen.size), 1.0
     row, column = place[network.target[moves]], place[network.source[moves]]
     late, early = np.maximum(row, column).astype(np.int64), np.minimum(row, column)
     border = ((late - width) * 2 + (row < column)) * width + width - (late - early)
     slot = np.where(late < width, row * width + column, width * width + border)
-    return Band(
-        order, place, sparse_matrix(width * (width + 2 * n), slot, 0, channel[moves], scale[moves])
-    )
+    slots = sparse_matrix(width * (width + 2 * n), slot, 0, channel[moves], scale[moves])
+    return Band(order, place, slots)

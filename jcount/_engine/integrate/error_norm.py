@@ -10,65 +10,58 @@ from jax import Array
 
 from ..cpu.barrier import stored
 from ..cpu.operations import maximum
-from ..equation.state import State
+from ..equation.generator import State
 
 
-class Evidence(NamedTuple):
-    """What a step is judged by."""
+class StepError(NamedTuple):
+    """A step's error, and what it is compared with. `Allowances` explains the last four."""
 
-    size: State  # the result
-    error: State
-    gauges: Array  # numbers of size 1, whose derivatives show how large a derivative is natural
+    estimate: State
+    after: State
     before: State
-    floor: Any  # the error allowed in any probability
+    references: Array  # numbers of size 1, whose derivatives show how large a derivative is natural
+    floor: Any
     traffic: Array  # the counted jumps in this step, whatever their sign
-    prospect: State  # at order 0: the traffic and the probabilities that are sure to come
-    jitter: State | None = None  # what the rates' own rounding does, per unit of it
+    lower_bounds: State
+    rate_noise: State | None = None
 
 
-class Tolerance(NamedTuple):
-    """Errors are relative, state by state, so that rare events keep their digits."""
+def error_norm(rtol: float, rounding: float, spread: float, errors: list[StepError]) -> Array:
+    """The largest ratio of error to allowance; inf if an error is not finite.
 
-    rtol: float
-    rounding: float  # of the stepper, relative to the terms that it adds up
-    shared: float = 0.0  # the part of the largest probability that every state may be off by
+    Errors are relative, state by state, so that rare events keep their digits; `spread` adds a part
+    of the largest state's. `errors[m]` is the derivative in the directions that are m's bits.
+    """
+    value = errors[0]
+    references = [stored(abs(error.references).max(0)) for error in errors]
+    noise = rounding * value.traffic
+    counted = rtol * jnp.minimum(value.traffic + value.lower_bounds.K, 1) + noise
 
-    def measure(self, layers: list[Evidence]) -> Array:
-        """The largest ratio of error to allowance; inf if an error is not finite.
+    def with_rate_noise(rows: list[Array], part: str) -> list[Array]:
+        if value.rate_noise is None:
+            return rows
+        sizes = _sizes(getattr(value.rate_noise, part), None, None)
+        return [row + rounding * size for row, size in zip(rows, sizes, strict=True)]
 
-        Layer m holds the derivative in the directions that are the bits of m.
-        """
-        primal = layers[0]
-        gauges = [stored(abs(layer.gauges).max(0)) for layer in layers]
-        noise = self.rounding * primal.traffic
-        counted = self.rtol * jnp.minimum(primal.traffic + primal.prospect.K, 1) + noise
+    def allowed_K(m: int) -> list[Array]:
+        sizes = _sizes(errors[m].after.K, None if m else value.before.K, None)
+        if len(sizes) > 2:  # a mean that cancels is judged beside the variance
+            sizes[1] = sizes[2]
+        rows = [rtol * size + (0 if m else counted) for size in sizes]
+        return rows if m else with_rate_noise(rows, "K")
 
-        def with_jitter(rows: list[Array], part: str) -> list[Array]:
-            if primal.jitter is None:
-                return rows
-            jitter = _sizes(getattr(primal.jitter, part), None, None)
-            return [row + self.rounding * size for row, size in zip(rows, jitter, strict=True)]
+    def allowed_psi(m: int) -> list[Array]:
+        known = (None, None) if m else (value.before.psi, value.lower_bounds.psi)
+        sizes = _sizes(errors[m].after.psi, *known)
+        if spread:
+            sizes = [size + spread * size.max(0) for size in sizes]
+        if m:
+            return [rtol * size for size in sizes]
+        return with_rate_noise([(rtol + rounding + noise) * x + value.floor for x in sizes], "psi")
 
-        def allowed_K(m: int) -> list[Array]:
-            sizes = _sizes(layers[m].size.K, None if m else primal.before.K, None)
-            if len(sizes) > 2:  # a mean that cancels is judged beside the variance
-                sizes[1] = sizes[2]
-            rows = [self.rtol * size + (0 if m else counted) for size in sizes]
-            return rows if m else with_jitter(rows, "K")
-
-        def allowed_psi(m: int) -> list[Array]:
-            known = (None, None) if m else (primal.before.psi, primal.prospect.psi)
-            sizes = _sizes(layers[m].size.psi, *known)
-            if self.shared:
-                sizes = [size + self.shared * size.max(0) for size in sizes]
-            if m:
-                return [self.rtol * size for size in sizes]
-            rows = [(self.rtol + self.rounding + noise) * size + primal.floor for size in sizes]
-            return with_jitter(rows, "psi")
-
-        K = _worst([layer.error.K for layer in layers], allowed_K, gauges)
-        psi = _worst([layer.error.psi for layer in layers], allowed_psi, gauges)
-        return maximum(K, stored(psi).max(0))
+    K = _worst([error.estimate.K for error in errors], allowed_K, references)
+    psi = _worst([error.estimate.psi for error in errors], allowed_psi, references)
+    return maximum(K, stored(psi).max(0))
 
 
 def _sizes(after: Array, before: Array | None, least: Array | None) -> list[Array]:
@@ -82,17 +75,16 @@ def _sizes(after: Array, before: Array | None, least: Array | None) -> list[Arra
     return sizes
 
 
-def _worst(
-    errors: list[Array], allowed: Callable[[int], list[Array]], gauges: list[Array]
-) -> Array:
-    """Over all orders and layers. A derivative may also err by its natural size, which is a
-    gauge's derivative times the allowance of the layer below."""
+def _worst(errors: list[Array], allowed: Callable, references: list[Array]) -> Array:
+    """Over all orders and derivatives. A derivative may also err by its natural size, which is a
+    reference's derivative times the allowance of the derivative below."""
     allowances: list[list[Array]] = []
     ratios = []
     for m, error in enumerate(errors):
         rows = allowed(m)
         for lower in (lower for lower in range(m) if lower & m == lower):
-            rows = [a + gauges[m - lower] * b for a, b in zip(rows, allowances[lower], strict=True)]
+            pairs = zip(rows, allowances[lower], strict=True)
+            rows = [a + references[m - lower] * b for a, b in pairs]
         allowances.append(rows)
         tiny = float(jnp.finfo(rows[0].dtype).tiny)
         ratios += [abs(error[k]) / (row + tiny) for k, row in enumerate(rows)]

@@ -1,4 +1,4 @@
-"""Ways through time to a list of stops: straight, or by the period."""
+"""Through time to a list of stops: straight, or by powers of one period's propagator."""
 
 from typing import Any
 
@@ -6,95 +6,77 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import dispatch
 from ..cpu.operations import argsort
-from ..equation.rate_scales import Survey
-from ..equation.state import State
-from ..lanes import select
-from ..report import Method, Report
+from ..equation.generator import State
+from ..equation.rate_scales import RateScales
+from ..lanes import at_index, select
+from ..report import Method, Report, Status
 from . import propagator
-from .adaptive import March, Walk
-from .exponential import Stride
-
-Mover = March | Stride
+from .adaptive import AdaptiveIntegrator, Solution
+from .exponential import ExponentialIntegrator
 
 
-def visit(mover: Any, walk: Walk, stops: Array, active: Array, keep: int) -> tuple[Walk, State]:
-    """The states at the ascending `stops`, along a new first axis, with `keep` orders of ψ."""
-
-    def leg(carry: tuple[Walk, Array], stop: Array) -> tuple[tuple[Walk, Array], State]:
-        walk = mover.advance(*carry, stop, active)
-        return (walk, stop), State(walk.state.K, walk.state.psi[:keep])
-
-    (walk, _), states = lax.scan(leg, (walk, mover.survey.start), stops)
-    return walk, states
+def integrator(scales: RateScales) -> AdaptiveIntegrator | ExponentialIntegrator:
+    return (ExponentialIntegrator if scales.lanes.plan.exponential else AdaptiveIntegrator)(scales)
 
 
-def columns(
-    mover: Mover, report: Report, stops: Array, whole: Array, lone: State
+def save_at(
+    method: Any, state: State, report: Report, stops: Array, active: Array, orders: int
+) -> tuple[Report, State]:
+    """The states at the ascending `stops`, along a new first axis, with that many `orders` of ψ."""
+
+    def leg(carry: tuple[Solution, Array], stop: Array) -> tuple[tuple[Solution, Array], State]:
+        found = method.advance(*carry, stop, active)
+        return (found, stop), State(found.state.K, found.state.psi[:orders])
+
+    (found, _), states = lax.scan(leg, (method.begin(state, report), method.scales.start), stops)
+    return found.report, states
+
+
+def propagators(
+    scales: RateScales, report: Report, stops: Array, whole: Array, single: State
 ) -> tuple[Report, State]:
     """The propagators to each of the `stops` where `whole` holds. In the other lanes, the first
-    column holds the course of the state `lone` instead."""
-    generator = mover.survey.generator
+    column holds the course of the state `single` instead."""
+    length, method = scales.generator.length, integrator(scales)
 
     def column(report: Report, start: Array) -> tuple[Report, State]:
-        unit = State.of(start[:, None] + jnp.zeros_like(lone.psi[0]), generator.length)
-        walk = mover.begin(select(whole, unit, lone), report)
-        walk, states = visit(mover, walk, stops, whole | (start[0] == 1), generator.length)
-        return walk.report, states
+        unit = State.of(start[:, None] + jnp.zeros_like(single.psi[0]), length)
+        active = whole | (start[0] == 1)
+        return save_at(method, select(whole, unit, single), report, stops, active, length)
 
-    report, states = lax.scan(column, report, jnp.eye(generator.size, dtype=stops.dtype))
+    report, states = lax.scan(column, report, jnp.eye(scales.generator.size, dtype=stops.dtype))
     return report, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), states)
 
 
-def break_even(states: int) -> float:
-    """The periods that cost as much as a propagator, whose columns each start with short steps."""
-    return max(2 * states - 1.7, 1.3)
-
-
-def leap(
-    mover: Mover, state: State, report: Report, ts: Array, allowed: Array, settle: bool
-) -> tuple[Report, State, Array]:
-    """The states after the durations `ts`, from one period where that is allowed and pays.
-
-    With `settle`, `state` is first replaced by the periodic one; the last result says if that is
-    unique.
-    """
-    survey = mover.survey
-    lanes, period, tilted = survey.lanes, survey.period, survey.generator.tilted
+def by_powers(
+    scales: RateScales, state: State, report: Report, ts: Array, allowed: Array, settle: bool
+) -> tuple[Report, State]:
+    """The states after the durations `ts`, from one period where that is `allowed` and pays.
+    With `settle`, `state` is first replaced by the periodic one."""
+    lanes, period, generator = scales.lanes, scales.period, scales.generator
     assert period is not None
     forced = settle or lanes.options.method == "periodic"
-    whole = allowed & (forced | (ts[-1] > break_even(survey.generator.size) * period))
+    whole = allowed & (forced | (ts[-1] > lanes.plan.break_even * period))
     turns = lax.stop_gradient(jnp.where(whole & report.ok, jnp.floor(ts / period), 0))
     phases = ts - turns * period
     phases += lax.stop_gradient(jnp.where(whole, jnp.clip(phases, 0, period) - phases, 0))
     order, place = argsort(phases)
-    stops = jnp.take_along_axis(phases, order, axis=0) if len(ts) > 1 else phases
-    stops = jnp.concatenate([stops, jnp.where(whole, period, stops[-1])[None]])
-    report, found = columns(
-        mover, report.using(Method.PERIODIC, whole), survey.start + stops, whole, state
-    )
-    cycle = jax.tree.map(lambda x: x[-1], found)
-    partial = jax.tree.map(lambda x: _reorder(x[:-1], place), found)
-    unique = jnp.ones_like(whole)
+    stops = _reorder(phases, order)
+    stops = scales.start + jnp.concatenate([stops, jnp.where(whole, period, stops[-1])[None]])
+    report, found = propagators(scales, report.using(Method.PERIODIC, whole), stops, whole, state)
+    cycle, partial = at_index(found, -1), jax.tree.map(lambda x: _reorder(x[:-1], place), found)
     if settle:
-        plain, start = jax.tree.map(lambda x: x[:1], (cycle, state))
-        settled, unique = propagator.dominant(lanes, plain, start, False)
+        settled, unique = propagator.dominant(generator, *at_index((cycle, state), slice(1)))
         state = State.of(settled.psi[0], len(state.K))
+        report = report.fail(~unique, Status.NOT_UNIQUE, jnp.nan)
     copies = jax.tree.map(lambda x: jnp.repeat(x[..., None, :], len(ts), -2), state)
-    turned = propagator.powers(lanes, cycle, copies, turns, tilted)
-    leapt = jax.vmap(lambda p, x: propagator.apply(p, x, tilted), (0, -2))(partial, turned)
-    return report, select(whole, leapt, jax.tree.map(lambda x: x[..., 0, :], partial)), unique
+    turned = propagator.powers(generator, cycle, copies, turns)
+    states = jax.vmap(lambda p, x: propagator.apply(generator, p, x), (0, -2))(partial, turned)
+    return report, select(whole, states, jax.tree.map(lambda x: x[..., 0, :], partial))
 
 
 def _reorder(x: Array, place: Array) -> Array:
     if len(x) == 1:
         return x
     return jnp.take_along_axis(x, place.reshape(len(x), *[1] * (x.ndim - 2), -1), axis=0)
-
-
-def mover(survey: Survey) -> Mover:
-    options = survey.lanes.options
-    return (Stride if dispatch.strides(options, survey.timing, survey.generator.size) else March)(
-        survey
-    )

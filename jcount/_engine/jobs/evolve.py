@@ -7,18 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import dispatch
-from ..equation.generator import potential
-from ..equation.rate_scales import Survey
-from ..equation.state import State
+from ..dispatch import Plan
+from ..equation.generator import State
+from ..equation.rate_scales import RateScales
+from ..equation.tilt import potential
 from ..integrate import periodic
-from ..integrate.adaptive import March
-from ..integrate.power_iteration import Strobe
+from ..integrate.power_iteration import PowerIteration
 from ..lanes import Lanes
 from ..problem import Problem
 from ..report import Report, Status
-from .gauge import weigh_rounding
-from .initial import balance, given, nonnegative
+from . import initial
+from .cancellation import weigh_rounding
 from .job import Job
 from .long_time import limit
 
@@ -27,7 +26,7 @@ from .long_time import limit
 class Evolve(Job):
     """The derivatives in s of K [time, order], and `keep` of ψ [time, order, state].
 
-    For a complex field: the derivatives of Σψ, then K, each as [time, order, real and imaginary].
+    For a complex field: the derivatives of tr ψ, then K, each as [time, order, real and imaginary].
     """
 
     keep: int = 1
@@ -43,70 +42,59 @@ class Evolve(Job):
         sound = ((ts >= 0) & (ts < np.inf)).all(0)
         ts = jnp.where(sound, ts, 0)
         # Order 1 alone has no scale: a mean may be zero.
-        survey = Survey(lanes, ts[-1], self.order if self.order != 1 else 2)
-        report, states = self._travel(survey, survey.report.fail(~sound, Status.BAD_TIME), ts)
-        generator = survey.generator
+        scales = RateScales(lanes, ts[-1], self.order if self.order != 1 else 2)
+        report, states = self._integrate(scales, scales.report.fail(~sound, Status.BAD_TIME), ts)
+        generator = scales.generator
         if lanes.problem.gauge is not None:
-            states = jax.vmap(lambda state: generator.credit(state, potential(lanes)))(states)
-        report = weigh_rounding(survey, report, states, survey.start + ts, ts)
+            states = jax.vmap(lambda state: generator.add_count(state, potential(lanes)))(states)
+        report = weigh_rounding(scales, report, states, scales.start + ts, ts)
 
         def derivatives(x: Array) -> Array:
             return jax.vmap(generator.derivatives)(x)[:, : self.order + 1]
 
         if generator.complex:
-            parts = derivatives(states.psi.sum(2)), derivatives(states.K)
+            parts = derivatives(generator.trace(states.psi, 2)), derivatives(states.K)
             return [jnp.stack([x.real, x.imag], 2) for x in parts], report
         psi = derivatives(states.psi[:, : self.keep])
-        psi = jnp.concatenate([nonnegative(psi[:, :1]), psi[:, 1:]], axis=1)
+        psi = jnp.concatenate([lanes.scheme.clip(psi[:, :1]), psi[:, 1:]], axis=1)
         return [derivatives(states.K), psi], report
 
-    def _travel(self, survey: Survey, report: Report, ts: Array) -> tuple[Report, State]:
-        lanes, generator, options = survey.lanes, survey.generator, self.options
-        cyclic = survey.period is not None and lanes.problem.beat is None
-        free = options.solver is None and options.method in ("auto", "periodic", "exponential")
-        leaps = cyclic and free and dispatch.holds_propagator(options, generator.size)
-        own_start = lanes.problem.initial is None and lanes.scheme.start == "periodic"
-        settle = own_start and leaps and not generator.tilted and generator.fixed is not None
-        settle = settle and not self.gauged
-        if settle:
-            p = jnp.full((generator.size, lanes.count), 1 / generator.size, ts.dtype)
-        else:
-            p, report = _start(lanes, report)
-        state = State.of(
-            p.astype(jnp.result_type(p, 1j if generator.complex else 1)), generator.length
-        )
+    def _integrate(self, scales: RateScales, report: Report, ts: Array) -> tuple[Report, State]:
+        lanes, generator, plan = scales.lanes, scales.generator, scales.lanes.plan
+        skips = scales.period is not None and plan.skips_periods
+        # The propagator of the solve can give the periodic start too, if it is untilted at order 0.
+        settle = lanes.problem.initial is None and lanes.scheme.start == "periodic"
+        settle &= skips and plan.propagator and generator.fixed is not None
+        settle &= not (generator.tilted or self.gauged)
+        p, report = (initial.uniform(lanes), report) if settle else _start(lanes, report)
+        p = p.astype(jnp.result_type(p, 1j if generator.complex else 1))
+        state = State.of(p, generator.length)
         if lanes.problem.gauge is not None:
-            state = generator.credit(state, -potential(lanes))
-        base = periodic.mover(survey)
-        if cyclic:
-            report, allowed = survey.periodic(report)
+            state = generator.add_count(state, -potential(lanes))
+        if scales.period is not None and not plan.modulated:
+            report, allowed = scales.periodic(report)
             report = report.fail(settle & ~allowed, Status.APERIODIC)
-        if leaps:
-            report, states, unique = periodic.leap(base, state, report, ts, allowed, settle)
-            return report.fail(~unique, Status.NOT_UNIQUE, jnp.nan), states
-        mover = Strobe(base, allowed) if cyclic and free and isinstance(base, March) else base
-        keep = generator.length if generator.complex or self.gauged else max(self.keep, 1)
-        walk, states = periodic.visit(
-            mover, mover.begin(state, report), survey.start + ts, report.ok, keep
-        )
-        return walk.report, states
+        if skips and plan.propagator:
+            return periodic.by_powers(scales, state, report, ts, allowed, settle)
+        iterates = skips and not plan.exponential
+        method = PowerIteration(scales, allowed) if iterates else periodic.integrator(scales)
+        orders = generator.length if generator.complex or self.gauged else max(self.keep, 1)
+        return periodic.save_at(method, state, report, scales.start + ts, report.ok, orders)
 
     def cost(self, lanes: Lanes) -> Array | None:
-        survey = Survey(lanes, lanes.read("ts")[-1], 0)
-        span = survey.span
-        if survey.period is not None:
-            span = jnp.minimum(span, periodic.break_even(survey.generator.size) * survey.period)
-            # Lanes that leap run other loops than those that do not, so they are kept apart.
-            return jnp.where(span < survey.span, -1, 1) * survey.pace * span
-        return survey.pace * span
+        scales = RateScales(lanes, lanes.read("ts")[-1], 0)
+        if scales.period is None:
+            return scales.characteristic_rate * scales.span
+        span = jnp.minimum(scales.span, lanes.plan.break_even * scales.period)
+        # Lanes that take powers run other loops than those that do not, so they are kept apart.
+        return jnp.where(span < scales.span, -1, 1) * scales.characteristic_rate * span
 
     def floats(self, problem: Problem) -> int:
-        scheme = problem.model.scheme
-        n, length = len(scheme.states), max(self.order, 2) + 1
-        floats = super().floats(problem)
-        if dispatch.strides(self.options, scheme.timing, n):
+        scheme, floats = problem.model.scheme, super().floats(problem)
+        n, length, plan = len(scheme.states), max(self.order, 2) + 1, Plan(self.options, scheme)
+        if plan.exponential:
             floats += 4 * length * n**3
-        if scheme.period is not None and dispatch.holds_propagator(self.options, n):
+        if scheme.period is not None and plan.propagator:
             floats += 4 * length * n**2 * (n + len(problem.ts))
         return floats
 
@@ -120,15 +108,15 @@ class Start(Job):
 
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
         p, report = _start(lanes, Report.blank(lanes.zero))
-        return [nonnegative(p)], report
+        return [lanes.scheme.clip(p)], report
 
 
 def _start(lanes: Lanes, report: Report) -> tuple[Array, Report]:
     if lanes.problem.initial is not None or lanes.scheme.start == "given":
-        return given(lanes, report)
-    plain = Survey(lanes.untilted(), None, 0)
-    if lanes.scheme.start == "stationary" or plain.period is None:
-        found, report = balance(plain, report)
+        return initial.given(lanes, report)
+    untilted = RateScales(lanes.untilted(), None, 0)
+    if lanes.scheme.start == "stationary" or untilted.period is None:
+        found, report = initial.stationary(untilted, report)
         return found.p, report
-    state, report = limit(plain, report.fail(~plain.report.ok, Status.BAD_PERIOD))
+    state, report = limit(untilted, report.fail(~untilted.report.ok, Status.BAD_PERIOD))
     return state.psi[0], report

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from jax import Array
 
 from ..._model.structure.scheme import Scheme
-from .. import dispatch
+from ..dispatch import Plan
 from ..equation.tables import Tables, build_tables
 from ..lanes import Lanes
 from ..options import Options
 from ..problem import Problem
-from ..report import Report
+from ..report import Method, Report
+
+COPIES = 24  # of the state in a step: its stages, its error, and the work on them
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,8 @@ class Job(ABC):
 
     def floats(self, problem: Problem) -> int:
         """About how many numbers one lane holds while it runs."""
-        return 24 * (max(self.order, 2) + 1) * len(problem.model.scheme.states)
+        return COPIES * (max(self.order, 2) + 1) * len(problem.model.scheme.states)
 
     def tables(self, scheme: Scheme) -> Tables:
-        return build_tables(
-            scheme, self.counter, dispatch.eliminates(self.options, scheme), self.gauged
-        )
+        banded = Plan(self.options, scheme).linear == Method.ELIMINATION
+        return build_tables(scheme, self.counter, banded, self.gauged)

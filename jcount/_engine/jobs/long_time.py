@@ -6,20 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import dispatch
-from ..equation.generator import moment
-from ..equation.rate_scales import Survey
-from ..equation.state import State, normalise
+from ..dispatch import Plan
+from ..equation.generator import State
+from ..equation.rate_scales import RateScales
 from ..integrate import periodic, propagator
-from ..integrate.adaptive import March
-from ..integrate.power_iteration import Strobe
-from ..lanes import Lanes
-from ..linalg import resolvent
+from ..integrate.exponential import exponential
+from ..integrate.power_iteration import PowerIteration
+from ..lanes import Lanes, at_index
 from ..linalg.orders import steady
 from ..problem import Problem
 from ..report import Method, Report, Status
-from .gauge import weigh_rounding
-from .initial import balance, given, nonnegative
+from . import initial
+from .cancellation import weigh_rounding
 from .job import Job
 
 
@@ -31,49 +29,47 @@ class Limit(Job):
         return [(self.order + 1,), (len(problem.model.scheme.states),)]
 
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
-        survey = Survey(lanes, None, self.order if self.order != 1 else 2)
-        (rates, psi), report = limit(survey, survey.report)
+        scales = RateScales(lanes, None, self.order if self.order != 1 else 2)
+        (rates, psi), report = limit(scales, scales.report)
         state = State(rates[None], psi[None])
-        report = weigh_rounding(survey, report, state, survey.start[None], None)
-        rates = survey.generator.derivatives(rates)[: self.order + 1]
-        return [rates, nonnegative(psi[0])], report
+        report = weigh_rounding(scales, report, state, scales.start[None], None)
+        rates = scales.generator.derivatives(rates)[: self.order + 1]
+        return [rates, lanes.scheme.clip(psi[0])], report
 
     def cost(self, lanes: Lanes) -> Array | None:
-        survey = Survey(lanes, None, 0)
-        return None if survey.period is None else survey.pace * survey.span
+        scales = RateScales(lanes, None, 0)
+        return None if scales.period is None else scales.characteristic_rate * scales.span
 
     def floats(self, problem: Problem) -> int:
-        n = len(problem.model.scheme.states)
-        return super().floats(problem) * (n if dispatch.holds_propagator(self.options, n) else 1)
+        plan = Plan(self.options, problem.model.scheme)
+        return super().floats(problem) * (len(plan.scheme.states) if plan.propagator else 1)
 
 
-def limit(survey: Survey, report: Report) -> tuple[State, Report]:
+def limit(scales: RateScales, report: Report) -> tuple[State, Report]:
     """The state that time no longer changes, whose K is the gain per unit time."""
-    lanes, generator = survey.lanes, survey.generator
-    if survey.period is None and not generator.tilted:
-        found, report = balance(survey, report)
-        return State(*steady(found, whole=False)), report.using(resolvent.method(generator))
-    p = jnp.full((generator.size, lanes.count), 1 / generator.size, lanes.zero.dtype)
+    lanes, generator = scales.lanes, scales.generator
+    if scales.period is None and not generator.tilted:
+        found, report = initial.stationary(scales, report)
+        return State(*steady(found, whole=False)), report.using(lanes.plan.linear)
+    p = initial.uniform(lanes)
     if generator.tilted and lanes.scheme.start == "given":
-        p, report = given(lanes, report)  # a state that is never reached must not set the rate
-    state = State.of(p, generator.length)
-    everywhere = jnp.ones(lanes.count, bool)
-    if survey.period is not None:
-        report, allowed = survey.periodic(report)
+        p, report = initial.given(lanes, report)  # a state never reached must not set the rate
+    state, everywhere = State.of(p, generator.length), jnp.ones(lanes.count, bool)
+    if scales.period is not None:
+        report, allowed = scales.periodic(report)
         report = report.fail(~allowed, Status.APERIODIC)
-    if not dispatch.holds_propagator(lanes.options, generator.size):
-        return Strobe(March(survey), everywhere).settle(state, report)
-    if survey.period is None:
-        now = generator.at(survey.start[None])
-        report = survey.check(report, now, survey.start[None]).using(Method.EXPONENTIAL)
-        now, speed = moment(now, 0), survey.fastest + jnp.where(survey.fastest > 0, 0, 1)
-        step = propagator.exponential(generator, now, 1 / speed)
-        state, _ = propagator.dominant(lanes, step, state, True)
+    if not lanes.plan.propagator:
+        return PowerIteration(scales, everywhere).settle(state, report)
+    if scales.period is None:
+        now = generator.at(scales.start[None])
+        report = scales.check(report, now, scales.start[None]).using(Method.EXPONENTIAL)
+        now, speed = at_index(now, 0), scales.fastest + jnp.where(scales.fastest > 0, 0, 1)
+        state, _ = propagator.dominant(generator, exponential(generator, now, 1 / speed), state)
         return State(generator.field(now, state.psi).K, state.psi), report
-    stops = (survey.start + survey.period)[None]
-    report, cycle = periodic.columns(periodic.mover(survey), report, stops, everywhere, state)
-    cycle = jax.vmap(lambda x: normalise(x, generator.tilted), -2, -2)(moment(cycle, 0))
-    state, unique = propagator.dominant(lanes, cycle, state, generator.tilted)
-    gain = propagator.apply(cycle, state, generator.tilted).K
+    stops = (scales.start + scales.period)[None]
+    report, cycle = periodic.propagators(scales, report, stops, everywhere, state)
+    cycle = jax.vmap(generator.normalise, -2, -2)(at_index(cycle, 0))
+    state, unique = propagator.dominant(generator, cycle, state)
+    gain = propagator.apply(generator, cycle, state).K
     report = report.fail(~unique & (not generator.tilted), Status.NOT_UNIQUE, jnp.nan)
-    return State(gain / survey.period, state.psi), report.using(Method.PERIODIC)
+    return State(gain / scales.period, state.psi), report.using(Method.PERIODIC)

@@ -1,5 +1,6 @@
-"""BiCGStab, for models too large to factorise."""
+"""Van der Vorst's BiCGStab, for models too large to factorise."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,20 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import stored
+from ..cpu.barrier import stored, storing
 from ..lanes import select
 
-MAX_ITERATIONS = 20_000
-RESTART = 1000
+RESTART = 1000  # iterations, after which the true residual is taken
+RESTART_COST = 100  # counted for each restart, so that repeated breakdowns reach the limit
 
 
-def iterate(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: int) -> Array:
+def solve(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: int) -> Array:
     """The x with `matvec(x) = b` in each lane, or NaN where it was not found."""
-
-    def solve(matvec: Callable[[Array], Array], b: Array) -> Array:
-        return _restarted(matvec, b, rtol, limit)
-
-    return lax.custom_linear_solve(matvec, b, solve, solve)
+    iterate = functools.partial(_restarted, rtol=rtol, limit=limit)
+    return lax.custom_linear_solve(matvec, b, iterate, iterate)
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -36,7 +34,7 @@ def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: i
     size = abs(b).max(0)
     b = _ratio(b, size)
     norm = _dot(b, b).real
-    noise = float(8 * jnp.finfo(size.dtype).eps) ** 2
+    noise = float(8 * jnp.finfo(size.dtype).eps) ** 2  # the rounding of a residual, beside x
 
     def unsolved(carry: tuple) -> Array:
         x, r, _ = carry
@@ -45,7 +43,7 @@ def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: i
     def refine(carry: tuple) -> tuple:
         x, r, spent = carry
         step, used = _bicgstab(matvec, jnp.where(unsolved(carry), r, 0), rtol**2 * norm / 4)
-        return x + step, b - matvec(x + step), spent + used + RESTART // 10
+        return x + step, b - matvec(x + step), spent + used + RESTART_COST
 
     carry = lax.while_loop(
         lambda c: unsolved(c).any() & (c[2] < limit), refine, (jnp.zeros_like(b), b, 0)
@@ -58,14 +56,14 @@ def _bicgstab(matvec: Callable[[Array], Array], b: Array, goal: Array) -> tuple[
     index = jnp.arange(len(b), dtype=goal.dtype)[:, None]
     ripple = index**2 * 0.6180339887498949
     ripple = (ripple - jnp.floor(ripple) - 0.5) * jnp.sqrt(_dot(b, b).real / len(b))
-    shadow = stored(b + ripple.astype(b.dtype))
+    shadow, matvec = stored(b + ripple.astype(b.dtype)), storing(matvec)
 
     def step(carry: tuple) -> tuple:
         (x, r, p, rho, norm), count = carry
-        v = stored(matvec(p))
+        v = matvec(p)
         alpha = jnp.where(norm > goal, _ratio(rho, _dot(shadow, v)), 0)
         s = stored(r - alpha * v)
-        t = stored(matvec(s))
+        t = matvec(s)
         omega = jnp.where(norm > goal, _ratio(_dot(t, s), _dot(t, t)), 0)
         x, r = x + alpha * p + omega * s, stored(s - omega * t)
         new = _dot(shadow, r)

@@ -12,46 +12,37 @@ from jax import Array, lax
 
 from ..equation import series
 from ..equation.generator import Generator, Instant
-from .resolvent import Balance
+from .solvers import Stationary
 
 
-def cascade(
-    generator: Generator,
-    now: Instant,
-    rho: Array,
-    psi: Array,
-    solve: Callable[[Array, Array, Array], Array],
-    first: int,
+def solve_orders(
+    generator: Generator, now: Instant, rho: Array, psi: Array, solve: Callable, first: int
 ) -> tuple[Array, Array]:
     """Fill in ρ and ψ from the order `first` up.
 
     `solve(k, source, ψ₀)` gives ψₖ from what the lower orders add to (Lψ − ρψ)ₖ.
     """
-    factor = jnp.asarray(generator.tilt(now).factor)
 
     def next_order(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rho, psi = carry
-        flux = generator.flux(now.rates, psi)
-        counted = series.coefficient(factor, flux, k)
+        total, extra = generator.counting(now, psi, k)
         if not generator.complex:
-            own = factor[0] * flux[k] if generator.tilted else 0
-            rho = lax.dynamic_update_index_in_dim(rho, (counted + own).sum(0), k, 0)
-        source = generator.tables.marks.arrive.total(counted)
-        new = solve(k, source - series.coefficient(rho[:, None], psi, k), psi[0])
-        return rho, lax.dynamic_update_index_in_dim(psi, new, k, 0)
+            rho = lax.dynamic_update_index_in_dim(rho, total, k, 0)
+        source = generator.arrivals(extra) - series.coefficient(rho[:, None], psi, k)
+        return rho, lax.dynamic_update_index_in_dim(psi, solve(k, source, psi[0]), k, 0)
 
     return lax.fori_loop(first, generator.length, next_order, (rho, psi))
 
 
-def steady(balance: Balance, push: Any = None, whole: bool = True) -> tuple[Array, Array]:
-    """The ρ and ψ with Lψ − ρψ + `push` = 0. Unless `whole`, ψ's highest order is left out."""
-    generator = balance.generator
-    p = balance.p if push is None else balance.p + balance.solve(push[0])
+def steady(found: Stationary, force: Any = None, whole: bool = True) -> tuple[Array, Array]:
+    """The ρ and ψ with Lψ − ρψ + `force` = 0. Unless `whole`, ψ's highest order is left out."""
+    generator = found.generator
+    p = found.p if force is None else found.p + found.solve(force[0])
 
     def solve(k: Array, source: Array, p: Array) -> Array:
-        source = source if push is None else source + push[k]
+        source = source if force is None else source + force[k]
         needed = whole | (k < generator.length - 1)
-        return lax.cond(needed, balance.solve, jnp.zeros_like, source - p * source.sum(0))
+        return lax.cond(needed, found.solve, jnp.zeros_like, source - p * generator.trace(source))
 
     psi = series.constant(p, generator.length)
-    return cascade(generator, balance.now, jnp.zeros_like(psi[:, 0]), psi, solve, 1)
+    return solve_orders(generator, found.now, jnp.zeros_like(psi[:, 0]), psi, solve, 1)

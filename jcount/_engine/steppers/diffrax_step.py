@@ -10,33 +10,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..equation.generator import Instant
-from ..equation.state import State
-from .stepper import Ends, Segment, Stepper
+from ..equation.generator import Instant, State
+from ..lanes import at_index
+from .stepper import Step, Stepper
+
+NEWTON_ATOL = 1e-3  # of rtol: the root finder must not stop short on small probabilities
 
 
-class Stock(Stepper):
+class DiffraxStep(Stepper):
     """Each step is one of `solver` from 0 to 1, on real arrays."""
 
-    solver: Any
-    nodes = np.linspace(0, 1, 5)
-    rounding = 100.0
+    nodes = np.linspace(0, 1, 5)  # only to check the rates: the solver reads its own
+    rounding = 100.0  # not known, so generous
 
     def __init__(self, solver: Any, rtol: float) -> None:
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             finder = solver.root_finder
             if not isinstance(finder.rtol, float):  # diffeqsolve would fill these in
-                filled = {"rtol": rtol, "atol": rtol * 1e-3, "norm": _largest}
+                filled = {"rtol": rtol, "atol": rtol * NEWTON_ATOL, "norm": _largest}
                 finder = dataclasses.replace(finder, **filled)
                 solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
         if isinstance(solver, diffrax.AbstractRungeKutta):
             solver = dataclasses.replace(solver, scan_kind="bounded")  # has both derivatives
         self.solver = solver
 
-    def shrink(self, ratio: Array) -> Array:
+    def factor(self, ratio: Array) -> Array:
         return ratio ** (-1 / self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)))
 
-    def advance(self, segment: Segment, ends: Ends, now: Instant, y0: State) -> tuple[State, State]:
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
         def real(y: State) -> Any:
             return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]), y) if is_complex else y
 
@@ -45,12 +46,12 @@ class Stock(Stepper):
 
         def slope(part: Any, y: Any, _: None) -> Any:
             # Some solvers have a stage past the end of their step, and lose their order without it.
-            u = ends[0] + part * (ends[1] - ends[0])
-            return real(segment.prod(segment.vf(u, back(y), None), h))
+            now = at_index(generator.at(step.times(jnp.reshape(part, 1))), 0)
+            return real(jax.tree.map(lambda x: x * h, generator.field(now, back(y).psi)))
 
-        is_complex, h = segment.generator.complex, segment.contr(*ends)
+        generator, is_complex, h = step.generator, step.generator.complex, step.h
         term, zero = diffrax.ODETerm(slope), jnp.zeros((), h.dtype)
-        start = real(y0.afresh())
+        start = real(y0.reset_count())
         memory = self.solver.init(term, zero, zero + 1, start, None)
         y1, error, _, _, result = self.solver.step(term, zero, zero + 1, start, None, memory, True)
         failed = result != diffrax.RESULTS.successful

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..cpu.barrier import stored
-from ..equation.generator import moment
-from ..equation.state import State
-from .stepper import Ends, Segment, Stepper
+from ..equation.generator import State
+from ..lanes import at_index
+from .stepper import Step, Stepper
 
 _TABLEAU = diffrax.Dopri8.tableau
 STAGES = 13  # diffrax's last stage only serves its interpolation
@@ -23,35 +23,33 @@ def _combine(weights: np.ndarray, slopes: Array) -> Array:
     return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(slopes[0])
 
 
-class Explicit(Stepper):
-    """diffrax's `Dopri8`, with the rates of all stages evaluated at once."""
+class Dopri8(Stepper):
+    """The tableau of `diffrax.Dopri8`, with the rates of all stages evaluated at once."""
 
     nodes = np.append(0, _TABLEAU.c[: STAGES - 1])
     rounding = 4.0
 
-    def advance(self, segment: Segment, ends: Ends, now: Any, y0: State) -> tuple[State, State]:
-        h = segment.contr(*ends)
+    def advance(self, step: Step, now: Any, y0: State) -> tuple[State, State]:
+        h = step.h
         # Flat arrays make long loops, which vectorise wherever they start.
-        start, steps = stored(
-            (_flat(y0), _flat(jax.tree.map(lambda y: h + jnp.zeros(y.shape, h.dtype), y0)))
-        )
+        steps = jax.tree.map(lambda y: h + jnp.zeros(y.shape, h.dtype), y0)
+        start, steps = stored((_flat(y0), _flat(steps)))
         branches = [lambda k, row=row: start.psi + _combine(row, k) for row in _ROWS]
 
-        def stage(i: Array, gains: State) -> State:
+        def stage(i: Array, ks: State) -> State:
             def store(k: Array, h: Array, slope: Array) -> Array:
                 return lax.dynamic_update_index_in_dim(
                     k, h * slope, i, 0, allow_negative_indices=False
                 )
 
-            psi = lax.switch(i, branches, gains.psi).reshape(y0.psi.shape)
-            return jax.tree.map(
-                store, gains, steps, _flat(segment.generator.field(moment(now, i), psi))
-            )
+            psi = lax.switch(i, branches, ks.psi).reshape(y0.psi.shape)
+            slope = step.generator.field(at_index(now, i), psi)
+            return jax.tree.map(store, ks, steps, _flat(slope))
 
         empty = jax.tree.map(lambda y: jnp.zeros((STAGES, y.size), y.dtype), y0)
-        gains = lax.fori_loop(0, STAGES, stage, empty)
-        y1 = jax.tree.map(lambda y, k: y + _combine(_TABLEAU.b_sol, k), start, gains)
-        error = jax.tree.map(lambda k: _combine(_TABLEAU.b_error, k), gains)
+        ks = lax.fori_loop(0, STAGES, stage, empty)
+        y1 = jax.tree.map(lambda y, k: y + _combine(_TABLEAU.b_sol, k), start, ks)
+        error = jax.tree.map(lambda k: _combine(_TABLEAU.b_error, k), ks)
         return jax.tree.map(lambda x, y: x.reshape(y.shape), stored((y1, error)), (y0, y0))
 
 

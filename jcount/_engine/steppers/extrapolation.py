@@ -14,12 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..equation import series
-from ..equation.generator import Generator, Instant, moment
-from ..equation.state import State, normalise
-from ..lanes import select
-from ..linalg.orders import cascade
-from ..linalg.resolvent import resolvent
-from .stepper import Ends, Segment, Stepper
+from ..equation.generator import Generator, Instant, State
+from ..lanes import at_index, select
+from ..linalg.orders import solve_orders
+from ..linalg.solvers import resolvent
+from .stepper import Step, Stepper
 
 # Bulirsch's numbers of substeps. 1, 2, …, 8 would magnify rounding thirty times as much.
 DIVISIONS = (1, 2, 3, 4, 6, 8, 12, 16)
@@ -47,39 +46,39 @@ def euler(generator: Generator, now: Instant, h: Array, y: State) -> State:
     def solve(k: Array, source: Array, p: Array) -> Array:
         x = invert(y.psi[k] + h * source, y.psi[k])
         # A long step adds up large terms that cancel. Their rounding must not reach the next order.
-        return x if generator.tilted else x - p * jnp.where(k > 0, x.sum(0), 0)
+        return x if generator.tilted else x - p * jnp.where(k > 0, generator.trace(x), 0)
 
     rho = series.constant(drift, generator.length)
-    rho, psi = cascade(generator, now, rho, y.psi, solve, 0)
+    rho, psi = solve_orders(generator, now, rho, y.psi, solve, 0)
     y = State(y.K + h * rho, psi)
-    return normalise(y, True) if generator.tilted and not generator.complex else y
+    return generator.normalise(y) if generator.tilted and not generator.complex else y
 
 
-class Implicit(Stepper):
-    """Extrapolated implicit Euler."""
+class ExtrapolatedEuler(Stepper):
+    """Aitken and Neville's extrapolation of `euler` to substeps of length 0."""
 
     nodes = np.append(0, _SUBSTEP / _COUNT)
     rounding = float(abs(_BEST).sum())
 
-    def advance(self, segment: Segment, ends: Ends, now: Instant, y0: State) -> tuple[State, State]:
-        h = segment.contr(*ends)
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
+        h = step.h
         table = np.stack([1 / _COUNT, _BEST[_RUN] * _LAST, _ERROR[_RUN] * _LAST], 1).astype(h.dtype)
-        start = y0.afresh()
+        start = y0.reset_count()
 
         def substep(carry: tuple[State, State, State], row: tuple) -> tuple[tuple, None]:
-            (y, best, error), ((part, weight, doubt), last, now) = carry, row
-            y = euler(segment.generator, now, h * part, y)
+            (y, best, error), ((part, weight, error_weight), last, now) = carry, row
+            y = euler(step.generator, now, h * part, y)
             change = jax.tree.map(jnp.subtract, y, start)
             best = jax.tree.map(lambda total, x: total + weight * x, best, change)
-            error = jax.tree.map(lambda total, x: total + doubt * x, error, change)
+            error = jax.tree.map(lambda total, x: total + error_weight * x, error, change)
             return (select(last, start, y), best, error), None
 
-        rows = table, _LAST, moment(now, slice(1, None))
+        rows = table, _LAST, at_index(now, slice(1, None))
         zero = jax.tree.map(jnp.zeros_like, y0)
         (_, best, error), _ = lax.scan(substep, (start, zero, zero), rows)
         return jax.tree.map(jnp.add, y0, best), error
 
-    def blind_spot(self, rates: Array) -> Array:
+    def unseen(self, rates: Array) -> Array:
         """How far the rates at a step's start are from what its substeps take them to be."""
         firsts = rates[1 + np.flatnonzero(_SUBSTEP == 1)]
         return abs(rates[0] - (_BEST.astype(rates.dtype)[:, None, None] * firsts).sum(0))

@@ -67,7 +67,7 @@ class Task(ABC):
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]: ...
 
     @abstractmethod
-    def lean(self) -> "Task":
+    def explicit_only(self) -> "Task":
         """The same without the implicit stepper, which is quicker to compile."""
 
 
@@ -83,39 +83,23 @@ class Value(Task):
 
     def __repr__(self) -> str:
         """The same in every process, since a sweep's store is identified by it."""
-        model = self.layout.rebuild([None] * self._size).model
+        model = self.layout.rebuild([None] * self.size).model
         return re.sub(r" at 0x[0-9a-f]+", "", repr((self.job, model.scheme, self.layout)))
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.layout.tree.num_leaves - len(self.layout.others)
 
     root = property(lambda self: self)
     shapes = property(lambda self: self.results)
     copies = property(lambda self: 1)
 
-    def lean(self) -> Task:
-        options = dataclasses.replace(self.job.options, lean=True)
+    def explicit_only(self) -> Task:
+        options = dataclasses.replace(self.job.options, explicit_only=True)
         return dataclasses.replace(self, job=dataclasses.replace(self.job, options=options))
 
-    def check_switches(self, active: Sequence[int]) -> None:
-        """Refuse a derivative that would miss the motion of a switch, and so be silently wrong."""
-        model = self.layout.rebuild([i in active for i in range(self._size)]).model
-        scheme = model.scheme
-        hidden = scheme.network.rates.hidden | scheme.network.weights.hidden
-        declared = scheme.breakpoints.reads | (
-            scheme.period.reads if scheme.period and scheme.breakpoints.shape[0] else set()
-        )
-        for name in sorted(hidden - declared):
-            if any(leaf is True for leaf in jax.tree.leaves(model.params[name])):
-                raise ValueError(
-                    f"The parameter {name!r} moves a time at which a rate or weight may jump, and "
-                    "a derivative cannot see that. Add the time to `breakpoints`, as an expression "
-                    "of the parameter. If nothing jumps, write it with max, min or abs."
-                )
-
     def lanes(self, inputs: Inputs, mode: Mode) -> Lanes:
-        leaves, mapped = inputs.leaves[: self._size], inputs.mapped[: self._size]
+        leaves, mapped = inputs.leaves[: self.size], inputs.mapped[: self.size]
         job, problem = self.job, self.layout.rebuild(leaves)
         tables = problem.tables or job.tables(problem.model.scheme)
         return Lanes(
@@ -142,8 +126,8 @@ class Derivative(Task):
     root = property(lambda self: self.inner.root)
     copies = property(lambda self: 3 * self.inner.copies)
 
-    def lean(self) -> Task:
-        return dataclasses.replace(self, inner=self.inner.lean())
+    def explicit_only(self) -> Task:
+        return dataclasses.replace(self, inner=self.inner.explicit_only())
 
     @property
     def directions(self) -> int:
@@ -211,7 +195,7 @@ class Jacobian(Derivative):
 
 
 @dataclass(frozen=True)
-class Push(Derivative):
+class JVP(Derivative):
     """J @ tangent. The tangents follow the other leaves."""
 
     shapes = property(lambda self: self.inner.shapes)
@@ -223,7 +207,7 @@ class Push(Derivative):
 
 
 @dataclass(frozen=True)
-class Pull(Derivative):
+class VJP(Derivative):
     """cotangent @ J, in one backward pass over checkpoints. The cotangents follow the leaves."""
 
     shapes = property(lambda self: self.sizes)

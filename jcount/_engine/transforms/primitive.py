@@ -16,12 +16,13 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..._model.checks import require_declared_switches
 from .. import memory
 from ..jobs.job import Job
 from ..problem import Problem, take_apart
 from ..report import Report
 from . import blocks
-from .derivatives import Inputs, Jacobian, Pull, Push, Task, Value
+from .derivatives import JVP, VJP, Inputs, Jacobian, Task, Value
 
 FEW = 16  # up to this many parameters a Jacobian is cheaper than a backward pass
 FEW_AGAIN = 256  # the same for a second derivative, which has no backward pass
@@ -69,7 +70,7 @@ def _shapes(*leaves: Any, task: Task, mapped: tuple, count: int) -> list[Any]:
     results = 2 * count * sum(map(math.prod, task.shapes))
     memory.require((at_once * task.root.floats * task.copies + results) * dtype.itemsize)
     report = [
-        dtype if field in ("when", "doubt") else np.dtype("int32") for field in Report._fields
+        dtype if field in ("when", "rounding") else np.dtype("int32") for field in Report._fields
     ]
     shapes = [((count, *shape), dtype) for shape in task.shapes] + [((count,), t) for t in report]
     return [jax.core.ShapedArray(*shape) for shape in shapes]
@@ -102,7 +103,9 @@ def _jvp(
     )
     moving = [tangents[i] for i in active]
     if isinstance(task, Value):
-        task.check_switches(active)
+        require_declared_switches(
+            task.layout.rebuild([i in active for i in range(task.size)]).model
+        )
     jacobian = Jacobian(task, active, tuple(map(inputs.shape, active)))
     if active and _whole(jacobian):
         found, report = _bind(jacobian, inputs)
@@ -112,11 +115,11 @@ def _jvp(
         values, report = _bind(task, inputs)
         slopes = [_zero(value) for value in values]
         if active:
-            push = Push(task, active, jacobian.sizes)
-            sized = zip(moving, push.sizes, strict=True)
+            jvp = JVP(task, active, jacobian.sizes)
+            sized = zip(moving, jvp.sizes, strict=True)
             moving = [jnp.broadcast_to(t, (count, *size)) for t, size in sized]
             slopes, _ = _bind(
-                push, Inputs([*leaves, *moving], mapped + (True,) * len(active), count)
+                jvp, Inputs([*leaves, *moving], mapped + (True,) * len(active), count)
             )
     return [*values, *report], [*slopes, *map(_zero, report)]
 
@@ -136,16 +139,16 @@ def _zero(x: Array) -> Any:
 def _transpose(
     cotangents: Sequence[Any], *leaves: Any, task: Task, mapped: tuple, count: int
 ) -> Any:
-    if not isinstance(task, Push) or not isinstance(task.inner, Value):
+    if not isinstance(task, JVP) or not isinstance(task.inner, Value):
         raise ValueError(
             f"With more than {FEW_AGAIN} parameters, take a second derivative forward over "
             "reverse, as jax.hessian and jax.jvp(jax.grad(f), …) do."
         )
     inputs, tangents = Inputs(list(leaves), mapped, count).split(len(task.active))
     given = [ad.instantiate_zeros(c) for c in cotangents[:-REPORT]]
-    pull = Pull(task.inner, task.active, task.sizes)
+    vjp = VJP(task.inner, task.active, task.sizes)
     found, _ = _bind(
-        pull, Inputs(inputs.leaves + given, inputs.mapped + (True,) * len(given), count)
+        vjp, Inputs(inputs.leaves + given, inputs.mapped + (True,) * len(given), count)
     )
     wanted = [
         x if ad.is_undefined_primal(t) else None for x, t in zip(found, tangents, strict=True)

@@ -3,7 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from ..._digest import digest
 from ..jumps import Dwell, Jump
@@ -13,7 +15,8 @@ from .graph import Graph
 from .network import Network
 from .states import States
 
-PROBABILITY_TOLERANCE = 1e-6
+PROBABILITY_TOLERANCE = 1e-6  # in the sum of the initial probabilities, which users round
+ROUNDINGS = 1000  # that a formula such as 1 + cos(t) may lose where it touches zero
 
 
 class Scheme:
@@ -58,6 +61,23 @@ class Scheme:
 
     def __repr__(self) -> str:
         return f"Scheme({self.key})"
+
+    def trace(self, x: Any, axis: int = 0, states: Any = None) -> Any:
+        """The total probability in `x`, whose `axis` runs over all states or over `states`."""
+        return x.sum(axis)
+
+    def is_state(self, p: Array) -> Array:
+        """Whether each column of `p` [state, …] is a distribution."""
+        tolerance = PROBABILITY_TOLERANCE * (10 if p.dtype == "float32" else 1)
+        return (p >= 0).all(0) & (abs(self.trace(p) - 1) <= tolerance)
+
+    def allows_rates(self, rates: Array, peak: Array) -> Array:
+        """Whether each rate is finite, and not negative by more than the rounding of its `peak`."""
+        return (rates >= -ROUNDINGS * float(np.finfo(rates.dtype).eps) * peak) & (rates < np.inf)
+
+    def clip(self, p: Array) -> Array:
+        """Probabilities without the rounding that takes them below zero; their derivatives stay."""
+        return p - lax.stop_gradient(jnp.minimum(p, 0))
 
     def jump_name(self, jump: int) -> str:
         """Jump number `jump` of the network, for messages."""

@@ -1,0 +1,114 @@
+"""The errors that a step may make beyond `rtol`, because they cannot show or cannot be avoided."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._model.terms.term import Timing
+from ..cpu.barrier import stored
+from ..equation.breakpoints import inside
+from ..equation.generator import Instant, State
+from ..equation.rate_scales import RateScales
+from ..lanes import Norm, at_index
+from ..report import Method
+from ..steppers.stepper import Stepper
+from .error_norm import error_norm
+
+ATOL = 1e-20  # where no variance tells what can show: enough for six digits of a 1e-13 event
+FLOOR = 1e-30, 1e-3  # the least floor, which float32 holds; and the largest share of the variance
+FLOOR_MARGIN = 1e-2  # of rtol, since stray probabilities add up over states and steps
+SPREAD = 1e-3  # of the largest probability: a Krylov error is spread over all states
+UNSEEN = 1e3  # of rtol: smooth rates stay below this in `Stepper.unseen`, and a jump does not
+SWEEPS = 12  # Jacobi sweeps for the lower bounds; each reaches one jump further
+BOUND_MARGIN, BOUND_MOST = 10, 0.25  # the bounds are low, and steps err less than estimated
+BOUND_TIMES = np.array([0.02, 0.21, 0.47, 0.66, 0.93])[:, None]  # uneven, to miss no phase
+
+
+class Allowances:
+    def __init__(self, scales: RateScales) -> None:
+        self.scales, self.generator, self.options = scales, scales.generator, scales.lanes.options
+        self.rtol = self.options.tolerance(self.generator.length - 1)
+
+    def norm(self, rounding: float, krylov: bool) -> Norm:
+        """For a method that magnifies rounding by this much."""
+        return functools.partial(
+            error_norm, self.rtol, rounding * self.options.eps, SPREAD * krylov
+        )
+
+    def floor(self, state: State) -> Array:
+        """The error allowed in any probability: `atol`, or one that cannot show in the counts."""
+        generator, atol = self.generator, self.options.atol
+        if atol is not None or generator.tilted or generator.length < 3:
+            return self.scales.lanes.zero + (ATOL if atol is None else atol)
+        # A stray probability does most harm if it stays in the state that counts fastest.
+        most = 1 + generator.counted_rates(self.scales.peak).max(0) * self.scales.span
+        harm = jnp.minimum(most ** (generator.length - 1), 1 / FLOOR[0])
+        share = jnp.minimum(abs(lax.stop_gradient(state.K[2])) / harm, FLOOR[1])
+        return jnp.maximum(FLOOR_MARGIN * self.rtol * share, FLOOR[0])
+
+    def references(self, rates: Array, state: State, length: Array) -> Array:
+        """Numbers of size 1: some rates, the segment's length and the probabilities."""
+
+        def relative(x: Array, size: Array) -> Array:
+            return x / lax.stop_gradient(jnp.where(size > 0, size, 1))
+
+        rates = rates[:: len(rates) // 3].reshape(-1, len(length))
+        rows = relative(rates, abs(rates).max(0)), relative(length, self.scales.span)[None]
+        return jnp.concatenate([*rows, state.psi[0].real])
+
+    def rate_noise(
+        self, method: Method, stepper: Stepper, now: Instant, state: State, h: Array
+    ) -> State | None:
+        """A rate such as k(1 − tanh t) is rounded beside its peak, however small it has become.
+        No step could follow that noise, so its effect on the state is allowed for."""
+        generator, peak = self.generator, self.scales.peak
+        least = Timing.GENTLE if Method.IMPLICIT in method else Timing.GENERAL
+        parts = generator.lanes.scheme.network.rates.parts
+        varying = np.concatenate([np.full(p.shape, p.timing >= least).ravel() for p in parts])
+        if not varying.any():
+            return None
+        faded = now.rates * self.rtol < stepper.rounding * self.options.eps * peak
+        noisy = now._replace(rates=jnp.where(varying[:, None] & faded, peak, 0))
+        stay = h / (1 + h * generator.escape(abs(now.rates)))
+        traffic = jax.vmap(generator.traffic, (None, 0))(noisy, state.psi)
+        gained = jax.vmap(generator.gains(noisy, stored))(abs(state.psi))
+        # Other jumps carry the noise on, so every state gets the largest share.
+        return stored(State(h * traffic, (stay * abs(gained)).max(1, keepdims=True)))
+
+    def with_unseen(self, ratio: Array, stepper: Stepper, rates: Array) -> Array:
+        """The error ratio, raised if a rate of no known form has jumped unseen."""
+        if self.scales.timing < Timing.GENERAL or (unseen := stepper.unseen(rates)) is None:
+            return ratio
+        allowed = jnp.maximum(self.scales.peak, abs(rates).max(0)) * UNSEEN * self.rtol
+        return jnp.maximum(ratio, jnp.nan_to_num(unseen / allowed).max(0))
+
+    def lower_bounds(self, state: State, left: Array, right: Array) -> State:
+        """On the traffic and the mean probabilities in a segment: by slowest gains, fastest losses.
+
+        A state that starts empty fills as a power of t, and holding that to a relative tolerance
+        takes many tiny steps. An error is harmless if it is small beside what is sure to follow.
+        """
+        generator = self.generator
+        p, left, right = lax.stop_gradient((abs(state.psi[0]), left, right))
+        if (
+            self.options.atol is not None
+            or generator.tilted
+            or self.scales.timing == Timing.GENERAL
+        ):
+            return State(jnp.zeros_like(left), jnp.zeros_like(p))
+        ts = inside(left + BOUND_TIMES.astype(p.dtype) * (right - left), left, right)
+        now, span = lax.stop_gradient(generator.at(ts)), (right - left) / 2
+        slowest = Instant(jnp.maximum(now.rates.min(0), 0), at_index(now, 0).tilt)
+        gains = generator.gains(slowest, stored)
+        staying = 1 / (1 + span * generator.escape(now.rates.max(0)))
+        mean = lax.fori_loop(0, SWEEPS, lambda _, x: staying * (p + span * gains(x)), staying * p)
+        traffic = span * generator.traffic(slowest, mean) * (slowest.tilt is None)
+        return lax.stop_gradient(State(traffic, jnp.minimum(BOUND_MARGIN * mean, BOUND_MOST)))
+
+
+def still_filling(bounds: State, before: State, after: State) -> State:
+    """The bounds without the states that have begun to empty, which must keep their digits."""
+    return State(bounds.K, jnp.where(abs(after.psi[0]) >= abs(before.psi[0]), bounds.psi, 0))

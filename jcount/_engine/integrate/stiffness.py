@@ -1,0 +1,65 @@
+"""The choice of stepper. Each lane changes between explicit and implicit steps by itself."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..cpu.barrier import stored
+from ..equation.rate_scales import RateScales
+from ..report import Method
+from ..steppers.diffrax_step import DiffraxStep
+from ..steppers.dopri8 import Dopri8
+from ..steppers.extrapolation import ExtrapolatedEuler
+from ..steppers.stepper import Stepper
+
+COST = {Method.ELIMINATION: 12.0, Method.KRYLOV: 400.0}  # of an implicit step, in explicit ones
+FIRST_WAIT = 16  # explicit steps before implicit ones are tried, since any start takes short ones
+LONGEST_WAIT = 2**16  # the wait doubles after each trial that does not pay, up to this
+TRIAL = 8  # implicit steps before they are judged, in which their size can grow
+STIFF, STABLE = 0.5, 2.0  # h × the fastest rate: where stability may begin to limit h, and must
+PAYBACK = 20  # implicit steps' worth of work that must remain for a trial to be worth its cost
+ENTRY, GROWING = 4, 1.3  # on h: when implicit steps begin, and while they are still lengthening
+
+
+class Choice(NamedTuple):
+    implicit: Array
+    steps: Array  # since the last change
+    wait: Array  # explicit steps before the next trial
+
+
+def steppers(scales: RateScales, rtol: float) -> dict[Method, Stepper]:
+    """Those of the job's plan, by the methods that a result then reports."""
+    plan, options = scales.lanes.plan, scales.lanes.options
+    found: dict[Method, Stepper] = {}
+    for method in plan.steppers[:1] if options.explicit_only else plan.steppers:
+        if method == Method.IMPLICIT:
+            found[method | plan.linear] = ExtrapolatedEuler()
+        else:
+            found[method] = DiffraxStep(options.solver, rtol) if options.solver else Dopri8()
+    return found
+
+
+def first(scales: RateScales) -> Choice:
+    zero = jnp.zeros(scales.lanes.count, jnp.int32)
+    implicit = scales.lanes.plan.steppers[0] == Method.IMPLICIT
+    return Choice(jnp.full(zero.shape, implicit), zero, zero + FIRST_WAIT)
+
+
+def choose(
+    scales: RateScales, old: Choice, old_h: Array, h: Array, rates: Array, length: Array, t: Array
+) -> tuple[Array, Choice]:
+    """The size and stepper after a step at the time `t`, in a segment of this `length`."""
+    lanes = scales.lanes
+    if len(lanes.plan.steppers) == 1:
+        return h, old
+    cost, fastest = COST[lanes.plan.linear], lanes.tables.fastest(rates)
+    remaining = lax.stop_gradient(scales.start + scales.span - t)
+    stiff = (h * fastest > STIFF) & (length > cost * h) & (remaining > PAYBACK * cost * h)
+    enter = ~old.implicit & (old.steps >= old.wait) & stiff
+    leave = old.implicit & (old.steps >= TRIAL) & (h * fastest < cost) & (h < GROWING * old_h)
+    enter, leave = stored((enter, leave))
+    h = jnp.where(leave, jnp.minimum(h, STABLE / fastest), jnp.where(enter, ENTRY * h, h))
+    wait = jnp.where(leave, jnp.minimum(2 * old.wait + int(TRIAL * cost), LONGEST_WAIT), old.wait)
+    change = enter | leave
+    return h, Choice(old.implicit ^ change, jnp.where(change, 0, old.steps + 1), wait)

@@ -1,0 +1,122 @@
+"""Linear systems in L₀, the generator at order 0: by elimination if banded, else by Krylov."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax, linear_transpose
+
+from ..cpu.barrier import stored
+from ..equation.generator import Generator, Instant
+from . import bicgstab
+from .banded_gth import eliminate
+
+STEP_RESIDUAL = 1e-12  # in an implicit substep, whose error the extrapolation magnifies
+STEP_ITERATIONS = 2000  # after which a shorter step, being better conditioned, is cheaper
+STEADY_RESIDUAL = 1e-2  # of rtol, since the error is the residual times a condition number
+STEADY_ITERATIONS = 20_000  # unless `max_steps` is given
+
+Solver = Callable[[Array], Array]
+
+
+def _factorise(generator: Generator, now: Instant, h: Any, leak: Array) -> Solver:
+    assert generator.tables.band is not None
+    tilted = generator.counted_rates(now.rates) * generator.tilt(now).gain
+    gains = h * jnp.concatenate([now.rates, tilted], dtype=tilted.dtype)
+    return eliminate(generator.tables.band, generator.lanes.scheme.graph.band[1], gains, leak)
+
+
+def resolvent(generator: Generator, now: Instant, h: Array, rho: Any) -> Callable[..., Array]:
+    """A solver for (1 + h(ρ − L₀)) x = b, which takes b and a guess."""
+    leak = jnp.ones((generator.size, 1), h.dtype) + h * rho  # the sums of the columns
+    if generator.tilted:
+        growth = generator.tilt(now).factor[0] * generator.counted_rates(now.rates)
+        leak = leak - h * generator.tables.counted.leave.total(growth)
+    if generator.tables.band is not None:
+        solve = _factorise(generator, now, h, leak)
+        return lambda b, guess: solve(b)
+    gains, escape = generator.gains(now, stored), stored(generator.escape(now.rates))
+    diagonal = 1 + h * (rho + escape)
+    jacobi = stored(1 / lax.stop_gradient(1 + h * (abs(rho) + escape)))
+    # leakᵀx = Σb follows from the system. Adding it lifts the small eigenvalue of a long step.
+    lift = lax.stop_gradient(h * escape / abs(leak).sum(0))
+
+    def matvec(x: Array) -> Array:
+        return jacobi * (diagonal * x - h * gains(x) + lift * (leak * x).sum(0))
+
+    def correct(b: Array, guess: Array) -> Array:
+        residual = jacobi * (b + lift * b.sum(0)) - matvec(guess)
+        rtol = max(STEP_RESIDUAL, 100 * generator.lanes.options.eps)
+        return guess + bicgstab.solve(matvec, residual, rtol, STEP_ITERATIONS)
+
+    return correct
+
+
+class Stationary:
+    """The stationary state `p` of an untilted generator, NaN where it was not found, and solvers
+    among the vectors of zero trace."""
+
+    def __init__(self, generator: Generator, now: Instant) -> None:
+        self.generator, self.now = generator, now
+        fastest = lax.stop_gradient(generator.tables.fastest(now.rates))
+        self.speed = jnp.where(fastest > 0, fastest, 1)
+        ones = stored(jnp.ones((generator.size, len(fastest)), fastest.dtype))
+        if generator.tables.band is None:
+            self.solve, guess = self.shifted(0.0), ones / generator.trace(ones)
+            flow = generator.gains(now, stored)(guess) - generator.escape(now.rates) * guess
+            self.p = guess + self.solve(flow)
+            self.unique = ~self._disconnected()
+            return
+        # Every solve is pinned at one state. A likely one keeps rounding from being magnified.
+        slight = float(jnp.finfo(ones.dtype).eps) ** 2 * ones
+        rough = _factorise(generator, lax.stop_gradient(now), 1 / self.speed, slight)(slight)
+        self.pin = _first_largest(rough)
+        self.solve, self.p = self._pinned(0.0)
+        self.unique = jnp.isfinite(self.p).all(0)  # a second closed class gives a zero pivot
+
+    def shifted(self, z: Any) -> Solver:
+        """A solver for (z − L₀) x = b, where tr b = tr x = 0."""
+        generator, options = self.generator, self.generator.lanes.options
+        if generator.tables.band is not None:
+            return self._pinned(z)[0]
+        gains, escape = generator.gains(self.now, stored), stored(generator.escape(self.now.rates))
+        jacobi = stored(1 / lax.stop_gradient(z + jnp.where(escape > 0, escape, self.speed)))
+
+        def matvec(x: Array) -> Array:
+            return jacobi * ((z + escape) * x - gains(x)) + generator.trace(x) / len(x)
+
+        rtol = max(options.tolerance(generator.length - 1) * STEADY_RESIDUAL, 10 * options.eps)
+        limit = options.max_steps or STEADY_ITERATIONS
+        return lambda b: bicgstab.solve(matvec, jacobi * b, rtol, limit)
+
+    def _pinned(self, z: Any) -> tuple[Solver, Array]:
+        solve = _factorise(self.generator, self.now, 1 / self.speed, self.pin + z / self.speed)
+        null = solve(self.pin)
+        null = null / self.generator.trace(null)
+
+        def traceless(b: Array) -> Array:
+            x = solve(b / self.speed)
+            return x - null * self.generator.trace(x)
+
+        return traceless, null
+
+    def _disconnected(self) -> Array:
+        """Whether rates of zero cut some state off from the likeliest one."""
+        now = lax.stop_gradient(self.now)
+        gains, likeliest = self.generator.gains(now, stored), _first_largest(jnp.nan_to_num(self.p))
+        reached = jnp.where((now.rates == 0).any(0), likeliest, 1)
+
+        def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (leads,) = linear_transpose(gains, likeliest)(carry[0])
+            new = jnp.where(leads > 0, 1, carry[0])
+            return new, (new != carry[0]).any()
+
+        reached, _ = lax.while_loop(lambda c: c[1], spread, (reached, ~reached.astype(bool).all()))
+        return (reached == 0).any(0)
+
+
+def _first_largest(x: Array) -> Array:
+    """1 at the largest entry of each lane, and 0 elsewhere."""
+    x = lax.stop_gradient(x)
+    index = jnp.arange(len(x), dtype=jnp.int32)[:, None]
+    return (index == jnp.where(x == x.max(0), index, len(x)).min(0)).astype(x.dtype)

@@ -1,0 +1,88 @@
+"""What can be wrong with a model at its parameter values, in words for its user."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .model import Model
+from .terms.term import Timing
+
+
+def require_steady_state(model: Model, as_start: bool) -> None:
+    """Refuse a model that has no one steady state, for a long-time limit or `as_start`."""
+    scheme = model.scheme
+    if scheme.timing != Timing.CONSTANT and scheme.period is None:
+        if not as_start:
+            raise ValueError(
+                "The model depends on time but has no period, so it has no long-time limit. "
+                "Give it a `period`, or use jc.solve at a finite time."
+            )
+        if scheme.start == "periodic":
+            raise ValueError('initial="periodic" needs a period. Give the model its `period`.')
+    if len(scheme.graph.closed_classes) > 1:
+        raise not_unique(model)
+
+
+def require_declared_switches(model: Model) -> None:
+    """Refuse a derivative that would miss the motion of a switch, and so be silently wrong.
+
+    Each array of `model` has been replaced by whether it is being differentiated.
+    """
+    scheme = model.scheme
+    hidden = scheme.network.rates.hidden | scheme.network.weights.hidden
+    declared = scheme.breakpoints.reads | (
+        scheme.period.reads if scheme.period and scheme.breakpoints.shape[0] else set()
+    )
+    for name in sorted(hidden - declared):
+        if any(leaf is True for leaf in jax.tree.leaves(model.params[name])):
+            raise ValueError(
+                f"The parameter {name!r} moves a time at which a rate or weight may jump, and "
+                "a derivative cannot see that. Add the time to `breakpoints`, as an expression "
+                "of the parameter. If nothing jumps, write it with max, min or abs."
+            )
+
+
+def bad_rate(model: Model, t: float) -> str:
+    """Which rate is out of bounds at the time `t`."""
+    rates = np.asarray(model.rates(t))
+    jump = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
+    kind = "negative" if rates[jump] < 0 else "not finite"
+    return (
+        f"The rate of {model.scheme.jump_name(jump)} is {kind} at t = {t * (t > 1e-99):.6g}: "
+        f"{rates[jump]:.4g}. Check the parameters; a rate must stay finite and at least 0."
+    )
+
+
+def bad_period(model: Model, t: float) -> Exception:
+    """The error for rates that differ between the time `t` and a period later."""
+    assert model.scheme.period is not None
+    period = abs(float(model.scheme.period(jnp.asarray(0.0), model.scope)))
+    if not period > 0:
+        return ValueError(f"The period is {period}. It must be positive.")
+    first, second = (np.asarray(model.rates(time)) for time in (t, t + period))
+    gap = abs(first - second) / np.maximum(abs(first) + abs(second), 1e-300)
+    jump = int(np.argmax(gap))
+    detail = (
+        f"the rate of {model.scheme.jump_name(jump)} is {first[jump]:.9g} at t = {t:.6g} and "
+        f"{second[jump]:.9g} one period later"
+        if gap[jump] > 1e-9
+        else "they change after many periods"
+    )
+    return ValueError(
+        f"The rates do not have the period {period:.9g}: {detail}. "
+        "Give the period to full precision, or leave it out."
+    )
+
+
+def not_unique(model: Model, possible: Any = True, t: float = np.nan) -> Exception:
+    """The error for a model with several closed classes, if only the `possible` jumps happen."""
+    names = [repr(model.scheme.states.names[i]) for i in model.scheme.graph.closed(possible)[:4]]
+    where = f"one holds {names[0]}, another {names[1]}" if len(names) > 1 else "at these rates"
+    driven = model.scheme.timing and not np.isnan(t)
+    return ValueError(
+        f"The stationary state{f' of the rates at t = {t:.6g}' if driven else ''} is not unique: "
+        f"the model has several closed classes of states ({where}). Join them by a jump, or give "
+        "`initial` a state or probabilities and ask for a finite time."
+    )
