@@ -15,7 +15,7 @@ from ._model.model import Model
 from ._model.terms.drives import Piecewise, Pulse, Sampled
 from ._statistics.adiabatic import Adiabatic, adiabatic
 from ._statistics.distribution import Distribution, distribution
-from ._statistics.generating import generating_function
+from ._statistics.generating import generating_function, tilted_generator
 from ._statistics.joint import JointCumulants, joint_cumulants
 from ._statistics.large_deviations import rate_function, scgf
 from ._statistics.long_time import LongTime, long_time
@@ -63,6 +63,7 @@ __all__ = [
     "simulate",
     "solve",
     "sweep",
+    "tilted_generator",
     "trajectory",
     "waiting_times",
     "with_detector",

@@ -58,6 +58,8 @@ MESSAGES = {
     "repeat, give the model a `period`; if none is singular there, raise max_steps or rtol.",
     Status.STALLED: "The step shrank to nothing at t = {t:.6g}. A rate or weight may be singular "
     "there; if it jumps, add that time to `breakpoints`.",
+    Status.STOPPED: "diffrax stopped at t = {t:.6g}. If a rate jumps there, add the time to "
+    "`breakpoints`; if the model is stiff, give solver=diffrax.Kvaerno5(); else raise max_steps.",
     Status.NOT_CONVERGED: "The iteration for the long-time state did not converge: the model is "
     "too large to factorise and relaxes too slowly. Raise max_steps or rtol, or use jc.solve.",
     Status.CANCELLED: "Counted jumps go back and forth so fast that their net count is lost in "

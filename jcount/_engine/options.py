@@ -1,6 +1,7 @@
 """The settings that every integrating function takes."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypedDict
@@ -11,9 +12,12 @@ import numpy as np
 
 from .._model.names import unknown
 
-METHODS = ("auto", "exponential", "periodic", "explicit", "implicit", "krylov")
+METHODS = ("auto", "exponential", "periodic", "explicit", "implicit", "krylov", "diffrax")
 NUMBERS = (int, float, np.integer, np.floating)
-MAX_ORDER = {"float64": 60, "float32": 8}
+MAX_ORDER = {"float64": 60, "float32": 8}  # past which the digits or the range run out
+RTOL = {"float64": 1e-8, "float32": 1e-5}  # local errors add up to well below 1e-6 in float64
+LOW_ORDER, DIGITS_PER_ORDER, LEAST_RTOL = 4, 0.45, 1e-13  # a higher order magnifies a step's error
+ADJOINTS = "diffrax.ForwardMode() or diffrax.RecursiveCheckpointAdjoint()"
 
 
 class Settings(TypedDict, total=False):
@@ -27,6 +31,8 @@ class Settings(TypedDict, total=False):
     dtype: Any
     method: str
     max_step: float | None
+    stepsize_controller: diffrax.AbstractStepSizeController | None
+    dt0: float | None
 
 
 @dataclass(frozen=True)
@@ -49,12 +55,13 @@ class Options:
         return float(np.finfo(self.dtype).eps)
 
     def tolerance(self, order: int) -> float:
-        """`rtol`. High orders magnify each step's error, so their default is tighter."""
+        """`rtol`, or its default for this order."""
         if self.rtol is not None:
             return max(self.rtol, 10 * self.eps)
         if self.dtype == "float32":
-            return 1e-5
-        return max(1e-8 * 10 ** (-0.45 * max(order - 4, 0)), 1e-13)
+            return RTOL["float32"]
+        digits = DIGITS_PER_ORDER * max(order - LOW_ORDER, 0)
+        return max(RTOL["float64"] * 10**-digits, LEAST_RTOL)
 
 
 _DEFAULTS = Options()
@@ -73,16 +80,19 @@ def read_options(settings: Settings) -> Options:
             raise ValueError(f"{name} is {value!r}. Give a plain number between 0 and {top}.")
         given[name] = float(value)
     if "max_steps" in given:
-        steps = given["max_steps"]
-        if not isinstance(steps, NUMBERS) or not 1 <= steps < 2**31 or steps % 1:
-            raise ValueError(f"max_steps is {steps!r}. Give a whole number from 1 to 2e9.")
-        given["max_steps"] = int(steps)
-    if given.get("method", "auto") not in METHODS:
-        raise unknown("method", given["method"], METHODS)
+        given["max_steps"] = _whole("max_steps", given["max_steps"])
+    if (method := given.get("method", "auto")) not in METHODS:
+        raise unknown("method", method, METHODS)
+    if method == "diffrax":
+        raise ValueError('Only solve and generating_function have method="diffrax". Leave it out.')
+    for name in given.keys() & {"stepsize_controller", "dt0"}:
+        raise ValueError(f'{name} needs method="diffrax". Else give rtol, atol or max_step.')
     if "solver" in given:
-        _check_solver(given["solver"], given.get("method", "auto"))
+        check_solver(given["solver"])
+        if method != "auto":
+            raise ValueError(f"Both a solver and method={method!r} are given. Keep one.")
     if "adjoint" in given:
-        given["adjoint"] = _direction(given["adjoint"])
+        given |= _read_adjoint(given["adjoint"])
     given["dtype"] = _precision(given.get("dtype", "float64"))
     return Options(**given)
 
@@ -90,11 +100,8 @@ def read_options(settings: Settings) -> Options:
 def read_order(order: Any, options: Options, least: int = 0) -> int:
     """Check the highest order asked for."""
     most = MAX_ORDER[options.dtype]
-    if (
-        not isinstance(order, Integral)
-        or isinstance(order, bool)
-        or not least <= int(order) <= most
-    ):
+    whole = isinstance(order, Integral) and not isinstance(order, bool)
+    if not whole or not least <= int(order) <= most:
         raise ValueError(
             f"order is {order!r}. In {options.dtype}, give a plain integer from {least} to {most}."
         )
@@ -116,23 +123,33 @@ def _precision(dtype: Any) -> str:
     return "float32" if name == "float32" else "float64"
 
 
-def _check_solver(solver: Any, method: str) -> None:
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+def check_solver(solver: Any, adaptive: bool = True) -> None:
+    kind = diffrax.AbstractAdaptiveSolver if adaptive else diffrax.AbstractSolver
+    # KenCarp4 and the like need an equation in two terms, and this one has no natural split.
+    if not isinstance(solver, kind) or solver.term_structure is not diffrax.AbstractTerm:
         raise ValueError(
-            f"solver is {solver!r:.60}. Give a diffrax solver with an error estimate, such as "
-            "diffrax.Tsit5() or diffrax.Kvaerno5(). For jcount's own methods use method=."
+            f"solver is {solver!r:.60}. Give a diffrax solver for a single ODETerm, with an error "
+            "estimate: diffrax.Tsit5(), or Kvaerno5() if stiff. For jcount's own use method=."
         )
-    if method != "auto":
-        raise ValueError(f"Both a solver and method={method!r} are given. Keep one.")
 
 
-def _direction(adjoint: Any) -> str | None:
+def _read_adjoint(adjoint: Any) -> dict[str, Any]:
     if not isinstance(adjoint, diffrax.AbstractAdjoint):
-        raise ValueError(
-            f"adjoint is {adjoint!r:.60}. Give diffrax.ForwardMode() or "
-            "diffrax.RecursiveCheckpointAdjoint()."
-        )
+        raise ValueError(f"adjoint is {adjoint!r:.60}. Give {ADJOINTS}.")
     if isinstance(adjoint, diffrax.ForwardMode):
-        return "forward"
-    reverse = diffrax.RecursiveCheckpointAdjoint | diffrax.BacksolveAdjoint
-    return "reverse" if isinstance(adjoint, reverse) else None
+        return {"adjoint": "forward"}
+    if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint | diffrax.BacksolveAdjoint):
+        held = getattr(adjoint, "checkpoints", None)
+        return {
+            "adjoint": "reverse",
+            "checkpoints": held if held is None else _whole("checkpoints", held),
+        }
+    name = type(adjoint).__name__
+    warnings.warn(f"{name} is not used by jcount's own methods. Give {ADJOINTS}.", stacklevel=4)
+    return {"adjoint": None}
+
+
+def _whole(name: str, value: Any) -> int:
+    if not isinstance(value, NUMBERS) or not 1 <= value < 2**31 or value % 1:
+        raise ValueError(f"{name} is {value!r}. Give a whole number from 1 to 2e9.")
+    return int(value)

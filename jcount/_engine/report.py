@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     OVERFLOW = enum.auto()
     CANCELLED = enum.auto()
     SPIKE = enum.auto()  # sampling met a rate above its bound
+    STOPPED = enum.auto()  # `diffeqsolve` did not reach the end
     STIFF = enum.auto()  # an explicit_only job needs the implicit stepper
 
 
@@ -33,6 +34,7 @@ class Method(enum.IntFlag):
     ELIMINATION = enum.auto()
     KRYLOV = enum.auto()
     PERIODIC = enum.auto()
+    DIFFRAX = enum.auto()
 
 
 class Report(NamedTuple):

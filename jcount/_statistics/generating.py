@@ -1,4 +1,4 @@
-"""The generating function F = ⟨λᴺ⟩, as a function of the counting field."""
+"""The generating function F = ⟨λᴺ⟩, and the tilted generator that it obeys."""
 
 import dataclasses
 import functools
@@ -10,15 +10,22 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .._engine import memory
+from .._engine.errors import known
 from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options
 from .._engine.problem import Layout, Problem, take_apart
 from .._engine.report import Report
 from .._engine.transforms.primitive import run
+from .._model import checks
 from .._model.model import Model
+from .._plain.method import generator
+from .._plain.route import evolve
+from .._plain.settings import read_choices
 from . import conversions
-from .arguments import Counter, ascending, is_traced, pose, read_times
+from .arguments import Counter, ascending, is_traced, pose, read_model, read_reals, read_times
+from .result import vouch
 
 
 def generating_function(
@@ -41,10 +48,54 @@ def generating_function(
     >>> round(float(jax.jacfwd(jax.jacfwd(F))(1.0)), 9)
     9.0
     """
-    options, field = read_options(settings), _read_field(lam, s)
-    stops, place = ascending(read_times(ts))
-    index, problem = pose(model, counter, ts=stops)
+    field, (stops, place) = _read_field(lam, s), ascending(read_times(ts))
+    if settings.get("method") == "diffrax":
+        direction, choices = read_model(model).direction(counter), read_choices(settings)
+        K, psi, _ = evolve(model, direction, stops, 0, choices, _finite(field).ravel())
+        K, mass = K[..., 0].T, psi.sum(-1).T
+        # The size of F stays in the logarithm, and its phase is brought to the principal branch.
+        values = K.real + jnp.log(jnp.exp(K - K.real) * mass) if log else jnp.exp(K) * mass
+        return values.reshape(-1, *field.shape)[place]
+    options, (index, problem) = read_options(settings), pose(model, counter, ts=stops)
     return launch(on_fields, Evolve(0, index, options, keep=0), problem, field, place, bool(log))[0]
+
+
+def tilted_generator(
+    model: Model, t: Any = 0.0, lam: Any = None, *, s: Any = None, counter: Counter = None
+) -> Array:
+    """The dense matrix L(λ, t) of φ′ = Lφ, where F = Σφ. `L[i, j]` is the rate j → i, times λ^w.
+
+    Give one `lam` or `s`, real or complex, or neither for the master equation's own matrix. It is
+    plain `jax.numpy`, so `jet`, `jacfwd` and a `diffrax.ODETerm` of your own all accept it.
+
+    >>> level = jc.examples.single_level(k_in=1.0, k_out=3.0)
+    >>> jc.tilted_generator(level, lam=2.0).round(9).tolist()
+    [[-1.0, 6.0], [1.0, -3.0]]
+    """
+    size = len(read_model(model).scheme.states)
+    memory.require(16.0 * size**2, "The matrix is dense. jc.solve does not need it.")
+    untilted = lam is None and s is None
+    field, time = 0.0 if untilted else _finite(_read_field(lam, s)), read_reals(t, "`t`")
+    if np.ndim(field) or time.ndim:
+        raise ValueError(
+            f"`t` has shape {time.shape} and the counting field {np.shape(field)}. "
+            "Give one number for each, and use jax.vmap for more."
+        )
+    direction = np.zeros(len(model.counters)) if untilted else model.direction(counter)
+    rates = jax.lax.stop_gradient(model.rates(time))
+    allowed = model.scheme.allows_rates(rates, abs(rates).max(initial=0)).all()
+    message = (
+        ""
+        if is_traced(allowed) or allowed
+        else checks.bad_rate(*jax.tree.map(known, (model, time)))
+    )
+    return vouch(generator(model, jnp.asarray(time), direction, field), allowed, message)
+
+
+def _finite(s: Any) -> Array:
+    """λ = 0 is s = −∞, which must leave a weight of 0 alone."""
+    s = jnp.asarray(s)
+    return jnp.where(s.real == -np.inf, -(float(jnp.finfo("float32").max) ** 0.5), s)
 
 
 def _read_field(lam: Any, s: Any) -> Any:

@@ -18,8 +18,10 @@ from .._engine.problem import Problem
 from .._engine.report import Report
 from .._engine.transforms.primitive import run
 from .._model.model import Model
+from .._plain.route import evolve
+from .._plain.settings import read_choices
 from . import conversions
-from .arguments import Counter, ascending, pose, read_times
+from .arguments import Counter, ascending, pose, read_model, read_times
 from .result import Labelled, Result, method_name, order_name, over
 
 CONVERTED = 6  # up to this order, factorial cumulants follow from cumulants with no real loss
@@ -122,16 +124,21 @@ def solve(
 
     The cumulants are the derivatives in s of ln Σφ, where φ′ = L(s, t) φ. All orders are integrated
     together, each under error control. `counter` is a name or `{name: coefficient}`.
+    `method="diffrax"` runs one `diffrax.diffeqsolve` in place of jcount's own loop.
 
     >>> stats = jc.solve(jc.examples.pump(), [1.0, 10.0], order=3)
     >>> stats.cumulants.shape, round(float(stats.variance[1]), 4)
     ((2, 4), 5.0425)
     """
-    options, times = read_options(settings), read_times(ts)
+    times = read_times(ts)
     stops, place = ascending(times)
-    index, problem = pose(model, counter, ts=stops)
-    job = Evolve(read_order(order, options), index, options)
-    fields, report = launch(_recipe, job, problem, place)
+    if settings.get("method") == "diffrax":
+        fields, report = _by_diffrax(read_model(model), counter, stops, place, order, settings)
+    else:
+        options = read_options(settings)
+        index, problem = pose(model, counter, ts=stops)
+        job = Evolve(read_order(order, options), index, options)
+        fields, report = launch(_recipe, job, problem, place)
     labels = {"ts": times, "_states": model.scheme.states.names}
     return Statistics._of(**fields, **labels, steps=report.steps, _method=report.method)
 
@@ -151,6 +158,27 @@ def _recipe(job: Evolve, problem: Problem, place: Any) -> tuple[Any, Report]:
     fields = {
         "cumulants": cumulants[place],
         "probabilities": psi[place, 0],
+        "_factorial": factorial,
+    }
+    return {"ok": report.ok, **fields}, report
+
+
+def _by_diffrax(
+    model: Model, counter: Counter, ts: Any, place: Any, order: Any, settings: Settings
+) -> tuple[Any, Report]:
+    choices, direction = read_choices(settings), model.direction(counter)
+    order, factorial = read_order(order, choices.options), None
+    K, psi, report = evolve(model, direction, ts, order, choices)
+    cumulants = K[:, : order + 1].at[:, 0].multiply(0)  # ln F is 0, and only its rounding is not
+    if order > CONVERTED:
+        in_lambda, _, second = evolve(model, direction, ts, order, choices, factorial=True)
+        in_lambda = in_lambda.at[:, 0].multiply(0)
+        factorial = jnp.where(second.ok, in_lambda, conversions.factorial_cumulants(cumulants))[
+            place
+        ]
+    fields = {
+        "cumulants": cumulants[place],
+        "probabilities": model.scheme.clip(psi)[place],
         "_factorial": factorial,
     }
     return {"ok": report.ok, **fields}, report

@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..._digest import digest
 from ..jumps import Dwell, Jump
 from ..terms.reader import Reader
-from ..terms.term import ONE, Number, Product, Stack, Term
+from ..terms.term import ONE, Number, Product, Scope, Stack, Term
 from .states import States
 
 DEFAULT_COUNTER = "count"
@@ -99,6 +101,19 @@ class Network:
             *(a for t in (self.counted, self.dwells) for a in (t.owner, t.counter, *t.weight)),
             self.counters,
         )
+
+    def weights_at(
+        self, t: Array, scope: Scope, direction: Any, states: int
+    ) -> tuple[Array, Array]:
+        """What each jump adds to a combination of the counters, and each state in unit time."""
+        values, direction = self.weights(t, scope), jnp.asarray(direction, t.dtype)
+
+        def total(tally: Tally, size: int) -> Array:
+            channel, scale = tally.weight
+            rows = direction[tally.counter] * values[channel] * scale.astype(t.dtype)
+            return jnp.zeros(size, t.dtype).at[tally.owner].add(rows)
+
+        return total(self.counted, self.source.size), total(self.dwells, states)
 
 
 def _read(

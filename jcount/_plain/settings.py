@@ -1,0 +1,138 @@
+"""What `diffeqsolve` is given: the user's choices, and defaults for the rest."""
+
+import math
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jax import Array, lax
+
+from .._engine.options import NUMBERS, Options, Settings, check_solver, read_options
+from .._model.model import Model
+from .._model.terms.term import Timing
+
+MAX_STEPS = 16**4  # `DirectAdjoint` nests one more loop for each power of 16
+STEPS_PER_SWITCH = 64  # `max_steps` over this many switches of a drive are listed while tracing
+ATOL = 1e-22  # on any probability or scaled cumulant: six digits of an event as rare as 1e-13
+NEWTON_ATOL = 1e-3  # of rtol, for an implicit solver's root finder
+PER_RUN, PER_PERIOD = 128, 8  # the fewest steps: if a rate may hide a pulse, and in a period
+
+
+class Choices(NamedTuple):
+    """The user's objects of diffrax, which may hold arrays, and the other options."""
+
+    options: Options
+    solver: Any
+    adjoint: Any
+    controller: Any
+    dt0: Any
+
+
+def read_choices(settings: Settings) -> Choices:
+    """Check the keywords of a call with method="diffrax"."""
+    rest: Any = {name: value for name, value in settings.items() if value is not None}
+    names = "method", "solver", "adjoint", "stepsize_controller", "dt0"
+    _, solver, adjoint, controller, dt0 = (rest.pop(name, None) for name in names)
+    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
+        raise ValueError(f"adjoint is {adjoint!r:.60}. Give one such as diffrax.ForwardMode().")
+    if isinstance(adjoint, diffrax.ImplicitAdjoint | diffrax.BacksolveAdjoint):
+        raise ValueError(
+            f"{type(adjoint).__name__} cannot differentiate this solve, which saves several times "
+            "and reads the model inside its term. Give diffrax.RecursiveCheckpointAdjoint()."
+        )
+    if not isinstance(controller, diffrax.AbstractStepSizeController | None):
+        raise ValueError(
+            f"stepsize_controller is {controller!r:.60}. Give one such as diffrax.PIDController."
+        )
+    for name in rest.keys() & {"rtol", "atol", "max_step"} if controller is not None else ():
+        raise ValueError(f"Both a stepsize_controller and {name} are given. Set it in the first.")
+    if dt0 is not None and not (isinstance(dt0, NUMBERS) and 0 < dt0 < math.inf):
+        raise ValueError(f"dt0 is {dt0!r}. Give a positive number.")
+    solver = diffrax.Dopri8() if solver is None else solver
+    check_solver(solver, adaptive=controller is None or _is_adaptive(controller))
+    # Of diffrax's adjoints, only this one has both `grad` and `jacfwd`.
+    adjoint = diffrax.DirectAdjoint() if adjoint is None else adjoint
+    return Choices(read_options(rest), solver, adjoint, controller, None if dt0 is None else float(dt0))
+
+
+def _is_adaptive(controller: Any) -> bool:
+    return isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+
+
+class RelativeController(diffrax.PIDController):
+    """Errors are relative, since no one `atol` suits both a rare event and a mean that cancels.
+    A derivative that happens to vanish is judged beside the lower ones."""
+
+    floor: float = eqx.field(default=ATOL, kw_only=True)
+
+    def adapt_step_size(  # type: ignore[override]
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any
+    ) -> Any:
+        size = lax.stop_gradient(jnp.fmax(abs(y0), abs(y1))).max(-1, keepdims=True)
+        size = lax.cummax(size.at[0, 0].set(0))
+        # K is a logarithm, and a mean may cancel where the variance cannot.
+        size = size.at[0, 0].set(1).at[1, 0].set(size[min(2, len(size) - 1), 0])
+        ones, relative = jnp.ones_like(y0), error / (size + self.floor / self.rtol)
+        return super().adapt_step_size(t0, t1, ones, ones, args, relative, *rest)
+
+
+def diffeqsolve_settings(
+    choices: Choices, model: Model, order: int, ts: Array, switches: Array, rate: Array
+) -> dict[str, Any]:
+    """For a solve to the times `ts`, whose fastest `rate` is known roughly."""
+    options, controller, dt0 = choices.options, choices.controller, choices.dt0
+    if controller is None:
+        longest: Any = ts[-1] / PER_RUN if model.scheme.timing == Timing.GENERAL else jnp.inf
+        if model.period is not None and model.scheme.timing > Timing.STEPS:
+            longest = jnp.minimum(longest, model.period / PER_PERIOD)
+        longest = lax.stop_gradient(jnp.asarray(options.max_step or longest, ts.dtype))
+        rtol, floor = options.tolerance(order), ATOL if options.atol is None else options.atol
+        floor = max(floor, float(np.finfo(ts.dtype).tiny))
+        controller = RelativeController(
+            rtol, rtol * NEWTON_ATOL, norm=optx.max_norm, dtmax=longest, floor=floor
+        )
+        dt0 = dt0 or lax.stop_gradient(jnp.minimum(longest, 1 / (rate + 1 / ts[-1])))
+    if _is_adaptive(controller):  # it also steps to each time, since interpolation is less exact
+        jumps = switches if switches.size else None
+        controller = diffrax.ClipStepSizeController(controller, step_ts=ts, jump_ts=jumps)
+    return {
+        "solver": choices.solver,
+        "adjoint": choices.adjoint,
+        "stepsize_controller": controller,
+        "dt0": dt0,
+        "max_steps": options.max_steps or MAX_STEPS,
+    }
+
+
+def count_repeats(model: Model, ts: Any, options: Options) -> tuple[int, ...]:
+    """How often each list of switches must be repeated to cover the solve. diffrax takes them as
+    one array, so while JAX is tracing they are given a fixed room."""
+    end = ts[-1] + (
+        model.period if model.scheme.start == "periodic" and model.period is not None else 0
+    )
+    limit, counts = options.max_steps or MAX_STEPS, []
+    for times, repeat in model.switches(options.dtype):
+        needed = 0.0 if repeat is None else lax.stop_gradient(jnp.nan_to_num(end / abs(repeat)))
+        if isinstance(needed, jax.core.Tracer):
+            needed = limit / STEPS_PER_SWITCH / times.size
+        # A power of two, so that other times seldom compile again.
+        counts.append(2 ** math.ceil(math.log2(np.clip(needed, 0, limit / times.size) + 1)))
+    return tuple(counts)
+
+
+def switch_times(model: Model, repeats: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
+    """The ascending times at which a rate or weight jumps, and the time up to which that is all."""
+    found, complete = [jnp.zeros(0, dtype)], jnp.array(jnp.inf, dtype)
+    for (times, repeat), count in zip(model.switches(dtype), repeats, strict=True):
+        if repeat is not None:
+            real = jnp.isfinite(repeat) & (repeat > 0)  # a drive of frequency 0 never switches
+            repeat = jnp.where(real, repeat, 1)
+            times = times % repeat + repeat * jnp.arange(count, dtype=dtype)[:, None]
+            times = jnp.where(real, times, -1)
+            complete = jnp.minimum(complete, jnp.where(real, count * repeat, jnp.inf))
+        found.append(jnp.where(jnp.isfinite(times), times, -1).ravel())
+    return jnp.sort(jnp.concatenate(found)), complete
