@@ -1,5 +1,6 @@
 import diffrax
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -132,6 +133,36 @@ def test_the_backward_pass_is_under_error_control():
         lambda R: oracle.cumulants(oracle.pump(R, 40), [1, 0], 10, 2)[1], 0, 0.01
     )
     assert_slopes(jax.grad(mean)(0.0), expected)
+
+
+@pytest.mark.slow
+def test_a_diffrax_solver_with_a_backward_pass_of_few_checkpoints():
+    def variance(R):
+        model, adjoint = PUMP.replace(period=None), diffrax.RecursiveCheckpointAdjoint(3)
+        found = jc.solve(model.with_params(R=R), 3.0, solver=diffrax.Tsit5(), adjoint=adjoint)
+        return found.variance
+
+    expected = oracle.slope(lambda R: oracle.cumulants(oracle.pump(R), [1, 0], 3, 2)[2], 0.5, 0.01)
+    assert_slopes(jax.grad(variance)(0.5), expected)
+
+
+def test_an_adjoint_is_honoured_or_says_that_it_is_not(monkeypatch):
+    held, while_loop = [], eqxi.while_loop
+    monkeypatch.setattr(
+        eqxi, "while_loop", lambda *a, **k: held.append(k["checkpoints"]) or while_loop(*a, **k)
+    )
+
+    def lower(adjoint):
+        jax.jit(jax.grad(lambda m: jc.solve(m, 1.0, adjoint=adjoint).mean)).lower(level)
+
+    level = jc.examples.single_level()
+    lower(diffrax.ForwardMode())
+    assert not held
+    lower(diffrax.RecursiveCheckpointAdjoint(checkpoints=5))
+    assert set(held) == {5}
+    for adjoint in (diffrax.DirectAdjoint(), diffrax.ImplicitAdjoint()):
+        with pytest.warns(UserWarning, match=f"{type(adjoint).__name__} is not used"):
+            lower(adjoint)
 
 
 def test_a_backward_pass_over_stiff_steps_repeats_them():

@@ -1,5 +1,7 @@
 """Every example in the README, the manual and the docstrings."""
 
+import ast
+import decimal
 import doctest
 import importlib
 import inspect
@@ -19,6 +21,7 @@ from jcount import cli
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [m.name for m in pkgutil.walk_packages(jc.__path__, "jcount.") if "main" not in m.name]
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 EXAMPLES = [
     test
     for name in MODULES
@@ -33,6 +36,30 @@ def test_docstring(test):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+def run(block, names):
+    """An expression followed by a comment of numbers must give them, to the digits shown."""
+    lines = block.encode().splitlines()
+    for node in ast.parse(block).body:
+        comment = lines[node.end_lineno - 1][node.end_col_offset :].decode()
+        shown = re.fullmatch(rf"\s*# ([\[(]*{NUMBER}([\[\](), ]+{NUMBER})*[\])]*)(: .*)?", comment)
+        if not shown:
+            exec(compile(ast.Module([node], []), "<manual>", "exec"), names)
+            continue
+        assert isinstance(node, ast.Expr), f"Only an expression has a value to show:{comment}"
+        value = eval(ast.unparse(node), names | {"print": lambda *values: values})
+        found = np.concatenate([np.ravel(part) for part in jax.tree.leaves(value)])
+        for x, text in zip(found, re.findall(NUMBER, shown[1]), strict=True):
+            last_digit = 10.0 ** decimal.Decimal(text).as_tuple().exponent
+            assert abs(x - float(text)) <= 0.51 * last_digit, (ast.unparse(node), found)
+
+
+def test_a_wrong_number_in_the_manual_is_noticed():
+    run("x = 1 / 3\nx, [2 * x]  # 0.33, 6.7e-1: thirds\nx  # 1 in 3\n", {})
+    for wrong in ("1 / 3  # 0.334", "print(1, 2)  # 1, 3", "x = 1  # 1"):
+        with pytest.raises(AssertionError):
+            run(wrong, {})
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     """A block that begins with `# NAME.toml` or `# NAME.csv` is saved under that name."""
@@ -43,7 +70,7 @@ def test_page(page, tmp_path, monkeypatch):
         if file := re.match(r"# (\w+\.(?:toml|csv))\n", block):
             Path(file[1]).write_text(block, encoding="utf-8")
         elif language == "python":
-            exec(block, names)
+            run(block, names)
         for command in re.findall(r"(?:^|&& )jcount (.*)", block * (language == "sh"), re.M):
             assert cli.main(shlex.split(command)) == 0
     plt.close("all")

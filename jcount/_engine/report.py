@@ -59,10 +59,8 @@ class Report(NamedTuple):
     def fail(self, failed: Array, status: Status, when: Any = 0.0) -> "Report":
         """Record a failure in the lanes that had none."""
         fresh = failed & self.ok
-        return self._replace(
-            status=jnp.where(fresh, int(status), self.status),
-            when=jnp.where(fresh, when, self.when),
-        )
+        code = jnp.where(fresh, int(status), self.status)
+        return self._replace(status=code, when=jnp.where(fresh, when, self.when))
 
     def using(self, method: Method, where: Any = True) -> "Report":
         return self._replace(method=jnp.where(where, self.method | int(method), self.method))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,6 @@ import numpy as np
 from .names import unknown
 from .structure.scheme import PROBABILITY_TOLERANCE
 from .terms.reader import Reader, real_array
-
-if TYPE_CHECKING:
-    from .model import Model
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Levels:
         return cls(tuple(map(_plain, levels)), members)
 
     @classmethod
-    def of(cls, model: "Model", levels: Any = None) -> "Levels":
+    def of(cls, model: Any, levels: Any = None) -> "Levels":
         """The given levels, or else the model's own, or else one for each state."""
         levels = model.levels if levels is None else levels
         return cls.read({state: [state] for state in model.states} if levels is None else levels)
@@ -57,7 +54,7 @@ class Levels:
             found.append(place)
         return np.array(found, np.int32)[inverse]
 
-    def support(self, model: "Model") -> np.ndarray:
+    def support(self, model: Any) -> np.ndarray:
         """[level, state]: where the probability is not a plain zero."""
         return self._filled(model, lambda p: p != 0).astype(bool)
 
@@ -66,7 +63,7 @@ class Levels:
         """Whether each state always gives one level."""
         return all(p in (0, 1) for members in self.members for _, p in members)
 
-    def matrix(self, model: "Model") -> Any:
+    def matrix(self, model: Any) -> Any:
         """The probabilities [level, state]. Bad ones raise, or while traced are NaN."""
         reader = Reader(model.params)
 
@@ -89,7 +86,7 @@ class Levels:
             )
         return found
 
-    def _filled(self, model: "Model", value: Any) -> Any:
+    def _filled(self, model: Any, value: Any) -> Any:
         states = model.scheme.states
         entries = [(i, *pair) for i, members in enumerate(self.members) for pair in members]
         rows = np.array([i for i, _, _ in entries])

@@ -58,11 +58,13 @@ def evolve(
 
 @eqx.filter_jit
 def _compiled(arguments: Any, s: Array | None) -> tuple[Array, Array, Report]:
-    solve = functools.partial(_evolve, *arguments)
-    return solve(0.0) if s is None else jax.vmap(solve)(s)
+    if s is None:
+        return _evolve(0.0, *arguments)
+    return jax.vmap(lambda s: _evolve(s, *arguments))(s)
 
 
 def _evolve(
+    s: Any,
     model: Model,
     counter: Any,
     ts: Array,
@@ -70,7 +72,6 @@ def _evolve(
     choices: Choices,
     repeats: tuple[int, ...],
     factorial: bool,
-    s: Any,
 ) -> tuple[Array, Array, Report]:
     sound = ((ts >= 0) & (ts < np.inf)).all()
     ts, report = jnp.where(sound, ts, 0), Report.blank(ts[0]).fail(~sound, Status.BAD_TIME)

@@ -17,6 +17,7 @@ from .._model.terms.term import Timing
 
 MAX_STEPS = 16**4  # `DirectAdjoint` nests one more loop for each power of 16
 STEPS_PER_SWITCH = 64  # `max_steps` over this many switches of a drive are listed while tracing
+FEWEST_REPEATS = 32  # listed in any case, so that short solves share one compiled program
 ATOL = 1e-22  # on any probability or scaled cumulant: six digits of an event as rare as 1e-13
 NEWTON_ATOL = 1e-3  # of rtol, for an implicit solver's root finder
 PER_RUN, PER_PERIOD = 128, 8  # the fewest steps: if a rate may hide a pulse, and in a period
@@ -56,7 +57,9 @@ def read_choices(settings: Settings) -> Choices:
     check_solver(solver, adaptive=controller is None or _is_adaptive(controller))
     # Of diffrax's adjoints, only this one has both `grad` and `jacfwd`.
     adjoint = diffrax.DirectAdjoint() if adjoint is None else adjoint
-    return Choices(read_options(rest), solver, adjoint, controller, None if dt0 is None else float(dt0))
+    return Choices(
+        read_options(rest), solver, adjoint, controller, None if dt0 is None else float(dt0)
+    )
 
 
 def _is_adaptive(controller: Any) -> bool:
@@ -120,7 +123,9 @@ def count_repeats(model: Model, ts: Any, options: Options) -> tuple[int, ...]:
         if isinstance(needed, jax.core.Tracer):
             needed = limit / STEPS_PER_SWITCH / times.size
         # A power of two, so that other times seldom compile again.
-        counts.append(2 ** math.ceil(math.log2(np.clip(needed, 0, limit / times.size) + 1)))
+        counts.append(
+            2 ** math.ceil(math.log2(max(min(needed, limit / times.size) + 1, FEWEST_REPEATS)))
+        )
     return tuple(counts)
 
 

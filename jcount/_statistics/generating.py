@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, Unpack
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,7 +90,9 @@ def tilted_generator(
         if is_traced(allowed) or allowed
         else checks.bad_rate(*jax.tree.map(known, (model, time)))
     )
-    return vouch(generator(model, jnp.asarray(time), direction, field), allowed, message)
+    return vouch(
+        eqx.filter_jit(generator)(model, jnp.asarray(time), direction, field), allowed, message
+    )
 
 
 def _finite(s: Any) -> Array:

@@ -39,9 +39,8 @@ def sealed(context: Any, *arguments: Any) -> Any:
     """`opaque` for constants too: XLA does not fold a call that makes a token."""
     if not arguments:
         return []
-    call = context.replace(
-        avals_out=[*context.avals_in, *jax.make_jaxpr(lax.create_token)().out_avals]
-    )
+    token = jax.make_jaxpr(lax.create_token)().out_avals
+    call = context.replace(avals_out=[*context.avals_in, *token])
     return marked_call(_seal, call, arguments, inlineable="false")[:-1]
 
 

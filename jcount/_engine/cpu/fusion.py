@@ -109,10 +109,8 @@ def _lower(context: Any, *arguments: Any, program: Any) -> Any:
         total = sum((x.astype("float32") for x in firsts), jnp.float32(0))
         return [*eval_jaxpr(program, [], *inputs), total]
 
-    call = context.replace(
-        avals_in=[context.avals_in[i] for i in kept],
-        avals_out=[*context.avals_out, jax.core.ShapedArray((), np.dtype("float32"))],
-    )
+    results = [*context.avals_out, jax.core.ShapedArray((), np.dtype("float32"))]
+    call = context.replace(avals_in=[context.avals_in[i] for i in kept], avals_out=results)
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
     # It would also copy a constant argument inside, and again leave the argument unused.
     operands = sealed(call, *(arguments[i] for i in kept))

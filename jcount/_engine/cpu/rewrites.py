@@ -101,7 +101,5 @@ def _fold(axes: tuple[int, ...], combine: Callable[[Array, Array], Array], x: Ar
 
 _rewritten_p = Primitive("jcount_rewritten")
 _rewritten_p.def_abstract_eval(lambda *_, recipe, aval: aval)
-mlir.register_lowering(
-    _rewritten_p,
-    mlir.lower_fun(lambda *xs, recipe, aval: recipe[0](*recipe[1:], *xs), multiple_results=False),
-)
+_lower = mlir.lower_fun(lambda *xs, recipe, aval: [recipe[0](*recipe[1:], *xs)])
+mlir.register_lowering(_rewritten_p, _lower)

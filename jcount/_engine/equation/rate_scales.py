@@ -23,7 +23,8 @@ NARROWEST = 1e-6  # of a period: a probe in a narrower pulse could miss it by su
 
 
 class RateScales:
-    """What the engine knows of each lane between the times `start` and `start + span`."""
+    """What the engine knows of each lane between the times `start` and `start + span`: the `peak`
+    of each rate, the `fastest` escape, the `period`, and the `generator` in units that suit it."""
 
     def __init__(self, lanes: Lanes, span: Array | None, order: int) -> None:
         problem, scheme = lanes.problem, lanes.scheme
@@ -42,9 +43,8 @@ class RateScales:
         if span is None:
             span = lanes.zero if self.period is None else self.period
         self.span = lax.stop_gradient(span)
-        probes = (
-            self.start + self.span * PROBES.astype(span.dtype)[: 1 if self.timing == 0 else None]
-        )
+        parts = PROBES[:1] if self.timing == Timing.CONSTANT else PROBES
+        probes = self.start + self.span * parts.astype(span.dtype)
         rates = lax.stop_gradient(lanes.evaluate(scheme.network.rates, probes))
         self.peak = _largest(rates)
         self.fastest = lanes.tables.fastest(self.peak)
@@ -112,9 +112,8 @@ class RateScales:
         early, turns = [self.start + probes * period], [far]
         if self.breakpoints.recurrences:
             # A narrow pulse slips between the probes, but not between its own switches.
-            times = jnp.concatenate(
-                [self.start[None], *(m.times for m in self.breakpoints.recurrences)]
-            )
+            switches = [recurrence.times for recurrence in self.breakpoints.recurrences]
+            times = jnp.concatenate([self.start[None], *switches])
             gaps = jax.vmap(lambda t: self.breakpoints.end(t, t + period))(times) - times
             middles = times + probes[3] * gaps
             clear = (gaps > NARROWEST * period + 100 * time_rounding(times)) & (middles > 0)

@@ -60,15 +60,9 @@ def build_tables(scheme: Scheme, counter: int | None, banded: bool, gauged: bool
     reach = np.zeros(network.rates.shape)
     for entries in (escape.table, escape.spill):
         np.maximum.at(reach, entries.channel.ravel(), entries.scale.ravel())
-    return Tables(
-        sparse_matrix(
-            n, target[uncounted], source[uncounted], channel[uncounted], scale[uncounted]
-        ),
-        escape,
-        counted,
-        reach[:, None],
-        _band(scheme, moves, chosen) if banded else None,
-    )
+    matrix = sparse_matrix(n, *(a[uncounted] for a in (target, source, channel, scale)))
+    band = _band(scheme, moves, chosen) if banded else None
+    return Tables(matrix, escape, counted, reach[:, None], band)
 
 
 def _counted(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Counted, np.ndarray]:
@@ -76,10 +70,7 @@ def _counted(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Counted
     jumps = network.source.size
     tallies = network.counted, network.dwells
     owner = np.concatenate([tallies[0].owner, jumps + tallies[1].owner])
-    which, channel, scale = (
-        np.concatenate(pair)
-        for pair in zip(*((t.counter, *t.weight) for t in tallies), strict=True)
-    )
+    which, channel, scale = map(np.append, *((t.counter, *t.weight) for t in tallies))
     if counter is None:
         channel = which * network.weights.shape[0] + channel
     else:
@@ -91,11 +82,7 @@ def _counted(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Counted
     chosen, states = owners[owners < jumps], owners[owners >= jumps] - jumps
     source = np.concatenate([network.source[chosen], states]).astype(np.int32)
     target = np.concatenate([network.target[chosen], states])
-    rate = Entries(
-        source,
-        np.pad(network.rate.channel[chosen], (0, states.size)),
-        np.pad(network.rate.scale[chosen], (0, states.size)),
-    )
+    rate = Entries(source, *(np.pad(part[chosen], (0, states.size)) for part in network.rate))
     each = np.arange(owners.size)
     return Counted(
         rate,

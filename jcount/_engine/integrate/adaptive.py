@@ -87,18 +87,17 @@ class AdaptiveIntegrator:
         """One step, and its ratio of error to allowance, which the step tape may supply."""
         (state, report, (h, choice), tangent), scales = at.solution, self.scales
         active, length = _uses(method, at), lax.stop_gradient(abs(at.right - at.left))
-        trial = controller.trial(
-            jnp.minimum(h, controller.longest(scales, stop)), at.u, length, active
-        )
+        wanted = jnp.minimum(h, controller.longest(scales, stop))
+        trial = controller.trial(wanted, at.u, length, active)
         attempt = functools.partial(self._attempt, method, at, trial)
         if ratio is None:
             norm = self.allowances.norm(self.steppers[method].rounding, Method.KRYLOV in method)
             found, tangents, ratio = self.lanes.run_and_judge(attempt, norm, state, tangent)
-            ratio = self.allowances.with_unseen(ratio, self.steppers[method], found[2].rates)
+            new, ts, now, traffic = found
+            ratio = self.allowances.with_unseen(ratio, self.steppers[method], now.rates)
             ratio = step_tape.rounded(self.lanes, ratio)
         else:
-            found, tangents = attempt(self.lanes, state)[0], None
-        new, ts, now, traffic = found
+            (new, ts, now, traffic), tangents = attempt(self.lanes, state)[0], None
 
         accepted, stalled = controller.accept(trial, ratio, traffic, active)
         size = controller.next_size(trial, accepted, self.steppers[method].factor(ratio), h)
@@ -125,8 +124,8 @@ class AdaptiveIntegrator:
         ts = step.times(stepper.nodes)
         now = step.generator.at(ts)
         new, estimate = stepper.advance(step, now, old)
-        ts, seen, still = lax.stop_gradient((ts, now, new))
-        traffic = lax.stop_gradient(generator.traffic(at_index(seen, -1), still.psi[0]) * trial.h)
+        ts, seen, value = lax.stop_gradient((ts, now, new))
+        traffic = lax.stop_gradient(generator.traffic(at_index(seen, -1), value.psi[0]) * trial.h)
         error = StepError(
             estimate,
             new,
@@ -135,7 +134,7 @@ class AdaptiveIntegrator:
             allow.floor(old),
             traffic,
             lax.stop_gradient(still_filling(at.lower_bounds, old, new)),
-            allow.rate_noise(method, stepper, at_index(seen, -1), still, trial.h),
+            allow.rate_noise(method, stepper, at_index(seen, -1), value, trial.h),
         )
         return (generator.normalise(new) if generator.complex else new, ts, seen, traffic), error
 

@@ -28,15 +28,16 @@ BOUND_TIMES = np.array([0.02, 0.21, 0.47, 0.66, 0.93])[:, None]  # uneven, to mi
 
 
 class Allowances:
+    """Those of one job. `rtol` is its relative tolerance."""
+
     def __init__(self, scales: RateScales) -> None:
         self.scales, self.generator, self.options = scales, scales.generator, scales.lanes.options
         self.rtol = self.options.tolerance(self.generator.length - 1)
 
     def norm(self, rounding: float, krylov: bool) -> Norm:
         """For a method that magnifies rounding by this much."""
-        return functools.partial(
-            error_norm, self.rtol, rounding * self.options.eps, SPREAD * krylov
-        )
+        noise = rounding * self.options.eps
+        return functools.partial(error_norm, self.rtol, noise, SPREAD * krylov)
 
     def floor(self, state: State) -> Array:
         """The error allowed in any probability: `atol`, or one that cannot show in the counts."""
@@ -91,13 +92,9 @@ class Allowances:
         A state that starts empty fills as a power of t, and holding that to a relative tolerance
         takes many tiny steps. An error is harmless if it is small beside what is sure to follow.
         """
-        generator = self.generator
+        generator, general = self.generator, self.scales.timing == Timing.GENERAL
         p, left, right = lax.stop_gradient((abs(state.psi[0]), left, right))
-        if (
-            self.options.atol is not None
-            or generator.tilted
-            or self.scales.timing == Timing.GENERAL
-        ):
+        if self.options.atol is not None or generator.tilted or general:
             return State(jnp.zeros_like(left), jnp.zeros_like(p))
         ts = inside(left + BOUND_TIMES.astype(p.dtype) * (right - left), left, right)
         now, span = lax.stop_gradient(generator.at(ts)), (right - left) / 2

@@ -60,7 +60,6 @@ def longest(scales: RateScales, stop: Array) -> Any:
         return scales.lanes.options.max_step or np.inf
     h = (stop - scales.start) / PER_RUN
     if scales.period is not None:
-        h = jnp.where(
-            scales.cyclic, jnp.minimum(stop - scales.start, scales.period) / PER_PERIOD, h
-        )
+        cycle = jnp.minimum(stop - scales.start, scales.period)
+        h = jnp.where(scales.cyclic, cycle / PER_PERIOD, h)
     return lax.stop_gradient(jnp.where(h > 0, h, np.inf))

@@ -70,10 +70,8 @@ def dominant(generator: Generator, propagator: State, state: State) -> tuple[Sta
     lanes, eps = generator.lanes, float(jnp.finfo(state.K.dtype).eps)
 
     def spread(steps: list[State]) -> Array:
-        gaps = [
-            abs(psi - psi[..., :1, :]) - MIXED * eps * abs(psi).max((1, 2), keepdims=True)
-            for _, psi in steps
-        ]
+        parts = [(psi, abs(psi).max((1, 2), keepdims=True)) for _, psi in steps]
+        gaps = [abs(psi - psi[..., :1, :]) - MIXED * eps * size for psi, size in parts]
         return jnp.stack(gaps).max((0, 1, 2, 3))
 
     def square(carry: tuple[State, Array]) -> tuple[State, Array]:

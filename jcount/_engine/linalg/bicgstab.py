@@ -45,9 +45,8 @@ def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: i
         step, used = _bicgstab(matvec, jnp.where(unsolved(carry), r, 0), rtol**2 * norm / 4)
         return x + step, b - matvec(x + step), spent + used + RESTART_COST
 
-    carry = lax.while_loop(
-        lambda c: unsolved(c).any() & (c[2] < limit), refine, (jnp.zeros_like(b), b, 0)
-    )
+    carry = jnp.zeros_like(b), b, 0
+    carry = lax.while_loop(lambda c: unsolved(c).any() & (c[2] < limit), refine, carry)
     return jnp.where(unsolved(carry), np.nan, carry[0] * size)
 
 
@@ -71,7 +70,5 @@ def _bicgstab(matvec: Callable[[Array], Array], b: Array, goal: Array) -> tuple[
         return (x, r, p, *select(norm > goal, (new, _dot(r, r).real), (rho, norm))), count + 1
 
     start = jnp.zeros_like(b), b, b, _dot(shadow, b), _dot(b, b).real
-    (x, *_), count = lax.while_loop(
-        lambda c: (c[0][-1] > goal).any() & (c[1] < RESTART), step, (start, 0)
-    )
-    return x, count
+    end = lax.while_loop(lambda c: (c[0][-1] > goal).any() & (c[1] < RESTART), step, (start, 0))
+    return end[0][0], end[1]

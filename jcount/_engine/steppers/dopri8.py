@@ -1,6 +1,6 @@
 """Dormand and Prince's 8th-order step, arranged for a linear equation in many lanes."""
 
-from typing import Any
+import functools
 
 import diffrax
 import jax
@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..cpu.barrier import stored
-from ..equation.generator import State
+from ..equation.generator import Instant, State
 from ..lanes import at_index
 from .stepper import Step, Stepper
 
 _TABLEAU = diffrax.Dopri8.tableau
 STAGES = 13  # diffrax's last stage only serves its interpolation
 _ROWS = [np.zeros(0), *_TABLEAU.a_lower[: STAGES - 1]]
+_set_row = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
 def _combine(weights: np.ndarray, slopes: Array) -> Array:
@@ -29,7 +30,7 @@ class Dopri8(Stepper):
     nodes = np.append(0, _TABLEAU.c[: STAGES - 1])
     rounding = 4.0
 
-    def advance(self, step: Step, now: Any, y0: State) -> tuple[State, State]:
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
         h = step.h
         # Flat arrays make long loops, which vectorise wherever they start.
         steps = jax.tree.map(lambda y: h + jnp.zeros(y.shape, h.dtype), y0)
@@ -37,14 +38,9 @@ class Dopri8(Stepper):
         branches = [lambda k, row=row: start.psi + _combine(row, k) for row in _ROWS]
 
         def stage(i: Array, ks: State) -> State:
-            def store(k: Array, h: Array, slope: Array) -> Array:
-                return lax.dynamic_update_index_in_dim(
-                    k, h * slope, i, 0, allow_negative_indices=False
-                )
-
             psi = lax.switch(i, branches, ks.psi).reshape(y0.psi.shape)
             slope = step.generator.field(at_index(now, i), psi)
-            return jax.tree.map(store, ks, steps, _flat(slope))
+            return jax.tree.map(lambda k, h, x: _set_row(k, h * x, i, 0), ks, steps, _flat(slope))
 
         empty = jax.tree.map(lambda y: jnp.zeros((STAGES, y.size), y.dtype), y0)
         ks = lax.fori_loop(0, STAGES, stage, empty)

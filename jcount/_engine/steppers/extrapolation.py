@@ -26,9 +26,8 @@ DIVISIONS = (1, 2, 3, 4, 6, 8, 12, 16)
 
 def _limit_weights(divisions: Sequence[int]) -> np.ndarray:
     """Of the results for these divisions, in the value that they approach."""
-    return np.array(
-        [float(prod(Fraction(n, n - m) for m in divisions if m != n)) for n in divisions]
-    )
+    weights = [prod(Fraction(n, n - m) for m in divisions if m != n) for n in divisions]
+    return np.array(weights, float)
 
 
 _BEST = _limit_weights(DIVISIONS)

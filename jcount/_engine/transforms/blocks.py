@@ -40,8 +40,7 @@ def execute(task: Task, inputs: Inputs, cpu: bool) -> tuple[list[Array], Report]
     cost = None if apart or size == 1 else task.root.job.cost(task.root.lanes(inputs, Mode()))
     order = jnp.arange(count) if cost is None else jnp.argsort(cost)
     padded = jnp.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
-    found = lax.map(
-        part, [inputs.leaves[i][padded] for i in chosen], batch_size=BLOCK if apart else None
-    )
+    blocks = [inputs.leaves[i][padded] for i in chosen]
+    found = lax.map(part, blocks, batch_size=BLOCK if apart else None)
     place = jnp.zeros_like(order).at[order].set(jnp.arange(count), unique_indices=True)
     return jax.tree.map(lambda x: x.reshape(padded.size, *x.shape[2:])[place], found)

@@ -18,6 +18,9 @@ from ..lanes import Lanes, Mode
 from ..problem import Layout
 from ..report import Report, Status
 
+NUDGE = 2.0**-36  # of a parameter: far above rounding and far below the tolerance
+VJP_COPIES = 16  # about what a backward pass holds, in checkpoints and residuals
+
 Shape = tuple[int, ...]
 
 
@@ -42,6 +45,9 @@ class Inputs(NamedTuple):
         found = dict(zip(chosen, values, strict=True))
         return self._replace(leaves=[found.get(i, leaf) for i, leaf in enumerate(self.leaves)])
 
+    def extended(self, extra: list[Any]) -> "Inputs":
+        return Inputs(self.leaves + extra, self.mapped + (True,) * len(extra), self.lanes)
+
     def split(self, extra: int) -> tuple["Inputs", list[Any]]:
         """Without the last `extra` leaves, and those."""
         return Inputs(self.leaves[:-extra], self.mapped[:-extra], self.lanes), self.leaves[-extra:]
@@ -50,18 +56,9 @@ class Inputs(NamedTuple):
 class Task(ABC):
     """Gives real arrays of the `shapes`, with a leading lane axis, and a report."""
 
-    @property
-    @abstractmethod
-    def root(self) -> "Value": ...
-
-    @property
-    @abstractmethod
-    def shapes(self) -> tuple[Shape, ...]: ...
-
-    @property
-    @abstractmethod
-    def copies(self) -> int:
-        """About how many times the job's own memory it takes."""
+    root: Any  # the `Value` inside all derivatives
+    shapes: Any
+    copies: Any  # about how many times the job's own memory it takes
 
     @abstractmethod
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]: ...
@@ -100,11 +97,9 @@ class Value(Task):
 
     def lanes(self, inputs: Inputs, mode: Mode) -> Lanes:
         leaves, mapped = inputs.leaves[: self.size], inputs.mapped[: self.size]
-        job, problem = self.job, self.layout.rebuild(leaves)
+        job, layout, problem = self.job, self.layout, self.layout.rebuild(leaves)
         tables = problem.tables or job.tables(problem.model.scheme)
-        return Lanes(
-            job.options, job.counter, tables, self.layout, leaves, mapped, inputs.lanes, mode
-        )
+        return Lanes(job.options, job.counter, tables, layout, leaves, mapped, inputs.lanes, mode)
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         values, report = self.job.run(self.lanes(inputs, mode))
@@ -137,22 +132,18 @@ class Derivative(Task):
         """`inner` as a function of the active leaves, and the point at which to take its slope.
 
         Two switches at one time leave no segment between them, in which their derivatives could
-        be told apart. The point is therefore moved by a few parts in 10¹¹.
+        be told apart. The point is therefore moved a little, in an uneven direction.
         """
         point = [inputs.leaves[i] for i in self.active]
         if self.root.switches and self.root.job.options.dtype == "float64":
             nudges = self.unflatten(np.arange(1, self.directions + 1) * 0.6180339887498949 % 1)
-            point = [
-                x + jax.lax.stop_gradient(nudge * (2.0**-36 * x + 1e-100))
-                for x, nudge in zip(point, nudges, strict=True)
-            ]
+            pairs = zip(point, nudges, strict=True)
+            point = [x + jax.lax.stop_gradient(part * (NUDGE * x + 1e-100)) for x, part in pairs]
         return lambda *xs: self.inner.run(inputs.holding(self.active, xs), mode), point
 
     def unflatten(self, flat: Any) -> list[Any]:
         ends = np.cumsum([0, *map(math.prod, self.sizes)])
-        return [
-            flat[a:b].reshape(size) for a, b, size in zip(ends, ends[1:], self.sizes, strict=False)
-        ]
+        return [flat[ends[i] : ends[i + 1]].reshape(size) for i, size in enumerate(self.sizes)]
 
     def contract(self, jacobian: Array, tangents: Sequence[Array], count: int) -> Array:
         """J @ tangent in each lane."""
@@ -182,16 +173,12 @@ class Jacobian(Derivative):
             return jax.jvp(function, point, tangents, has_aux=True)
 
         basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
-        values, jacobians, report = jax.vmap(along, out_axes=(None, -1, None), axis_name=axis)(
-            basis
-        )
+        values, slopes, report = jax.vmap(along, out_axes=(None, -1, None), axis_name=axis)(basis)
         if self.root.switches:
             back = [inputs.leaves[i] - x for i, x in zip(self.active, point, strict=True)]
-            pairs = zip(values, jacobians, strict=True)
-            values = [
-                v + self.contract(j, jax.lax.stop_gradient(back), inputs.lanes) for v, j in pairs
-            ]
-        return [*values, *jacobians], report
+            back, pairs = jax.lax.stop_gradient(back), zip(values, slopes, strict=True)
+            values = [value + self.contract(slope, back, inputs.lanes) for value, slope in pairs]
+        return [*values, *slopes], report
 
 
 @dataclass(frozen=True)
@@ -211,11 +198,11 @@ class VJP(Derivative):
     """cotangent @ J, in one backward pass over checkpoints. The cotangents follow the leaves."""
 
     shapes = property(lambda self: self.sizes)
-    copies = property(lambda self: 16 * self.inner.copies)
+    copies = property(lambda self: VJP_COPIES * self.inner.copies)
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         inputs, cotangents = inputs.split(len(self.inner.shapes))
         function, point = self.function(inputs.spread(self.active), Mode(reverse=self.active))
-        _, pull, report = jax.vjp(function, *point, has_aux=True)
+        _, transpose, report = jax.vjp(function, *point, has_aux=True)
         poison = jnp.where(report.ok, 1, np.nan).astype(point[0].dtype)
-        return [(x.T * poison).T for x in pull(cotangents)], report
+        return [(x.T * poison).T for x in transpose(cotangents)], report

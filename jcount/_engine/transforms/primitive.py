@@ -6,7 +6,6 @@ Jacobian for a few parameters, and for many a linear map that transposes to a ba
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -69,16 +68,12 @@ def _shapes(*leaves: Any, task: Task, mapped: tuple, count: int) -> list[Any]:
     at_once = blocks.width(task, count, jax.default_backend() == "cpu")
     results = 2 * count * sum(map(math.prod, task.shapes))
     memory.require((at_once * task.root.floats * task.copies + results) * dtype.itemsize)
-    report = [
-        dtype if field in ("when", "rounding") else np.dtype("int32") for field in Report._fields
-    ]
+    report = [dtype if f in ("when", "rounding") else np.dtype("int32") for f in Report._fields]
     shapes = [((count, *shape), dtype) for shape in task.shapes] + [((count,), t) for t in report]
     return [jax.core.ShapedArray(*shape) for shape in shapes]
 
 
-def _batch(
-    leaves: Sequence[Any], axes: Sequence[Any], *, task: Task, mapped: tuple, count: int
-) -> Any:
+def _batch(leaves: Any, axes: Any, *, task: Task, mapped: tuple, count: int) -> Any:
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
     merged = []
     for x, axis, has_lanes in zip(leaves, axes, mapped, strict=True):
@@ -92,20 +87,14 @@ def _batch(
     return [x.reshape(size, count, *x.shape[1:]) for x in found], [0] * len(found)
 
 
-def _jvp(
-    leaves: Sequence[Any], tangents: Sequence[Any], *, task: Task, mapped: tuple, count: int
-) -> Any:
+def _jvp(leaves: Any, tangents: Any, *, task: Task, mapped: tuple, count: int) -> Any:
     inputs = Inputs(list(leaves), mapped, count)
-    active = tuple(
-        i
-        for i, t in enumerate(tangents)
-        if type(t) is not ad.Zero and t.dtype.kind == "f" and t.size
-    )
+    nonzero = [(i, t) for i, t in enumerate(tangents) if type(t) is not ad.Zero]
+    active = tuple(i for i, t in nonzero if t.dtype.kind == "f" and t.size)
     moving = [tangents[i] for i in active]
     if isinstance(task, Value):
-        require_declared_switches(
-            task.layout.rebuild([i in active for i in range(task.size)]).model
-        )
+        flags = [i in active for i in range(task.size)]
+        require_declared_switches(task.layout.rebuild(flags).model)
     jacobian = Jacobian(task, active, tuple(map(inputs.shape, active)))
     if active and _whole(jacobian):
         found, report = _bind(jacobian, inputs)
@@ -115,12 +104,9 @@ def _jvp(
         values, report = _bind(task, inputs)
         slopes = [_zero(value) for value in values]
         if active:
-            jvp = JVP(task, active, jacobian.sizes)
-            sized = zip(moving, jvp.sizes, strict=True)
+            sized = zip(moving, jacobian.sizes, strict=True)
             moving = [jnp.broadcast_to(t, (count, *size)) for t, size in sized]
-            slopes, _ = _bind(
-                jvp, Inputs([*leaves, *moving], mapped + (True,) * len(active), count)
-            )
+            slopes, _ = _bind(JVP(task, active, jacobian.sizes), inputs.extended(moving))
     return [*values, *report], [*slopes, *map(_zero, report)]
 
 
@@ -136,9 +122,7 @@ def _zero(x: Array) -> Any:
     return ad.Zero(jax.typeof(x).to_tangent_aval())
 
 
-def _transpose(
-    cotangents: Sequence[Any], *leaves: Any, task: Task, mapped: tuple, count: int
-) -> Any:
+def _transpose(cotangents: Any, *leaves: Any, task: Task, mapped: tuple, count: int) -> Any:
     if not isinstance(task, JVP) or not isinstance(task.inner, Value):
         raise ValueError(
             f"With more than {FEW_AGAIN} parameters, take a second derivative forward over "
@@ -146,21 +130,14 @@ def _transpose(
         )
     inputs, tangents = Inputs(list(leaves), mapped, count).split(len(task.active))
     given = [ad.instantiate_zeros(c) for c in cotangents[:-REPORT]]
-    vjp = VJP(task.inner, task.active, task.sizes)
-    found, _ = _bind(
-        vjp, Inputs(inputs.leaves + given, inputs.mapped + (True,) * len(given), count)
-    )
-    wanted = [
-        x if ad.is_undefined_primal(t) else None for x, t in zip(found, tangents, strict=True)
-    ]
-    return [None] * len(inputs.leaves) + wanted
+    found, _ = _bind(VJP(task.inner, task.active, task.sizes), inputs.extended(given))
+    pairs = zip(found, map(ad.is_undefined_primal, tangents), strict=True)
+    return [None] * len(inputs.leaves) + [x if wanted else None for x, wanted in pairs]
 
 
 task_p.def_impl(_execute)
 batching.primitive_batchers[task_p] = _batch
 ad.primitive_jvps[task_p] = _jvp
 ad.primitive_transposes[task_p] = _transpose
-mlir.register_lowering(task_p, mlir.lower_fun(_execute, multiple_results=True))
-mlir.register_lowering(
-    task_p, mlir.lower_fun(functools.partial(_execute, cpu=True), multiple_results=True), "cpu"
-)
+mlir.register_lowering(task_p, mlir.lower_fun(_execute))
+mlir.register_lowering(task_p, mlir.lower_fun(functools.partial(_execute, cpu=True)), "cpu")
