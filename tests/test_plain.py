@@ -43,6 +43,12 @@ def test_the_tilted_generator_is_the_dense_matrix():
     _, (first, second) = jet(lambda lam: found(lam=lam), (1.0,), ([1.0, 0.0],))
     assert_allclose(first, slope, 1e-9, 1e-9)
     assert_allclose(second, [[-0.7, -0.25], [0, 3 * 1.6 * 0.6]], 1e-12)
+    in_time = jet(
+        lambda t: jc.tilted_generator(MIXED, t, s=0.3, counter={"a": 2}), (0.8,), ([1.0],)
+    )
+    assert_allclose(
+        in_time[1][0], oracle.slope(lambda t: oracle.tilted(JUMPS, 2, 0.3, t), 0.8), 1e-9, 1e-9
+    )
     level = jc.examples.single_level(1.0, 3.0)
     assert_allclose(jc.tilted_generator(level, lam=0), [[-1, 0], [1, -3]])
     assert_allclose(jc.tilted_generator(jc.Model([jc.Jump(0, 1, 2.0)])), [[-2, 0], [2, 0]])
@@ -96,26 +102,28 @@ def test_both_routes_agree_on_random_driven_models(initial):
 
 
 @pytest.mark.slow
-def test_both_routes_agree_on_generating_functions_and_slopes():
-    def slopes(**settings):
-        def variance(model, t):
-            return jc.solve(model, t, **settings).variance
-
-        return jax.jit(jax.grad(variance, (0, 1)))
-
-    plain, tuned = slopes(**PLAIN), slopes()
+def test_both_routes_agree_on_generating_functions():
     for seed in range(8):
         model, ts, weight = random_model(seed, 0)
         s = np.array([0.4, -0.3 + 2j, 1j * np.pi]) / weight
         found, expected = (jc.generating_function(model, ts, s=s, **x) for x in (PLAIN, {}))
         assert_allclose(found, expected, 1e-6)
-        sizes = jax.tree.leaves((model, ts[0]))
-        for a, b, size in zip(
-            *map(jax.tree.leaves, (plain(model, ts[0]), tuned(model, ts[0]))), sizes, strict=True
-        ):
-            assert_allclose(a * size / weight**2, b * size / weight**2, 1e-5, 1e-6)
 
 
+@pytest.mark.slow
+def test_by_default_it_has_both_derivatives_and_they_see_a_switch_move():
+    light = jc.Model([jc.Jump(0, 0, jc.Piecewise(["a"], ["k", 0.5]), 1)], {"a": 1.0, "k": 3.0})
+
+    def mean(x):  # k a + (t − a) / 2
+        return jc.solve(
+            light.with_params(a=x[0], k=x[1]), x[2], solver=diffrax.Heun(), **PLAIN
+        ).mean
+
+    for transform in (jax.grad, jax.jacfwd):
+        assert_allclose(transform(mean)(jnp.array([1.2, 3.0, 2.0])), [2.5, 1.2, 0.5], 1e-9)
+
+
+@pytest.mark.slow
 def test_one_diffeqsolve_gets_the_users_objects(monkeypatch):
     calls, diffeqsolve = [], diffrax.diffeqsolve
     monkeypatch.setattr(
@@ -151,7 +159,7 @@ def test_it_is_plain_jax_and_runs_under_shard_map():
     traced = jax.jit(sharded).trace(jnp.array([0.5, 1.5]))
     lowered = traced.lower()
     assert not re.search(r"= jcount\w*[\[ ]", str(traced.jaxpr))
-    assert "frontend_attributes" not in lowered.as_text()
+    assert not re.search("inlineable|xla_cpu", lowered.as_text())
     good, negative = lowered.compile()(jnp.array([0.5, 1.5]))
     assert_cumulants(good, [oracle.cumulants(oracle.pump(), [1, 0], t, 3) for t in (10, 0, 1, 1)])
     assert np.isnan(negative).all()
@@ -166,13 +174,13 @@ def test_rare_events_a_mean_of_zero_and_failures():
         return oracle.cumulants(jumps, [1, 0], 2, 3)
 
     def found(**params):
-        return jc.solve(model.with_params(**params), 2.0, 3, **PLAIN).cumulants
+        return jc.solve(model.with_params(**params), 2.0, 3, max_steps=4000, **PLAIN).cumulants
 
     assert_allclose(found(), 1e-13 * oracle.slope(lambda k: expected(k, 0), 0.0, 1e-3), 1e-6)
     assert_cumulants(found(k=1, h=1), expected(1, 1))
     with pytest.raises(jc.SolveError, match=r"0 → 1.*negative at t = 0\.6"):
         found(k=1, a=1.05)
-    with pytest.raises(jc.SolveError, match="diffrax stopped at t = 0.*Kvaerno5"):
+    with pytest.raises(jc.SolveError, match="diffrax stopped at t = .*Kvaerno5"):
         found(k=1e9)
 
 

@@ -158,7 +158,7 @@ class Model(LightModule):
         """The rate of every jump at time `t`, with families laid end to end."""
         network = self.scheme.network
         values = network.rates(jnp.asarray(t, float), self.scope)
-        return values[network.rate.channel] * network.rate.scale
+        return values[network.rate.channel] * network.rate.scale.astype(values.dtype)
 
     @property
     def scope(self) -> Scope:

@@ -17,6 +17,7 @@ from jax import Array
 from jax.experimental.jet import jet
 
 from .._model.model import Model
+from .._model.structure.network import sum_into
 
 
 def generator(model: Model, t: Array, counter: Any, s: Any, power: Callable | None = None) -> Array:
@@ -26,8 +27,8 @@ def generator(model: Model, t: Array, counter: Any, s: Any, power: Callable | No
     source, target, rates = network.source, network.target, model.rates(t).astype(t.dtype)
     w, dwells = network.weights_at(t, model.scope, counter, n)
     tilted = rates * (jnp.exp(s * w) if power is None else power(w))
-    escape = jnp.zeros(n, t.dtype).at[source].add(rates)
-    gains = jnp.zeros((n, n), tilted.dtype).at[target, source].add(tilted)
+    escape = sum_into(rates, source, n)
+    gains = sum_into(tilted, n * target.astype(int) + source, n * n).reshape(n, n)
     return gains + jnp.eye(n, dtype=t.dtype) * (s * dwells - escape)
 
 

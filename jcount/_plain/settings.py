@@ -11,6 +11,7 @@ import numpy as np
 import optimistix as optx
 from jax import Array, lax
 
+from .._engine.equation.breakpoints import time_rounding
 from .._engine.options import NUMBERS, Options, Settings, check_solver, read_options
 from .._model.model import Model
 from .._model.terms.term import Timing
@@ -80,7 +81,9 @@ class RelativeController(diffrax.PIDController):
         # K is a logarithm, and a mean may cancel where the variance cannot.
         size = size.at[0, 0].set(1).at[1, 0].set(size[min(2, len(size) - 1), 0])
         ones, relative = jnp.ones_like(y0), error / (size + self.floor / self.rtol)
-        return super().adapt_step_size(t0, t1, ones, ones, args, relative, *rest)
+        keep, *found, result = super().adapt_step_size(t0, t1, ones, ones, args, relative, *rest)
+        stalled = ~keep & (t1 - t0 <= time_rounding(t0))  # at a bad rate, say: stop there at once
+        return keep, *found, diffrax.RESULTS.where(stalled, diffrax.RESULTS.dt_min_reached, result)
 
 
 def diffeqsolve_settings(

@@ -111,9 +111,22 @@ class Network:
         def total(tally: Tally, size: int) -> Array:
             channel, scale = tally.weight
             rows = direction[tally.counter] * values[channel] * scale.astype(t.dtype)
-            return jnp.zeros(size, t.dtype).at[tally.owner].add(rows)
+            return sum_into(rows, tally.owner, size)
 
         return total(self.counted, self.source.size), total(self.dwells, states)
+
+
+def sum_into(values: Array, places: np.ndarray, size: int) -> Array:
+    """`zeros(size).at[places].add(values)` by gathers, since `jet` cannot always follow that."""
+    order = np.argsort(places, kind="stable")
+    distinct, first, counts = np.unique(places[order], return_index=True, return_counts=True)
+    slots = np.arange(counts.max(initial=0))
+    members = np.where(slots < counts[:, None], first[:, None] + slots, -1)
+    table = np.append(order, places.size)[members]  # the last entry reads the zero below
+    zero = jnp.zeros(1, values.dtype)
+    sums = jnp.concatenate([values, zero])[table].sum(1)
+    row = jnp.full(size, distinct.size).at[distinct].set(np.arange(distinct.size))
+    return jnp.concatenate([sums, zero])[row]
 
 
 def _read(
