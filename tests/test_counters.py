@@ -15,6 +15,7 @@ DOT = jc.Model(
 )
 
 
+@pytest.mark.slow
 def test_a_combination_has_the_variance_wCw():
     joint = jc.joint_cumulants(DOT, [1.0, 4.0])
     assert joint.counters == ("in", "heat", "out", "time")

@@ -17,6 +17,7 @@ def assert_slopes(found, expected):
     assert_allclose(found, expected, 1e-5, 1e-7)
 
 
+@pytest.mark.slow
 def test_rates_weights_start_times_and_period():
     def variance(x):
         R, T, w, p, t = x
@@ -71,6 +72,7 @@ def test_switches_that_coincide_with_each_other_and_with_a_time():
     assert_slopes([slopes[name][1:] for name in "abd"], [[2.5, 2.5], [-7, 0], [0, 7]])
 
 
+@pytest.mark.slow
 def test_a_period_that_does_not_follow_the_parameter_is_not_used():
     model = jc.Model([jc.Jump(0, 0, "2 + sin(w*t)", 1)], {"w": 2 * np.pi}, period=1.0)
     found = jax.grad(lambda w: jc.solve(model.with_params(w=w), 20.25).mean)(2 * np.pi)
@@ -86,6 +88,7 @@ def test_an_undeclared_moving_switch_is_refused(rate):
         jax.grad(lambda tau: jc.solve(model.with_params(tau=tau), 2.0).mean)(0.7)
 
 
+@pytest.mark.slow
 def test_generating_function_in_a_parameter_and_the_field():
     def F(k, lam):
         return jc.generating_function(jc.Model([jc.Jump(0, 0, k, 1)]), 1.5, lam=lam)
@@ -98,6 +101,7 @@ def test_generating_function_in_a_parameter_and_the_field():
     assert_slopes(real, (1.5 * (1j - 1) * np.exp(3 * (1j - 1))).real)
 
 
+@pytest.mark.slow
 def test_a_network_as_a_rate_has_a_backward_pass():
     network = eqx.nn.MLP("scalar", "scalar", 24, 2, jnp.tanh, key=jax.random.key(0))
     model = jc.Model(
@@ -165,6 +169,7 @@ def test_an_adjoint_is_honoured_or_says_that_it_is_not(monkeypatch):
             lower(adjoint)
 
 
+@pytest.mark.slow
 def test_a_backward_pass_over_stiff_steps_repeats_them():
     """There the error estimates are mostly rounding, and the steps outnumber the checkpoints."""
     ends = np.array([[0, 1, 1, 2, 2, 3, 3, 0, 2], [1, 0, 2, 1, 3, 2, 0, 3, 2]])
@@ -189,6 +194,7 @@ def test_a_backward_pass_over_stiff_steps_repeats_them():
         assert_slopes(found * k / variance, expected * k / variance)
 
 
+@pytest.mark.slow
 def test_a_backward_pass_too_long_for_its_tape_is_nan_until_max_steps_is_raised():
     model = jc.Model([jc.Jump(0, 0, "k*(2 + sin(t))", 1)], {"k": 1.0})
     backward = {"adjoint": diffrax.RecursiveCheckpointAdjoint(), "method": "explicit"}
@@ -200,6 +206,7 @@ def test_a_backward_pass_too_long_for_its_tape_is_nan_until_max_steps_is_raised(
     assert_slopes(jax.grad(mean)(1.0, max_steps=200_000), 281 - np.cos(140))
 
 
+@pytest.mark.slow
 def test_many_parameters_forward_backward_and_twice():
     i = np.arange(20)
     model = jc.Model([jc.Jump(i, (i + 1) % 20, "k", 1.0 * (i == 0))], {"k": 1.0 + i / 10})

@@ -38,6 +38,7 @@ def test_a_narrow_range_reports_the_rest_and_is_not_aliased():
     assert_allclose(found.p[1], stats.poisson(200).pmf(np.arange(100)), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_fixed_range_under_grad_and_sweep():
     def ask(model):
         return jc.distribution(model, 1.0, range(5), points=64)
@@ -59,6 +60,7 @@ def test_counts_that_are_not_integers():
             jc.distribution(jc.Model([entry]), 1.0)
 
 
+@pytest.mark.slow
 def test_the_pump_against_sampling():
     counts = np.asarray(jc.simulate(PUMP, [5.0, 0.0, 1.0], 200_000, key=jax.random.key(1)))
     assert counts.shape == (200_000, 3) and not counts[:, 1].any()
@@ -109,6 +111,7 @@ def test_first_passage_of_a_walk_by_the_hitting_time_theorem(n):
     assert_allclose(found.density, abs(n) / ts * stats.skellam(ts, 1.5 * ts).pmf(n), 1e-6)
 
 
+@pytest.mark.slow
 def test_first_passage_under_a_drive_and_its_gradient():
     ramp = jc.Model([jc.Jump(0, 0, "k*t", 1)], {"k": 2.0})
     ts = np.array([0.5, 7.0])
@@ -129,6 +132,7 @@ def test_waiting_times_of_a_level():
     assert_allclose(found.density, 1.5 * (np.exp(-taus) - np.exp(-3 * taus)), 1e-10)
 
 
+@pytest.mark.slow
 def test_waiting_times_averaged_over_a_square_wave():
     model = jc.Model([jc.Jump(0, 0, jc.Pulse(0.2, 0.3, 4.0, base=0.5, period=1), 1)], period=1)
 

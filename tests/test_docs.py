@@ -20,6 +20,7 @@ from jcount import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK = ("README.md", "statistics.md")
 MODULES = [m.name for m in pkgutil.walk_packages(jc.__path__, "jcount.") if "main" not in m.name]
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 EXAMPLES = [
@@ -30,6 +31,7 @@ EXAMPLES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", EXAMPLES, ids=lambda test: test.name.split(".", 2)[-1])
 def test_docstring(test):
     test.globs = {"jc": jc, "np": np, "jax": jax}
@@ -60,7 +62,10 @@ def test_a_wrong_number_in_the_manual_is_noticed():
             run(wrong, {})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name not in QUICK)) for p in PAGES],
+)
 def test_page(page, tmp_path, monkeypatch):
     """A block that begins with `# NAME.toml` or `# NAME.csv` is saved under that name."""
     text, names = page.read_text(encoding="utf-8"), {"jc": jc, "np": np, "jax": jax}

@@ -40,6 +40,7 @@ def test_relaxation_far_slower_than_the_drive():
     assert_allclose([found.current, found.fano], [0.75e-9, 0.625], 1e-7)
 
 
+@pytest.mark.slow
 def test_slow_driving_approaches_the_adiabatic_parts():
     slow = jc.adiabatic(PUMP, 3)
     assert_allclose(slow.geometric[1], 2 * np.pi * 0.25 / 15.5**1.5, 1e-10)
@@ -78,12 +79,14 @@ def test_rate_function_of_a_bounded_dwell():
     assert_allclose(jc.rate_function(model, [*x, 1.2, -0.1]), [*expected, np.inf, np.inf], 1e-8)
 
 
+@pytest.mark.slow
 def test_periodic_scgf_and_rate_function():
     assert_allclose(jc.scgf(PUMP, [-1.0, 0.5]), [floquet(-1.0), floquet(0.5)], 1e-7)
     current = oracle.slope(floquet, 0.5, 1e-3)
     assert_allclose(jc.rate_function(PUMP, current), 0.5 * current - floquet(0.5), 1e-6)
 
 
+@pytest.mark.slow
 def test_gallavotti_cohen_on_a_driven_ring():
     """The drive is even in time, so it is its own reverse."""
     i = np.arange(3)
@@ -122,6 +125,7 @@ def test_spectrum_of_a_level_and_of_a_dwell():
     assert_allclose(jc.noise_spectrum(telegraph, omegas), 25 * 1.5 / (16 + omegas**2), 1e-9, 1e-20)
 
 
+@pytest.mark.slow
 def test_spectrum_under_a_drive():
     def variance(omega, t):
         waves = (lambda t: np.cos(omega * t), lambda t: np.sin(omega * t))
@@ -137,6 +141,7 @@ def test_spectrum_under_a_drive():
     assert_allclose(jc.noise_spectrum(PUMP.with_params(R=0.9), omegas), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_gradients_and_sweeps_of_the_limits():
     def questions(model):
         return {

@@ -12,9 +12,15 @@ from oracle import assert_cumulants
 import jcount as jc
 
 CASES = json.loads(Path(__file__).with_name("reference.json").read_text())
+QUICK = {case["topic"]: case["name"] for case in reversed(CASES)}  # the first of each topic
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['topic']}: {case['name']}")
+def marked(case):
+    marks = [] if QUICK[case["topic"]] == case["name"] else [pytest.mark.slow]
+    return pytest.param(case, id=f"{case['topic']}: {case['name']}", marks=marks)
+
+
+@pytest.mark.parametrize("case", list(map(marked, CASES)))
 def test_case(case):
     arguments, order = dict(case["model"]), case["order"]
     model = jc.Model([jc.Jump(*jump) for jump in arguments.pop("jumps")], **arguments)

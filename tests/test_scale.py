@@ -42,8 +42,8 @@ def draw(model, seed, a=0.5):
         ("exponential", False),
         ("explicit", True),
         ("implicit", True),
-        ("krylov", True),
-        ("periodic", True),
+        pytest.param("krylov", True, marks=pytest.mark.slow),
+        pytest.param("periodic", True, marks=pytest.mark.slow),
     ],
 )
 def test_every_method_on_random_networks(method, driven):
@@ -85,6 +85,7 @@ def test_stiffness_costs_no_steps_and_fast_counted_jumps_cancel_cleanly():
     )
 
 
+@pytest.mark.slow
 def test_a_traced_solve_fails_where_rounding_would_spoil_it():
     jumps = [jc.Jump(0, 1, "k", 1), jc.Jump(1, 0, "k", -1), jc.Jump(1, 2, 2.0), jc.Jump(2, 0, 1.5)]
     model = jc.Model(jumps, {"k": 1e14})
@@ -93,6 +94,7 @@ def test_a_traced_solve_fails_where_rounding_would_spoil_it():
     assert_allclose([grid.current[0], jc.long_time(model).current], 0.6, 1e-7)
 
 
+@pytest.mark.slow
 def test_rate_times_time_of_1e12():
     rates = 0.5 ** np.arange(1, 7)
     for method in ("auto", "implicit"):
@@ -108,6 +110,7 @@ def test_a_billion_pulses():
     assert found.method == "exponential+periodic"
 
 
+@pytest.mark.slow
 def test_exclusion_process_by_iteration():
     L, model = 13, jc.examples.exclusion_process(13)
     found = jc.long_time(model)
@@ -120,6 +123,7 @@ def test_exclusion_process_by_iteration():
     assert_allclose(jc.solve(model, 2.0).mean, 2 / (L + 1), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_periodic_model_too_large_for_a_propagator():
     m = np.arange(79)
     jumps = [jc.Jump(m, m + 1, "5 + 3*sin(2*t)"), jc.Jump(m + 1, m, 1.0, 1, factor=m + 1)]
@@ -133,6 +137,7 @@ def test_a_periodic_model_too_large_for_a_propagator():
     assert_allclose(jc.long_time(model).cumulant_rates[1:], 5, 1e-7)
 
 
+@pytest.mark.slow
 def test_scgf_of_a_model_too_large_for_a_propagator():
     i = np.arange(70)
     jumps = [(j, (j + 1) % 70, 1 + j % 3, 1) for j in i] + [((j + 1) % 70, j, 0.5, -1) for j in i]
@@ -169,6 +174,7 @@ def test_a_compiled_solve_of_constants_alone(looped):
     assert_allclose(program(), 7 - np.cos(3), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_stiff_driven_gene():
     m, k = np.arange(260), "1e5*(abs(t - 3) > 1)"
     switches = [(0, 1, k), (1, 0, 2e4), (1, 2, 2.0), (2, 3, 1.0), (3, 0, 0.5)]
@@ -192,6 +198,7 @@ def test_a_stiff_driven_gene():
     assert "elimination" in found.method
 
 
+@pytest.mark.slow
 def test_a_fast_rate_that_falls_into_its_own_rounding():
     signal = "1e5*(1 - (tanh(4*(t - 10)) - tanh(4*(t - 20)))/2)"
     jumps = [jc.Jump(0, 1, signal), jc.Jump(1, 0, 2e4), jc.Jump(1, 1, 3.0, 1)]
@@ -214,6 +221,7 @@ def test_a_job_too_large_is_refused_with_its_size(monkeypatch):
 
 
 @pytest.mark.parametrize("what", ["solve", "gradient", "stiff", "sweep"])
+@pytest.mark.slow
 def test_lowering_for_cuda_has_no_host_calls(what):
     def variance(R, **settings):
         return jc.solve(

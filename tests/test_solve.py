@@ -103,6 +103,7 @@ def test_one_state_is_poisson_through_order_14(k):
 
 
 @pytest.mark.parametrize("method", ["exponential", "explicit"])
+@pytest.mark.slow
 def test_order_14_with_fractional_weights(method):
     gate = jc.Piecewise([1.5], [2.0, 0.3])
     jumps = [(1, 0, 1.0, 0.7), (1, 2, 0.4, -1.3), (2, 0, 3.0, 0)]
@@ -226,6 +227,7 @@ def test_generating_function_at_real_and_complex_fields():
         assert_allclose(jc.generating_function(PUMP, 10.0, lam=lam), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_nested_derivatives_in_lambda_from_a_stationary_start():
     model = jc.Model(
         [jc.Jump(*jump) for jump in [(0, 1, 1, 0), (1, 0, 1, 0), (1, 0, 1, 1), (0, 1, 1, -1)]]

@@ -210,6 +210,7 @@ print(len(used))
 """
 
 
+@pytest.mark.slow
 def test_a_hard_kill_then_several_devices(tmp_path):
     command, flags = [sys.executable, "-c", SCRIPT, tmp_path / "s"], tmp_path / "s/progress/done/c"
     with subprocess.Popen(command) as process:
@@ -232,6 +233,7 @@ def test_a_hard_kill_then_several_devices(tmp_path):
     assert_allclose(grid.current, exact(grid))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker():
     from distributed import Client, LocalCluster
 
