@@ -19,6 +19,9 @@ GATE = jc.Model(COUNTED, {"up": 14.0, "down": 12.0})
 DRIVEN = GATE.replace(
     jumps=[jc.Jump(0, 1, "up*(1 + 0.8*sin(8*pi*t))", {"ups": 1}), *COUNTED[1:]], period=0.25
 )
+ERRING = GATE.replace(
+    params={**GATE.params, "e": 0.07}, levels={0: {0: "1 - e", 1: "e"}, 1: {0: "e", 1: "1 - e"}}
+)
 DOT = jc.examples.double_dot(detailed=True)
 CHANNEL = jc.Model(
     [
@@ -54,7 +57,7 @@ def runs(model, ts, order):
     return model, draw
 
 
-def sampled(model, dt, windows, size=50_000, cycle=1, levels=None):
+def sampled(model, dt, windows, size=50_000, cycle=1, levels=None, error=0.0):
     """Samples of a chain whose steps repeat after `cycle`, in windows of so many samples."""
     middles = (np.arange(cycle * 200).reshape(cycle, -1) + 0.5) * dt / 200
     steps = [
@@ -63,9 +66,11 @@ def sampled(model, dt, windows, size=50_000, cycle=1, levels=None):
     tables = np.cumsum(steps, 2)[np.arange(size) % cycle, :, :-1]
 
     def draw(seed):
-        moves = (np.random.default_rng(seed).random((size, 1, 1)) > tables).sum(2).tolist()
+        rng = np.random.default_rng(seed)
+        moves = (rng.random((size, 1, 1)) > tables).sum(2).tolist()
         states = np.array(list(itertools.accumulate(moves, lambda s, move: move[s], initial=0)))
         values = states if levels is None else np.array(levels)[states]
+        values = values ^ (rng.random(values.size) < error)
         return jc.Observations.from_trace(model, values[100:], dt * np.array(windows), dt=dt)
 
     return model, draw
@@ -103,6 +108,9 @@ CASES = {
         CHANNEL, 1 / 20, [4, 32], levels=[0, 0, 1]
     ),
     "sampled driven gate, rate × step 0.9": lambda: sampled(DRIVEN, 1 / 16, [8, 32], cycle=4),
+    "sampled with 7% misread, rate × step 0.3": lambda: sampled(
+        ERRING, 0.3 / 14, [2, 16], error=0.07
+    ),
     "short windows": lambda: stays(lambda rng: [6000], [0.009, 0.06, 0.6]),
     "300 records of 10 to 40 stays": lambda: stays(lambda rng: rng.integers(10, 40, 300), 0.4),
     "snapshots of 100 to 1,000 cells": snapshots,

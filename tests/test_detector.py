@@ -23,8 +23,11 @@ def test_a_bandwidth_of_ten_sees_twenty_in_thirty_nine():
     seen = jc.with_detector(GATE, bandwidth="b", params={"b": 10.0})
     assert_allclose(jc.long_time(seen, counter="ups").current, 20 / 39)
     assert_allclose(jc.long_time(seen, counter="high").current, 1 / 3)
-    slope = jax.grad(lambda b: jc.long_time(seen.with_params(b=b), counter="ups").current)(10.0)
-    assert_allclose(slope, 2 / 13**2)
+
+    def current(b):
+        return jc.long_time(jc.with_detector(GATE, bandwidth=b), counter="ups").current
+
+    assert_allclose(jax.jit(jax.grad(current))(10.0), 2 / 13**2)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -243,6 +244,7 @@ def test_bins_and_trials_match_a_direct_count():
         Observations.from_events(own, [1, 4], stop=stops - starts),
         Observations.from_events([{"a": part} for part in own], [1, 4], stop=stops - starts),
         Observations.from_bins(bins, 1, [1, 4]),
+        Observations.from_bins(pandas.Series(bins), 1, [1, 4]),
         Observations.from_bins({"a": bins}, 1, [1, 4]),
         Observations.from_bins(gapped, 1, [1, 4]),
     ]:
@@ -291,6 +293,8 @@ def test_misuse_warns_and_names_the_remedy():
     with pytest.warns(UserWarning, match="list of records") as caught:
         Observations.from_events(rng.exponential(1000, 5000).cumsum() % 2**20, 1e4)
     assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="Add states"):
+        Observations.from_snapshots(1, rng.poisson(9, 99), range(10))
     states, dwells = telegraph(rng, 20_000)
     with pytest.warns(UserWarning, match=r"Record.from_dwells\(…, resolution=0.005"):
         Observations.from_trace(GATE, states, 1.0, dwells=dwells + 0.005)
@@ -410,9 +414,7 @@ def test_the_locust_in_trials():
 
 @measured
 def test_the_yeast_cells():
-    import pandas
-
     cells = pandas.read_csv(DATA / "yeast/filtered_data_2M_NaCl_Step.csv")
-    data = Observations.from_snapshots(cells["time"], cells["RNA_STL1_total_TS3Full"], range(200))
+    data = Observations.from_snapshots(cells["time"], cells["RNA_STL1_total_TS3Full"], range(500))
     assert_allclose(data.select(ts=10).values, [21.745, 590.28], rtol=1e-3)
     assert_allclose(data.values[0], 0.5803, atol=5e-5)

@@ -204,7 +204,8 @@ def _lagging(model: Model, bandwidth: Any) -> Model:
         )
     levels = Levels.of(model)
     # Where the detector errs, a state lends its weights to its likeliest level.
-    level = np.asarray(jax.lax.stop_gradient(levels.matrix(model))).argmax(0)
+    with jax.ensure_compile_time_eval():
+        level = np.asarray(jax.lax.stop_gradient(levels.matrix(model))).argmax(0)
     names = np.array([[f"{state}|{label}" for label in levels.labels] for state in model.states])
     changes, in_state = _reading_weights(model, level)
     entries: list[Entry] = []

@@ -77,6 +77,14 @@ def from_snapshots(ts: Any, values: Any, of: Any, order: Any) -> Estimate:
         )
     times, sizes = np.unique(when, return_counts=True)
     _check_sizes(times, sizes, top)
+    if function is not None:
+        low, high = function.values.min(), function.values.max()
+        slack = 1e-6 * (high - low)  # what a printed value may have lost
+        for value in cells[(cells < low - slack) | (cells > high + slack)][:1]:
+            warn(
+                f"A cell shows {value:g}, but `of` runs from {low:g} to {high:g}. A model that "
+                "cannot reach the data gives biased rates. Add states, or check `of`."
+            )
     size = top * times.size
     check_size(size)
     found, covariance, extras = np.empty(size), np.zeros((size, size)), []

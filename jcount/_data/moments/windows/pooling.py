@@ -18,8 +18,8 @@ CERTAIN = 4.5  # standard errors, so that dozens of checks of honest data raise 
 
 def is_nested(given: Any) -> bool:
     """Whether `given` is a list of lists or arrays, and not one flat list."""
-    if isinstance(given, np.ndarray):
-        return given.ndim == 1 and given.dtype == object and is_nested(given[:1].tolist())
+    if hasattr(given, "dtype"):
+        return np.ndim(given) == 1 and given.dtype == object and is_nested(list(given[:1]))
     if not isinstance(given, list | tuple) or not given:
         return False
     return isinstance(given[0], list | tuple | range | dict) or np.ndim(given[0]) > 0

@@ -62,7 +62,7 @@ def _read_paths(model: Model, levels: Levels | None, states: Any) -> list[np.nda
     missing, values = zip(*map(_read_values, records_of(states)), strict=True)
     path = np.full(sum(map(len, missing)), GAP)
     if sum(map(len, values)) < 2 or max(map(len, missing)) < 2:
-        raise ValueError(f"`states` is {states!r:.80}. Give a flat list of two or more.")
+        raise ValueError(f"`states` is {states!r:.60}. Give two or more that are not missing.")
     seen = np.concatenate([part for part in values if part.size])
     path[~np.concatenate(missing)] = _index(model, levels, seen)
     return np.split(path, np.cumsum([len(part) for part in missing])[:-1])
