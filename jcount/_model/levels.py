@@ -44,7 +44,7 @@ class Levels:
         """The level of each value. A number also matches a label that is that number as text."""
         places = {str(label): i for i, label in enumerate(self.labels)}
         places |= {label: i for i, label in enumerate(self.labels)}
-        distinct, inverse = np.unique(values, return_inverse=True)
+        distinct, inverse = factorize(values)
         found = []
         for value in map(_plain, distinct):
             place = places.get(value, places.get(str(value)))
@@ -106,6 +106,17 @@ class Levels:
     def restore(cls, saved: list[Any]) -> "Levels":
         """The inverse of `plain`."""
         return cls.read({label: dict(members) for label, members in saved})
+
+
+def factorize(values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values and the place of each among them, without sorting a long trace."""
+    values = np.asarray(values)
+    distinct = np.unique(values[:: values.size // 1000 + 1])
+    places = distinct[:-1].searchsorted(values)
+    if (rare := values[distinct[places] != values]).size:
+        distinct = np.union1d(distinct, rare)
+        places = distinct.searchsorted(values)
+    return distinct, places
 
 
 def _plain(label: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._model.levels import Levels
+from ...._model.levels import Levels, factorize
 from ...._model.model import Model
 from ...._model.terms.term import Timing
 from ..k_statistics import read_orders
@@ -46,7 +46,7 @@ def _index(model: Model, levels: Levels | None, values: np.ndarray) -> np.ndarra
         for broken in numbers[(numbers != np.rint(numbers)) | (abs(numbers) > 2**53)]:
             raise ValueError(f"`states` holds {broken:g}. Assign the signal to states first.")
         values = numbers.astype(np.int64)
-    distinct, inverse = np.unique(values, return_inverse=True)
+    distinct, inverse = factorize(values)
     # Integers match names only as text: taking them for positions could swap two states unseen.
     if isinstance(model.scheme.states.names[0], str):
         distinct = distinct.astype(str)
