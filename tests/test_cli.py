@@ -144,8 +144,7 @@ def test_flags_reach_the_records(run):
     assert found[0].given_first and found[0].time_unit == "s"
     assert found[0].levels.members == ((("$a", "max(k,1)"), ("$b$", 0.25)), (("$b$", 0.75),))
     Path("e.txt").write_text("10\n25\n70\n")
-    Path("spans.txt").write_text("start stop\n0 3\n6 9\n")
-    for spans in ("0:3 6:9", "0:3,6:9", "spans.txt"):
+    for spans in ("0:3 6:9", "0:3,6:9"):
         found = data_of(
             f"pump e.txt --record events --sample-rate 10 --dead-time 1 --spans {spans}"
         )
@@ -158,6 +157,16 @@ def test_flags_reach_the_records(run):
     Path("d.txt").write_text("0 3\n1 0.5\n0 2\n1 4\n")
     found = data_of("pump d.txt --record dwells --columns state=1 dwell=2 --resolution 1 --merge")
     assert found.times.tolist() == [5.5, 4] and found.resolution == 1
+    assert data_of("pump d.txt --record dwells --columns state=1 dwell=2 --unfinished").unfinished
+    Path("ms.txt").write_text("t_ms\n1\n2\n")
+    Path("left.txt").write_text("t,counter\n1,left\n")
+    for line, message in (
+        ("ms.txt --record events", "units of time differ"),
+        ("left.txt --record events", "different counters"),
+        ("e.txt --windows 1", "need --record"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            data_of(f"pump e.txt {line}")
 
 
 def test_abbreviations_keep_their_meaning():

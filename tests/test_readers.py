@@ -1,5 +1,6 @@
 """Files as people save them give the clean result, or a message with the line and the cause."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -384,8 +385,29 @@ def test_records_are_pooled(read):
     expected = Observations.from_events(parts, 2, start=0, stop=100)
     content = "trial,time\n" + rows_of(np.arange(300) % 2, TIMES)
     assert_same(read(content, windows=2, start=0, stop=100), expected)
-    assert_same(Observations.from_file(parts, windows=2, start=0, stop=100), expected)
     expected = Observations.from_events(TIMES, 2, start=[0, 50], stop=[40, 100])
     assert_same(read(EVENTS, windows=2, spans=[(0, 40), (50, 100)]), expected)
-    with pytest.raises(ValueError, match="units of time differ"):
-        Observations.from_file([{"t_ms": TIMES}, {"t_s": TIMES}], windows=2)
+
+
+@pytest.mark.parametrize("heading", ["counts", "total", "interval", "sweep", "channels"])
+def test_a_lone_column_under_a_misleading_heading(read, heading):
+    expected = Observations.from_events(TIMES, 2)
+    for options in ({}, {"column": heading}):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert_same(read(f"{heading}\n{EVENTS}", windows=2, **options), expected)
+        assert options or "columns={'time': 1}" in str(caught[0].message)
+    assert_same(read(f"{heading}\n{EVENTS}", windows=2, columns={"time": 1}), expected)
+    gate = jc.Model([jc.Jump(0, 1, 1.0, count=1), jc.Jump(1, 0, 1.0)])
+    states = np.random.default_rng(0).integers(0, 2, 300)
+    with pytest.warns(UserWarning, match="is read as states"):
+        found = read(f"{heading}\n{rows_of(states)}", windows=3, dt=1, model=gate)
+    assert_same(found, Observations.from_trace(gate, states, 3, dt=1))
+
+
+def test_a_rare_state_in_a_long_trace(read):
+    jumps = [jc.Jump(a, b, 1.0, count=int(b == "z")) for a in "amz" for b in "amz" if a != b]
+    states = np.array(["m"] * 6001)
+    states[[1, 2, 3001]] = "z", "a", "z"
+    found = read(rows_of(states), windows=100, dt=1, order=1, model=jc.Model(jumps))
+    assert_allclose(found.values, 2 / 60)

@@ -3,7 +3,6 @@
 import bz2
 import gzip
 import io
-import lzma
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +45,7 @@ def saved(save, *arrays, **named):
     [
         EVENTS,
         io.StringIO(EVENTS),
-        *(module.compress(EVENTS.encode()) for module in (gzip, bz2, lzma)),
+        gzip.compress(EVENTS.encode()),
         gzip.compress(saved(np.save, TIMES)),
         saved(np.save, TIMES[None]),
         saved(np.savez, spikes=TIMES, rate=3.0),
@@ -175,6 +174,10 @@ def test_dwells(tmp_path):
         record = read(content, "dwells", columns)
         assert_array_equal(record.values, TURNS)
         assert_allclose(record.times, DWELLS, atol=1e-12)
+        assert not record.unfinished
+    assert read("state,dwell\n0,1\n1,2\n", "dwells", unfinished=True).unfinished
+    stopped = read("time,state\n0,0\n1,1\n3,1\n", "dwells")
+    assert stopped.unfinished and stopped.times.tolist() == [1, 2]
     top = "Segment: 1 Dwells: 100 Sampling(ms): 0.1 Start(ms): 0 ClassCount: 2 0 0.1 1 0.1\n"
     rows = [f"\t{state}\t{dwell}\n" for state, dwell in zip(TURNS, DWELLS, strict=True)]
     found = read("".join([top, *rows[:150], "\n", top, *rows[150:]]), "dwells", time_unit="s")
@@ -207,8 +210,6 @@ def test_trials():
     found = read(lines(TIMES * 1000), "events", sample_rate=1000, spans=[(0, 30), (35, 95)])
     assert [record.stop for record in found] == [30, 60]
     assert_allclose(found[1].times, TIMES[TIMES > 35] - 35)
-    frames = [pd.DataFrame({"t": TIMES, "detector": name}) for name in "ab"]
-    assert [record.counters for record in jc.Record.from_file(frames, "events")] == [("a", "b")] * 2
 
 
 def test_what_only_looks_like_a_unit():
@@ -237,6 +238,8 @@ def test_doubtful_events_warn(content, message):
         (b"\x89HDF\r\n\x1a\n", "events", {}, "HDF5.*h5py.*arrays"),
         (b"MATLAB 7.3 MAT-file\0", "events", {}, "HDF5"),
         (b"PAR1\x15", "events", {}, "Parquet.*DataFrame"),
+        (bz2.compress(EVENTS.encode()), "events", {}, "bzip2"),
+        ([TIMES, TIMES], "events", {}, "one by one"),
         (gzip.compress(EVENTS.encode())[:-20], "events", {}, "cannot be unpacked"),
         (saved(savemat, {"a": TIMES})[:-20], "events", {}, "not a whole"),
         (saved(np.savez, a=TIMES, b=TIMES[:5]), "events", {}, r"a \(200,\), b \(5,\).*`sheet`"),
@@ -283,6 +286,10 @@ def test_unpacking_stops_at_the_limit(monkeypatch):
     monkeypatch.setattr(sources, "MAX_BYTES", 1_000_000)
     with pytest.raises(ValueError, match="limit of 1 MB"):
         read(gzip.compress(b"0\n" * 1_000_000), "samples", dt=1)
+    zeros = np.zeros(200_000)
+    for variables in ({"x": zeros}, {"s": {"x": zeros}}, {"c": np.array([zeros, TIMES], object)}):
+        with pytest.raises(ValueError, match="limit of 1 MB"):
+            read(saved(savemat, variables, do_compression=True), "samples", dt=1)
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ PANELS = 4
 
 
 def _begin(options: Namespace) -> tuple[Model, dict[str, Any]]:
-    read = [name for key in ("data", "times", "spans") for name in vars(options).get(key) or ()]
+    read = [*vars(options).get("data", ()), *filter(None, [vars(options).get("times")])]
     inputs.check_outputs([options.out, options.plot], [options.model, *read])
     if options.plot:
         pyplot().switch_backend("agg")

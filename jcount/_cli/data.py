@@ -6,27 +6,25 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._data.observations import Observations
-from .._data.readers.reader import Reader
 from .._data.record import Record
 from .._model.model import Model
 from . import inputs
 
 PLAIN = (
-    "order blocks dt times given_first resolution merge dead_time start stop column ignore "
-    "time_unit sample_rate header decimal encoding sheet"
+    "order blocks dt times given_first resolution merge unfinished dead_time start stop column "
+    "ignore time_unit sample_rate header decimal encoding sheet"
 ).split()
 _NAMES = "|".join([*PLAIN, "ts", "windows", "levels", "spans", "of", "columns", "counter"])
 # Messages name Python's arguments, and each of those has a flag.
 _FLAGS = {
     r"columns=\{role: name or position\}": "--columns ROLE=NAME",
     r"columns=\{'(\w+)': ('[^']*'|\d+)\}": r"--columns \1=\2",
-    r"\b(header|merge|given_first)=True": r"`\1`",
+    r"\b(header|merge|given_first|unfinished)=True": r"`\1`",
     r"\bheader=False": "--no-header",
     r"\bdecimal=('.')": r"--decimal \1",
     r"\bthe kind '(\w+)'": r"--record \1",
@@ -47,13 +45,27 @@ def read(options: Namespace, model: Model) -> Any:
         for role, name in inputs.named(options.columns, "--columns").items()
     }
     given = {name: value for name, value in given.items() if value is not None}
-    paths = options.data if len(options.data) > 1 else options.data[0]
     if options.record is not None:
-        counter = options.counter if options.record == "events" else None
-        return Record.from_file(paths, options.record, counter=counter, **given)
-    for name in sorted(given.keys() & {"given_first", "merge", "dead_time"}):
+        given["counter"] = options.counter if options.record == "events" else None
+        return _records(options.data, options.record, given)
+    for name in sorted(given.keys() & {"given_first", "merge", "unfinished", "dead_time"}):
         raise ValueError(f"`{name}` belongs to an exact likelihood. Add --record KIND.")
-    return Observations.from_file(paths, model=model, counter=options.counter, **given)
+    if len(options.data) > 1:
+        raise ValueError("Several files need --record KIND. Or join them, with a column record.")
+    return Observations.from_file(options.data[0], model=model, counter=options.counter, **given)
+
+
+def _records(paths: Sequence[str], kind: str, given: dict[str, Any]) -> Any:
+    if len(paths) > 1 and "times" in given:
+        raise ValueError("`times` belongs to one file. Give each file a column of times, or `dt`.")
+    each = [Record.from_file(path, kind, **given) for path in paths]
+    found = [r for own in each for r in (own if isinstance(own, list) else [own])]
+    if len({r.time_unit for r in found}) > 1:
+        raise ValueError("The files' units of time differ. Give one `time_unit`.")
+    # A counter that one file does not mention would pass for unobserved, though it was silent.
+    if len({frozenset(r.counters) for r in found}) > 1:
+        raise ValueError("The files name different counters. Join them, with a column record.")
+    return found if len(each) > 1 else each[0]
 
 
 def _state(name: str, model: Model) -> Any:
@@ -71,12 +83,10 @@ def _levels(words: Sequence[str], model: Model) -> dict[str, Any]:
 
 
 def _spans(words: Sequence[str]) -> Any:
-    if len(words) == 1 and Path(words[0]).is_file():
-        return Reader().numbers(words[0])
     pairs = [word.split(":") for word in ",".join(words).split(",")]
     for pair in pairs:
         if len(pair) != 2:
-            raise ValueError(f"--spans holds {':'.join(pair)!r}. Give START:STOP, or a file.")
+            raise ValueError(f"--spans holds {':'.join(pair)!r}. Give START:STOP.")
     return np.array([[inputs.number(end, "--spans") for end in pair] for pair in pairs])
 
 

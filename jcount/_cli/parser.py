@@ -67,7 +67,7 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
 
 
 def _fit_flags(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("data", nargs="+", help="a file; several are independent records")
+    fit.add_argument("data", nargs="+", help="a file, or with --record several")
     fit.add_argument("--free", action="extend", nargs="+", required=True, metavar="NAME[=LOW:HIGH]")
     fit.add_argument("--starts", type=int, help="how many starting points")
     fit.add_argument("--out", metavar="FILE", help="save the result as JSON")
@@ -81,15 +81,16 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
 
     add = fit.add_argument_group("how it was measured").add_argument
     add("--dt", type=float, help="the sampling step, or the length of a bin")
-    add("--times", nargs="+", metavar="FILE", help="the times of the samples, for each data file")
+    add("--times", metavar="FILE", help="the times of the samples")
     add("--levels", action="extend", nargs="+", metavar="LEVEL=STATES", help=LEVELS)
     add("--given-first", action="store_true", default=None, help="condition on the first sample")
     add("--resolution", type=float, help="the shortest dwell that is seen")
     add("--merge", action="store_true", default=None, help="join shorter dwells to those around")
+    add("--unfinished", action="store_true", default=None, help="the last dwell was cut short")
     add("--dead-time", type=float, help="for how long after an event nothing is seen")
     add("--start", type=inputs.instant, help="where a record of events begins: a time or a date")
     add("--stop", type=inputs.instant, help="where it ends")
-    add("--spans", nargs="+", metavar="START:STOP", help="each trial, or a file of two columns")
+    add("--spans", nargs="+", metavar="START:STOP", help="each trial, on one clock")
     add("--of", nargs="+", help="what a snapshot measures: a name, or a number for each state")
 
     add = fit.add_argument_group("how the file is written").add_argument

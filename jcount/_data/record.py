@@ -14,7 +14,6 @@ from .._model.levels import Levels
 from .moments.rows import number, read_counter, reals
 from .readers import records
 
-KINDS = ("samples", "dwells", "events", "bins", "snapshots")
 ROUNDING = 1e-6  # the part of a resolution or dead time that a float32 or a printed time may lose
 EMPTY = np.zeros(0)
 

@@ -8,9 +8,11 @@ import numpy as np
 from ..._model.levels import Levels
 from ..moments.rows import number, read_counter, warn
 from . import roles, runs, series
+from .formats.sources import named, read_table
 from .moment_table import read_moments
-from .reader import Reader, named
+from .options import Options
 from .tables import Table
+from .units import Clock
 
 
 def observations(
@@ -41,7 +43,7 @@ def observations(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Any:
-    """Read a file, an open file or a DataFrame, or pool a list of them.
+    """Read a file, an open file or a DataFrame. Its records are pooled.
 
     The arguments say what it holds. With none it is a table of statistics (t, mean, mean_err,
     variance, c3, fano …); with `ts`, counts per run; with `of`, snapshots; with `windows`, events,
@@ -59,38 +61,31 @@ def observations(
     given |= dict(times=times, levels=levels, resolution=resolution, of=of, blocks=blocks)
     given |= dict(counter=read_counter(counter), column=column)
     given = {name: value for name, value in given.items() if value is not None}
-    how = columns, column, ignore, time_unit, sample_rate, header, decimal, encoding, sheet
-
-    def read(table: Table, apart: Table | None) -> tuple[str, Any]:
-        content = _content(table, given)
+    clock = Clock(time_unit, sample_rate)
+    how = Options(columns, column, ignore, header, decimal, encoding, sheet, windows is not None)
+    if times is not None:
+        given["times"] = series.read_clock(times, how, clock)
+    with named(path):
+        table, order = read_table(path, how, clock), given.get("order", 2)
+        content = _content(table, given, model)
         for name in sorted(given.keys() - set(_ARGUMENTS[content].split())):
             raise ValueError(f"It is read as {content}, for which `{name}` has no meaning.")
         if content == "event times":
-            return content, _steady_events(table, given)
-        if content == "counts in bins":
-            return content, series.bins(table, dt)
-        if content == "a trace":
-            if not hasattr(model, "scheme"):
-                raise ValueError(
-                    "It is read as a trace of states. Give the jc.Model that counts them, or for "
-                    "counts in bins give their column the role count in `columns`."
-                )
-            return content, series.trace(table, dt, apart, Levels.of(model, levels).labels, True)
-        if content == "snapshots":
-            return content, runs.snapshots(table, ts, start)
-        if content == "counts per run":
-            if ts is None or runs.is_long(table):
-                return content, [runs.long(table, ts)]
-            return content, [(ts, runs.wide(table, ts, header is None))]
-        return content, [read_moments(cls, table, counter)]
-
-    found, unit = Reader(*how).each(path, times, windows is not None, read)
-    with named(path):
-        content, *others = {content for content, _ in found}
-        if others:
-            raise ValueError(f"One is read as {content}, and another as {others[0]}.")
-        data = _pool(cls, content, [part for _, parts in found for part in parts], model, given)
-    return data.with_units({"time": unit}) if unit else data
+            data = cls.from_events(**_events(table, given), order=order, blocks=blocks)
+        elif content == "a trace":
+            order = order if counter is None else {counter: order}
+            data = cls.from_trace(model, **_trace(table, given, model), order=order, blocks=blocks)
+        elif content == "counts in bins":
+            counts, dt = series.bins(table, dt)
+            data = cls.from_bins({counter: counts}, dt, windows, order, blocks=blocks)
+        elif content == "snapshots":
+            data = cls.from_snapshots(*runs.snapshots(table, ts, start)[:2], of, order)
+        elif content == "counts per run":
+            ts, table_of_counts = runs.counts(table, ts, header is None)
+            data = cls.from_counts(ts, {counter: table_of_counts}, order)
+        else:
+            data = read_moments(cls, table, counter)
+    return data.with_units({"time": clock.unit}) if clock.unit else data
 
 
 _STATISTICS = "a table of statistics, since neither `windows` nor `ts` is given"
@@ -104,8 +99,10 @@ _ARGUMENTS = {
 }
 
 
-def _content(table: Table, given: Mapping[str, Any]) -> str:
+def _content(table: Table, given: Mapping[str, Any], model: Any) -> str:
     """What a table holds, by the arguments and then by the roles of its columns."""
+    if "windows" in given and not table.named and table.with_role("time") is None:
+        _doubt_heading(table, given, model)
     has = {table.headings[i].role for i in table.rest()}
     named = {table.headings[i].role for i in table.named}
     if "of" in given:
@@ -122,24 +119,46 @@ def _content(table: Table, given: Mapping[str, Any]) -> str:
     return "a trace" if "dt" in given else "event times"
 
 
+def _doubt_heading(table: Table, given: Mapping[str, Any], model: Any) -> None:
+    """Without a clock, a lone column headed "counts" may as well hold event times or states."""
+    rest = [i for i in table.rest() if table.headings[i].role not in ("weight", "counter")]
+    i, *others = [table.chosen] if table.chosen is not None else rest or table.rest() or [0]
+    role = table.headings[i].role
+    if others or role not in ("count", "total", "wait", "record", "counter") or table.clock.tick:
+        return
+    if "dt" in given:
+        states = set(map(str, getattr(model, "states", ())))
+        seen = "state" if states.issuperset(table.labels(i).distinct) else role
+    else:
+        steps = np.diff(roles.times(table, i)[0].astype(float))
+        seen = "time" if (steps >= 0).all() or (steps <= 0).all() else role
+    if seen != role:
+        table.headings[i] = table.headings[i]._replace(role=seen)
+        warn(
+            f"The column {table.label(i)} is read as {seen}s. If so, give "
+            f"columns={{'{seen}': {i + 1}}}, and if not, columns={{'{role}': {i + 1}}}."
+        )
+
+
 def _is_binned(table: Table, stepped: bool) -> bool:
     """Whether counts stand beside an even clock. Then its times are no events, even if chosen."""
     role = "count" if table.chosen is None else table.headings[table.chosen].role
     if role not in ("time", "count", "total"):
         return False
-    if not stepped and (time := table.with_role("time")) is not None:
-        rows = roles.records(table, table.with_role("record"))[0]
-        stepped = bool(roles.grid_step(roles.times(table, time)[0][rows]))
+    if (time := table.with_role("time")) is None:
+        return True
+    rows = roles.records(table, table.with_role("record"))[0]
+    stepped = stepped or bool(roles.grid_step(roles.times(table, time)[0][rows]))
     if stepped and role == "time":
         table.chosen = table.with_role("count", "total")
     return stepped
 
 
-def _steady_events(table: Table, given: Mapping[str, Any]) -> list[series.Events]:
-    """Events for windows, which must not be bins or sorted waits in disguise."""
-    found = series.events(table, given, ("wait",))
-    times = max(found[0].times.values(), key=len)
-    if found[0].weights is not None and (step := roles.grid_step(times)):
+def _events(table: Table, given: Mapping[str, Any]) -> series.Arguments:
+    """For `from_events`. The events must not be bins or sorted waits in disguise."""
+    parts = series.events(table, given, ("wait",))
+    first, times = parts[0], max(parts[0].times.values(), key=len)
+    if first.weights is not None and (step := roles.grid_step(times)):
         bins = np.array([number(w, "`windows`") for w in np.ravel(given["windows"])]) / step
         if not np.allclose(bins, np.rint(bins), rtol=1e-3, atol=0):
             raise ValueError(f"The rows are bins of {step:g}. Give windows that are whole bins.")
@@ -152,43 +171,23 @@ def _steady_events(table: Table, given: Mapping[str, Any]) -> list[series.Events
                 "do not. If they are waiting times, give their column the role wait in `columns`, "
                 "and keep them in the order in which they occurred."
             )
+    found = {"windows": given["windows"]}
+    for key, each in zip(series.Events._fields[:4], zip(*parts, strict=True), strict=False):
+        if isinstance(each[0], dict):
+            found[key] = {name: [own[name] for own in each] for name in each[0]}
+        else:
+            found[key] = list(each) if np.isscalar(each[0]) else each[0]
     return found
 
 
-def _pool(cls: Any, content: str, parts: list[Any], model: Any, given: Mapping[str, Any]) -> Any:
-    """The observations of all records."""
-    order, counter, windows = given.get("order", 2), given.get("counter"), given.get("windows")
-    blocks = given.get("blocks")
-    if content == _STATISTICS:
-        if len(parts) > 1:
-            raise ValueError("Tables of statistics cannot be pooled. Read each, and fit the list.")
-        return parts[0]
-    if content == "snapshots":
-        ts, values = map(np.concatenate, zip(*parts, strict=True))
-        return cls.from_snapshots(ts, values, given["of"], order)
-    if content == "counts per run":
-        if any(not np.array_equal(ts, parts[0][0]) for ts, _ in parts):
-            raise ValueError("Their times differ. Choose those that all share with `ts`.")
-        return cls.from_counts(parts[0][0], {counter: np.concatenate([c for _, c in parts])}, order)
-    if content == "event times":
-        names = list(dict.fromkeys(name for part in parts for name in part.times))
-        times = {n: [part.times.get(n, []) for part in parts] for n in names}
-        ends = {key: getattr(parts[0], key) for key in ("start", "stop")}
-        ends |= {k: [getattr(p, k) for p in parts] for k, x in ends.items() if np.isscalar(x)}
-        if any(part.weights for part in parts):
-            ends["weights"] = {n: [(p.weights or {}).get(n, 1.0) for p in parts] for n in names}
-        return cls.from_events(times, windows, order, blocks=blocks, **ends)
-    if any(part.keys() != parts[0].keys() for part in parts):
-        raise ValueError("Some have times and some have dwells. Read each, and fit the list.")
-    joined = {key: [part[key] for part in parts] for key in parts[0]}
-    if "dt" in joined:
-        if not np.allclose(joined["dt"], parts[0]["dt"], rtol=1e-3, atol=0):
-            raise ValueError(f"Their steps differ: {joined['dt']}. Read each, and fit the list.")
-        joined["dt"] = parts[0]["dt"]
-    if content == "counts in bins":
-        return cls.from_bins(
-            {counter: joined["counts"]}, joined["dt"], windows, order, blocks=blocks
+def _trace(table: Table, given: Mapping[str, Any], model: Any) -> series.Arguments:
+    """For `from_trace`."""
+    if not hasattr(model, "scheme"):
+        raise ValueError(
+            "It is read as a trace of states. Give the jc.Model that counts them, or for "
+            "counts in bins give their column the role count in `columns`."
         )
-    joined |= {name: given[name] for name in ("levels", "resolution") if name in given}
-    order = order if counter is None else {counter: order}
-    return cls.from_trace(model, joined.pop("values"), windows, order, blocks=blocks, **joined)
+    parts = series.trace(table, given, Levels.of(model, given.get("levels")).labels, True)
+    found = {key: parts[0][key] if key == "dt" else [p[key] for p in parts] for key in parts[0]}
+    found["states"] = found.pop("values")
+    return found | {key: given[key] for key in ("windows", "levels", "resolution") if key in given}

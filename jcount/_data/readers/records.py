@@ -8,13 +8,15 @@ import numpy as np
 from ..._model.levels import Levels
 from ..moments.rows import warn
 from . import roles, runs, series
-from .reader import Reader, named
+from .formats.sources import named, read_table
+from .options import Options
 from .tables import Table
+from .units import Clock
 
 # The arguments that go to the constructor as they are, and those that the reader uses.
 _ARGUMENTS = {
     "samples": ("levels given_first", "dt times"),
-    "dwells": ("levels resolution merge", "times"),
+    "dwells": ("levels resolution merge unfinished", "times"),
     "events": ("dead_time", "start stop spans counter"),
     "bins": ("", "dt"),
     "snapshots": ("of", "ts start"),
@@ -42,7 +44,7 @@ def from_file(
     `columns` is `{role: name or position from 1}`, and `arguments` are those of the constructor,
     where `times` may be another file. Events also take `spans`, a list of each trial's (start,
     stop), and `counter`. Stated units are converted to `time_unit`, and times that count samples
-    are divided by `sample_rate` in Hz. A record column, `spans` or a list of files gives a list.
+    are divided by `sample_rate` in Hz. A record column or `spans` gives a list.
 
     >>> import io
     >>> text = io.StringIO("cell,ms,level\\na,0,1\\na,250,2\\nb,0,1\\n")
@@ -59,43 +61,46 @@ def from_file(
     if kind == "snapshots" and "of" not in given:
         raise ValueError("Snapshots need `of`, which says what each value measures.")
 
-    def read(table: Table, apart: Table | None) -> tuple[list[series.Arguments], bool]:
+    clock = Clock(time_unit, sample_rate)
+    how = Options(columns, given.get("column"), ignore, header, decimal, encoding, sheet)
+    how.flat = kind != "snapshots"
+    if "times" in given:
+        given["times"] = series.read_clock(given["times"], how, clock)
+    with named(path):
+        table = read_table(path, how, clock)
         record = table.with_role("record")
-        split = record in table.named or (record is not None and kind != "snapshots")
-        return _parts(table, apart, kind, given), split
-
-    how = given.get("column"), ignore, time_unit, sample_rate, header, decimal, encoding, sheet
-    files, unit = Reader(columns, *how).each(path, given.get("times"), kind != "snapshots", read)
-    several = isinstance(path, list | tuple)
-    shared = {name: given[name] for name in passed if name in given} | {"time_unit": unit}
-    if kind == "events":
-        _share_counters([part for parts, _ in files for part in parts])
+        # Cells are independent anyway, so snapshots are split only on request.
+        record = None if kind == "snapshots" and record not in table.named else record
+        parts = _parts(table, kind, given, record)
+    shared = {name: given[name] for name in passed if name in given} | {"time_unit": clock.unit}
     found = []
-    for source, (parts, _) in zip(path if several else [path], files, strict=True):
-        for place, part in enumerate(parts, 1):
-            with named(source, f", record {place}" * (len(parts) > 1)):
-                found.append(getattr(cls, f"from_{kind}")(**shared, **part))
-    return found if several or "spans" in given or files[0][1] else found[0]
+    for place, part in enumerate(parts, 1):
+        with named(path, f", record {place}" * (len(parts) > 1)):
+            found.append(getattr(cls, f"from_{kind}")(**shared | part))
+    return found if record is not None or "spans" in given else found[0]
 
 
 def _parts(
-    table: Table, apart: Table | None, kind: str, given: Mapping[str, Any]
+    table: Table, kind: str, given: Mapping[str, Any], record: int | None
 ) -> list[series.Arguments]:
     """What the table gives the constructor of each record."""
     if kind == "bins":
-        return series.bins(table, given.get("dt"))
+        counts, dt = series.bins(table, given.get("dt"))
+        return [{"counts": own, "dt": dt} for own in counts]
     if kind == "events":
         return _events(table, given)
     if kind == "snapshots":
-        parts = runs.snapshots(table, given.get("ts"), given.get("start"))
-        return [{"ts": ts, "values": values} for ts, values in parts]
+        ts, values, kept = runs.snapshots(table, given.get("ts"), given.get("start"))
+        return [{"ts": ts[r], "values": values[r]} for r in roles.records(table, record, kept)]
     names = Levels.read(given["levels"]).labels if "levels" in given else None
-    traces = series.trace(table, given.get("dt"), apart, names, kind == "samples")
+    traces = series.trace(table, given, names, kind == "samples")
+    if kind == "samples" and "dt" in traces[0]:
+        return traces
     repeats = sum(int(np.ma.filled(t["values"][1:] == t["values"][:-1], 0).sum()) for t in traces)
     changes = len(table) - len(traces) - repeats
     if kind == "samples":
-        timed = "times" in traces[0] and not roles.grid_step(traces[0]["times"])
-        if "dwells" in traces[0] or (timed and not repeats and changes > series.MANY * len(traces)):
+        restless = not repeats and changes > series.MANY * len(traces)
+        if "dwells" in traces[0] or (restless and not roles.grid_step(traces[0]["times"])):
             raise ValueError(
                 "It holds dwells or the times of changes, and not samples. Read it as the kind "
                 "'dwells'."
@@ -105,8 +110,11 @@ def _parts(
         return [{"values": t["values"], "durations": t["dwells"]} for t in traces]
     if "dt" in traces[0] or repeats > len(traces) + changes / 10:
         raise ValueError("It holds samples, and not dwells. Read it as the kind 'samples'.")
-    # Each stay begins at its time, and the last is not seen to end.
-    return [{"values": t["values"][:-1], "durations": np.diff(t["times"])} for t in traces]
+    # Each stay begins at its time. A last row that repeats the level marks the end of recording.
+    return [
+        {"values": x[:-1], "durations": np.diff(times), "unfinished": (x[-2:] == x[-1]).all()}
+        for x, times in (t.values() for t in traces)
+    ]
 
 
 def _events(table: Table, given: Mapping[str, Any]) -> list[series.Arguments]:
@@ -131,12 +139,3 @@ def _events(table: Table, given: Mapping[str, Any]) -> list[series.Arguments]:
         {"times": p.times, "start": 0 if p.start is None else p.start, "stop": p.stop}
         for p in parts
     ]
-
-
-def _share_counters(parts: list[series.Arguments]) -> None:
-    """A counter that one file does not mention was silent there, and not unobserved."""
-    silent = {name: np.zeros(0) for part in parts for name in part["times"]}
-    if None in silent and len(silent) > 1:
-        raise ValueError("Some files name their counters and some do not. Read each on its own.")
-    for part in parts:
-        part["times"] = silent | part["times"]

@@ -21,26 +21,6 @@ JITTER = 0.1  # the part of a step by which a printed time may miss its grid
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "<na>")
 
 
-def ignore_labels(table: Table) -> None:
-    """Set aside remarks, empty columns and row numbers."""
-    for i in table.rest(table.chosen, *table.named):
-        empty = all(type(b) is Text and b.distinct == [""] for b in table.columns[i])
-        if table.headings[i].role == "note" or (empty and not table.names[i]):
-            table.ignored.add(i)
-    for i in table.rest(table.chosen, *table.named):
-        role, head = table.headings[i].role, table.columns[i][0]
-        unnamed = i == 0 and table.header_line is not None and not table.names[0]
-        if role in ("index", "record") or unnamed:
-            numbered = type(head) is Text and head.distinct[head.codes[0]].isdigit()
-            if numbered:  # then a row labelled "Total" is not data
-                table.require_text(i, str.isdigit, "is not a row number")
-            labels = table.numbers(i) if numbered else table.labels(i, empty=True).codes
-            # A label that repeats, such as a trial's, divides the rows into groups.
-            distinct = len(table) if (labels[1:] > labels[:-1]).all() else len(pd.unique(labels))
-            if distinct == len(table) or (distinct == 1 and role != "record"):
-                table.ignored.add(i)
-
-
 def main_column(table: Table, roles: tuple[str, ...], *used: int | None) -> int:
     """The column with one of `roles`. Others may change its meaning, so must be known."""
     found = table.with_role(*roles) if table.chosen is None else table.chosen
@@ -74,13 +54,6 @@ def records(table: Table, column: int | None, kept: Any = ...) -> list[Any]:
     _check_spelling(table, column, text, 1)
     codes = pd.factorize(text.codes[kept])[0]
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-
-
-def require_order(table: Table, column: int, times: np.ndarray, rows: Any, cause: str) -> None:
-    """Refuse the first of some `rows` whose time is before that of the last."""
-    own = times[rows]
-    for i in np.flatnonzero(own[1:] < own[:-1])[:1]:
-        raise table.error(np.arange(len(times))[rows][i + 1], column, cause)
 
 
 def lengths(table: Table, column: int) -> np.ndarray:

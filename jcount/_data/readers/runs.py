@@ -17,20 +17,22 @@ _STATED = re.compile(
 )
 
 
-def is_long(table: Table) -> bool:
-    """Whether a column gives each row's time, which then recurs."""
+def counts(table: Table, ts: Any, ask: bool) -> tuple[Any, np.ndarray]:
+    """The times and the counts [run, time]. A table is long if its times recur."""
     time = table.with_role("time")
-    if time is None or time in table.named:
-        return time is not None
-    return table.dates(time) is None and len(np.unique(table.numbers(time))) < len(table)
+    if time is not None and ts is not None and time not in table.named:
+        if table.dates(time) is not None or len(np.unique(table.numbers(time))) == len(table):
+            time = None
+    return (ts, _wide(table, ts, ask)) if time is None else _long(table, ts)
 
 
-def snapshots(table: Table, ts: Any, start: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The time and the value of each cell, at `ts` or at all times. A named record splits them."""
+def snapshots(table: Table, ts: Any, start: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The time and the value of each cell, at `ts` or at all times, and which rows those are."""
     if table.with_role("time") is None and ts is not None:
-        values = wide(table, ts, False)
-        return [(np.tile(read_times(ts), len(values)), values.ravel())]
-    (times, values, kept), record = _long(table, ts, start), table.with_role("record")
+        values = _wide(table, ts, False)
+        rows = np.arange(len(values)).repeat(values.shape[1])
+        return np.tile(read_times(ts), len(values)), values.ravel(), rows
+    (times, values, kept), record = _at_times(table, ts, start), table.with_role("record")
     if record is not None:
         codes = table.labels(record).codes[kept]
         if len(set(zip(codes, times, strict=True))) == len(times) > len(set(codes)):
@@ -38,12 +40,12 @@ def snapshots(table: Table, ts: Any, start: Any) -> list[tuple[np.ndarray, np.nd
                 f"Each {table.label(record)} is seen at several times, but snapshots are of "
                 "different cells. The errors will be too small. If it is no cell, use `ignore`."
             )
-    if record in table.named:
-        return [(times[rows], values[rows]) for rows in roles.records(table, record, kept)]
-    return [(times, values)]
+    return times, values, kept
 
 
-def _long(table: Table, ts: Any, start: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _at_times(
+    table: Table, ts: Any, start: Any = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times and values in the rows that are at `ts`, and which rows those are."""
     time = table.with_role("time")
     if time is None:
@@ -64,9 +66,9 @@ def _long(table: Table, ts: Any, start: Any = None) -> tuple[np.ndarray, np.ndar
     return times[kept], values[kept], kept
 
 
-def long(table: Table, ts: Any) -> tuple[np.ndarray, np.ndarray]:
+def _long(table: Table, ts: Any) -> tuple[np.ndarray, np.ndarray]:
     """The times, and the counts [run, time], of a table with a row for each run and time."""
-    times, values, kept = _long(table, ts)
+    times, values, kept = _at_times(table, ts)
     ts, record = np.unique(times) if ts is None else read_times(ts), table.with_role("record")
     if record is None and ts.size > 1:
         raise ValueError(
@@ -97,17 +99,11 @@ def long(table: Table, ts: Any) -> tuple[np.ndarray, np.ndarray]:
     return ts, counts
 
 
-def wide(table: Table, ts: Any, ask: bool) -> np.ndarray:
+def _wide(table: Table, ts: Any, ask: bool) -> np.ndarray:
     """The values [run, time] of a table with a column for each time."""
     ts, record = read_times(ts), table.with_role("record")
-    chosen = (
-        table.chosen
-        if table.chosen is not None
-        else next((i for i in table.named if i != record), None)
-    )
-    columns = (
-        [chosen] if chosen is not None and len(table.named - {record}) < 2 else table.rest(record)
-    )
+    picked = [i for i in table.rest(record) if i in table.named or i == table.chosen]
+    columns = picked if len(picked) == 1 else table.rest(record)
     if len(columns) != ts.size:
         raise ValueError(
             f"It has {len(columns)} columns of counts for {ts.size} times. Give a row for each "

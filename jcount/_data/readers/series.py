@@ -1,6 +1,7 @@
 """Events, traces and bins in a table, as the arguments of a constructor for each record."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from math import lgamma, log
 from typing import Any, NamedTuple
@@ -9,7 +10,10 @@ import numpy as np
 
 from ..moments.rows import number, reals, warn
 from . import roles
+from .formats.sources import named, read_table
+from .options import Options
 from .tables import Table
+from .units import Clock
 
 Arguments = dict[str, Any]
 UNLIKELY = 1e-3
@@ -116,7 +120,7 @@ def _in_order(table: Table, column: int, times: np.ndarray, rows: Any, mask: Any
     own = times[rows]
     if own.size and own[0] > own[-1] and (own[1:] <= own[:-1]).all():
         return np.arange(len(times))[rows][::-1]
-    roles.require_order(table, column, times, rows, _UNSORTED.format(table.label(column)))
+    table.require(own[1:] >= own[:-1], column, _UNSORTED.format(table.label(column)), rows)
     return rows
 
 
@@ -156,28 +160,34 @@ def _cut(whole: list[Events], spans: np.ndarray) -> list[Events]:
     return found
 
 
-def trace(table: Table, dt: Any, apart: Table | None, names: Any, gaps: bool) -> list[Arguments]:
-    """`values`, with `dt`, `times` or `dwells`. `apart` holds the times if they are elsewhere."""
+def read_clock(source: Any, how: Options, clock: Clock) -> tuple[np.ndarray, Any]:
+    """The times of a trace that are kept apart from it, as `roles.times` gives them."""
+    how = replace(how, columns=None, column=None, ignore=None, sheet=None)
+    with named(source):
+        table = read_table(
+            np.array(source) if type(source) in (list, tuple) else source, how, clock
+        )
+        return roles.times(table, roles.main_column(table, ("time",)))
+
+
+def trace(table: Table, given: Mapping[str, Any], names: Any, gaps: bool) -> list[Arguments]:
+    """`values`, with `dt`, `times` or `dwells`. With `gaps`, a value may be missing."""
     time, dwell, record = (table.with_role(*r) for r in (["time"], ["dwell", "wait"], ["record"]))
     column = roles.main_column(table, ("state", "value"), time, dwell, record)
-    values, parts = (
-        roles.levels(table, column, names, gaps and dwell is None),
-        roles.records(table, record),
-    )
+    values = roles.levels(table, column, names, gaps and dwell is None)
+    parts = roles.records(table, record)
     timings = [f"the column {table.label(i)}" for i in (dwell, time) if i is not None][:1]
-    timings += ["`dt`"] * (dt is not None) + ["`times`"] * (apart is not None)
+    timings += [f"`{name}`" for name in ("dt", "times") if name in given]
     if len(timings) > 1:
         raise ValueError(
             f"Both {timings[0]} and {timings[1]} time the trace. Leave the second out."
         )
-    if not timings and table.clock.tick:
-        dt = float(table.clock.convert(1, "", "A sample"))
-    elif not timings:
+    if not timings and not table.clock.tick:
         raise ValueError(
             "Nothing times the trace. If a column does, give it the role time or dwell in "
             "`columns`. For evenly spaced samples give `dt`, and for times in another file `times`."
         )
-    if dt is not None:
+    if not timings or "dt" in given:
         others, first = table.rest(column, record), values[parts[0]]
         if others and len(first) > MANY and (first[1:] != first[:-1]).all():
             raise ValueError(
@@ -185,77 +195,64 @@ def trace(table: Table, dt: Any, apart: Table | None, names: Any, gaps: bool) ->
                 f"out, and give the column {table.label(others[0])} the role dwell or time in "
                 "`columns`."
             )
-        return [{"values": values[rows], "dt": dt} for rows in parts]
-    source, time = (table, time) if apart is None else (apart, roles.main_column(apart, ("time",)))
-    if len(source) != len(table):
-        raise ValueError(f"`times` has {len(source):,} entries for {len(table):,} states.")
+        return [{"values": values[r], "dt": given.get("dt", table.clock.step)} for r in parts]
+    times, origin = given.get("times", (None, None)) if time is None else roles.times(table, time)
     dwells: Any = None if dwell is None else roles.lengths(table, dwell)
     if time is not None:
-        times, origin = roles.times(source, time)
         for rows in parts:
-            cause = "goes back in time. If a new record begins there, give a column the role record"
-            roles.require_order(source, time, times, rows, cause)
-            if dwells is not None:
-                _check_dwells(table, time, times, dwells, rows)
-        if dwells is None:
-            starts = [0 if origin is None else times[rows][0] for rows in parts]
-            return [
-                {"values": values[r], "times": times[r] - t}
-                for r, t in zip(parts, starts, strict=True)
-            ]
-    return [{"values": values[rows], "dwells": dwells[rows]} for rows in parts]
+            _check_times(table, time, times[rows], None if dwell is None else dwells[rows], rows)
+    if dwell is not None:
+        return [{"values": values[rows], "dwells": dwells[rows]} for rows in parts]
+    if len(times) != len(table):
+        raise ValueError(f"`times` has {len(times):,} entries for {len(table):,} states.")
+    dated = origin is not None  # then each record begins at its own first date
+    return [{"values": values[r], "times": times[r] - times[r][0] * dated} for r in parts]
 
 
-def _check_dwells(table: Table, column: int, times: Any, dwells: Any, rows: Any) -> None:
-    """A clock beside the dwells marks their beginnings or their ends, unless there are gaps."""
-    steps, own = np.diff(times[rows].astype(float)), dwells[rows]
-    misses = [abs(steps - part) > own.mean() / 2 for part in (own[:-1], own[1:])]
-    for i in np.flatnonzero(min(misses, key=np.sum))[:1]:
-        cause = (
-            "is not one dwell after the time before it. Check their units. If the record has a "
-            "gap there, give a column the role record"
-        )
-        raise table.error(np.arange(len(times))[rows][i + 1], column, cause)
+def _check_times(table: Table, column: int, times: np.ndarray, dwells: Any, rows: Any) -> None:
+    """A clock ascends. Beside `dwells` it marks their beginnings or their ends."""
+    advice = "If a new record begins there, give a column the role record"
+    table.require(times[1:] >= times[:-1], column, f"goes back in time. {advice}", rows)
+    if dwells is not None:
+        steps = np.diff(times.astype(float))
+        fits = [abs(steps - part) <= dwells.mean() / 2 for part in (dwells[:-1], dwells[1:])]
+        cause = f"is not one dwell after the time before it. Check their units. {advice}"
+        table.require(max(fits, key=np.sum), column, cause, rows)
 
 
-def bins(table: Table, dt: Any) -> list[Arguments]:
-    """`counts` and `dt`."""
+def bins(table: Table, dt: Any) -> tuple[list[np.ndarray], Any]:
+    """The counts of each record, and the length of a bin."""
     time, record = table.with_role("time"), table.with_role("record")
     column = roles.main_column(table, ("count", "total", "value"), time, record)
-    counts, parts = roles.amounts(table, column), roles.records(table, record)
-    if time is not None:
-        times = roles.times(table, time)[0]
-        step = _bin_length(table, time, times, parts)
-        if dt is not None and not np.isclose(number(dt, "`dt`"), step, rtol=0.01, atol=0):
-            raise ValueError(f"`dt` is {dt}, but the times are {step:g} apart. Check its unit.")
-        dt = dt or step
-    elif dt is None and table.clock.tick:
-        dt = float(table.clock.convert(1, "", "A sample"))
-    elif dt is None:
+    values, parts = roles.amounts(table, column), roles.records(table, record)
+    step = table.clock.step if time is None else _bin_length(table, time, parts)
+    if dt is None and step is None:
         raise ValueError("Counts in bins need a column of times, or the length of a bin as `dt`.")
+    if None not in (time, dt) and not np.isclose(number(dt, "`dt`"), step, rtol=0.01, atol=0):
+        raise ValueError(f"`dt` is {dt}, but the times are {step:g} apart. Check its unit.")
+    counts, dt = [values[rows] for rows in parts], step if dt is None else dt
+    rises = [np.diff(own.astype(float)) for own in counts]
     if table.headings[column].role == "total":
-        return [{"counts": np.diff(counts[rows].astype(float)), "dt": dt} for rows in parts]
-    rises = np.concatenate([np.diff(counts[rows].astype(float)) for rows in parts])
-    if (rises >= 0).all() and (rises > 0).sum() > MANY / 3:
+        return rises, dt
+    if (signs := np.sign(np.concatenate(rises))).sum() > MANY / 3 and signs.min() >= 0:
         raise ValueError(
             f"The column {table.label(column)} never falls, so it is a running total and not the "
             f"count in each bin. Give columns={{'total': {table.label(column)}}}."
         )
-    return [{"counts": counts[rows], "dt": dt} for rows in parts]
+    return counts, dt
 
 
-def _bin_length(table: Table, column: int, times: np.ndarray, parts: list[Any]) -> float:
-    longest = times[max(parts, key=lambda rows: len(times[rows]))]
+def _bin_length(table: Table, column: int, parts: list[Any]) -> float:
+    times = roles.times(table, column)[0]
+    longest = max((times[rows] for rows in parts), key=len)
     if len(longest) < 2:
         raise ValueError("One time does not give the length of a bin. Use `ignore` and `dt`.")
     step = roles.even_step(longest) or float(np.median(np.diff(longest)))
+    cause = (
+        f"is off the grid of bins of {step:g}. Give a row for every bin, empty ones too. "
+        "If the recording paused, give a column the role record"
+    )
     for rows in parts:
-        own = times[rows]
-        off = abs(own - own[0] - step * np.arange(len(own))) >= 2 * roles.JITTER * step
-        for i in np.flatnonzero(off)[:1]:
-            cause = (
-                f"is off the grid of bins of {step:g}. Give a row for every bin, empty ones too. "
-                "If the recording paused, give a column the role record"
-            )
-            raise table.error(np.arange(len(times))[rows][i], column, cause)
+        off = times[rows] - times[rows][0] - step * np.arange(len(times[rows]))
+        table.require(abs(off) < 2 * roles.JITTER * step, column, cause, rows)
     return float(f"{step:.13g}")  # 0.01, and not 0.010000000000000002

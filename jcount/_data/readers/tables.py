@@ -76,10 +76,10 @@ class Table:
         where = f"{self.word} {lines[row]}, column {self.label(column)}"
         return ValueError(f"{where}: {shown} {cause}.")
 
-    def require(self, good: np.ndarray, column: int, cause: str) -> None:
-        """Refuse the first cell of `column` that is not `good`."""
+    def require(self, good: np.ndarray, column: int, cause: str, rows: Any = slice(None)) -> None:
+        """Refuse the first cell of `column` that is not `good`, which covers the last of `rows`."""
         if not good.all():
-            raise self.error(int(good.argmin()), column, cause)
+            raise self.error(np.arange(len(self))[rows][good.argmin() - len(good)], column, cause)
 
     def find(self, name: str | int, by_name: bool = True) -> int:
         """The column with this name, or at this position counted from 1."""
@@ -94,8 +94,11 @@ class Table:
             f"No single column is called {name!r}. Give a name or a position from 1: {listed}."
         )
 
-    def assign(self, columns: Mapping[str, str | int]) -> None:
+    def assign(self, columns: Mapping[str, str | int], main: str | int | None) -> None:
         """Give columns their roles. A role is spelled like a heading, so it may hold a unit."""
+        self.chosen = i = None if main is None else self.find(main)
+        if i is not None and self.headings[i].role in ("record", "counter"):
+            self.headings[i] = self.headings[i]._replace(role="")
         for role, name in columns.items():
             heading, i = read_heading(str(role)), self.find(name, not is_integer(name))
             if not heading.role:
@@ -115,6 +118,25 @@ class Table:
         for i in self.rest(*self.named):
             if self.headings[i].role in taken:
                 self.headings[i] = Heading("")
+
+    def ignore_labels(self) -> None:
+        """Set aside remarks, empty columns and row numbers."""
+        for i in self.rest(self.chosen, *self.named):
+            empty = all(type(b) is Text and b.distinct == [""] for b in self.columns[i])
+            if self.headings[i].role == "note" or (empty and not self.names[i]):
+                self.ignored.add(i)
+        for i in self.rest(self.chosen, *self.named):
+            role, head = self.headings[i].role, self.columns[i][0]
+            unnamed = i == 0 and self.header_line is not None and not self.names[0]
+            if (role in ("index", "record") and len(self.rest()) > 1) or unnamed:
+                numbered = type(head) is Text and head.distinct[head.codes[0]].isdigit()
+                if numbered:  # then a row labelled "Total" is not data
+                    self.require_text(i, str.isdigit, "is not a row number")
+                labels = self.numbers(i) if numbered else self.labels(i, empty=True).codes
+                # A label that repeats, such as a trial's, divides the rows into groups.
+                distinct = len(self) if (labels[1:] > labels[:-1]).all() else len(pd.unique(labels))
+                if distinct == len(self) or (distinct == 1 and role != "record"):
+                    self.ignored.add(i)
 
     def with_role(self, *roles: str) -> int | None:
         """The one column with one of these roles, if any. One that the user named comes first."""

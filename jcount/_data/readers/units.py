@@ -66,6 +66,11 @@ class Clock:
                 raise ValueError(f"`sample_rate` is {sample_rate}. Give a positive rate in Hz.")
             self.unit, self.tick = unit or "s", 1 / Fraction(number(sample_rate, "`sample_rate`"))
 
+    @property
+    def step(self) -> Any:
+        """The time from one sample to the next, or None without a sample rate."""
+        return self.tick and float(self.convert(1, "", "A sample"))
+
     def factor(self, length: Fraction | None, stated: str, what: str) -> Fraction:
         """How many of the result's units make `length` seconds, which `stated` stands for."""
         own = seconds(self.unit or "")

@@ -1,6 +1,10 @@
 """Arrays and data frames, and the files that hold arrays."""
 
+import contextlib
 import io
+import math
+import struct
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ..headings import bare
+from ..options import Options
 from ..tables import MAX_COLUMNS, Table, Text
-from .layout import Format
+
+COMPRESSED = 15  # the type of a packed variable in a .mat file
 
 
 def _of_columns(arrays: list[tuple[str, Any]]) -> Table:
@@ -57,7 +63,7 @@ def of_array(array: np.ndarray, name: str, flat: bool) -> Table:
     return _of_columns([("", column) for column in array.T])
 
 
-def of_variables(variables: Mapping[Any, Any], how: Format) -> Table:
+def of_variables(variables: Mapping[Any, Any], how: Options) -> Table:
     """One array of those in a file, or several of one length as columns."""
     found = {str(name): np.asanyarray(value) for name, value in variables.items()}
     found = {name: array for name, array in found.items() if array.ndim}
@@ -75,6 +81,23 @@ def of_variables(variables: Mapping[Any, Any], how: Format) -> Table:
             "Name those to use with `columns`, or choose one with `sheet`."
         )
     return _of_columns([(name, found[name]) for name in chosen])
+
+
+def mat_size(data: bytes, limit: int) -> int:
+    """About the bytes that a .mat file takes once it is loaded, counted only up to `limit`."""
+    from scipy.io import whosmat  # slow to import
+
+    size, start, order = 0, 128, "<" if data[126:128] == b"IM" else ">"
+    with contextlib.suppress(Exception):  # `load` names any damage
+        for _, shape, kind in whosmat(io.BytesIO(data)):
+            form, length = struct.unpack_from(f"{order}II", data, start)
+            stored, start = io.BytesIO(data[start + 8 : start + 8 + length]), start + 8 + length
+            size, stream = size + 8 * math.prod(shape) * (kind != "sparse"), zlib.decompressobj()
+            # A shape does not show what a cell or a struct holds, so that is unpacked and counted.
+            packed = form == COMPRESSED and kind in ("cell", "struct", "object", "sparse")
+            while packed and size <= limit and (part := stored.read(2**14)):
+                size += 8 * len(stream.decompress(part))  # a double may be stored in one byte
+    return size
 
 
 def load(data: bytes) -> Any:

@@ -3,12 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...moments.rows import warn
-from ..headings import bare, read_heading
 from ..numerals import is_numeral, is_value
 from ..tables import MAX_COLUMNS, Table, Text
 from ..units import COUNTED, period, seconds
@@ -21,26 +20,6 @@ _UNIT = re.compile(
     rf"[(\[].*[)\]]|:?[-=]{{3,}}:?|samples?|ticks?|frames?|(?:{COUNTED})\^?[2-9²³]?", re.I
 )
 MAX_CELLS = 20_000_000  # in the rows that are split one by one
-
-
-class Format(NamedTuple):
-    """The arguments of `from_file` that say how a table is written. `asked` are its columns,
-    and `flat` says that one long row is a column."""
-
-    header: bool | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
-    asked: list[Any]
-    flat: bool
-
-    def knows(self, cell: str) -> bool:
-        """Whether `cell` is the name of a column."""
-        heading = read_heading(cell)
-        wanted = [bare(n) for n in self.asked if isinstance(n, str) and not n.isdecimal()]
-        # In "exposure 10 ms" the unit is not that of a column.
-        timed = seconds(heading.unit) and not re.search(r"\d", cell)
-        return bool(heading.role or timed) or bare(cell) in wanted
 
 
 class Line(NamedTuple):

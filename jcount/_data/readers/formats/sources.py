@@ -1,14 +1,14 @@
 """Paths, open files, data frames and arrays, each as a table."""
 
-import bz2
+import contextlib
 import gzip
 import io
-import lzma
 import os
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,15 @@ import numpy as np
 import pandas as pd
 
 from ...._text import to_utf8
+from ..options import Options
 from ..tables import Table
-from .arrays import load, of_array, of_frame, of_variables
-from .layout import Format
+from ..units import Clock
+from .arrays import load, mat_size, of_array, of_frame, of_variables
 from .text import read_dwt, read_text
 from .workbooks import of_workbook
 
 MAX_BYTES = 2_000_000_000  # unpacked; numpy.savetxt writes 80 million numbers in so many
 MAX_SHEETS = 30_000_000  # unpacked
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
 # What a format begins with or its name ends in, and what reads it.
 _UNREAD: dict[tuple[Any, ...], tuple[str, str]] = {
     (b"\x89HDF", b"MATLAB 7.3", ".h5"): ("HDF5, like MATLAB 7.3 and NWB files", "h5py"),
@@ -37,6 +37,7 @@ _UNREAD: dict[tuple[Any, ...], tuple[str, str]] = {
     (b"\x80\4\x95", b"\x80\5\x95", ".pkl"): ("a pickle, which can run code", "pickle"),
     (b"RDX3", b"X\n\0\0", ".rds"): ("an R data file", "pyreadr"),
     (b"\xd0\xcf\x11\xe0",): ("an old or encrypted Excel file", "pandas.read_excel"),
+    (b"BZh", b"\xfd7zXZ"): ("packed by bzip2 or xz", "pandas.read_csv"),
     (".json",): ("JSON", "json"),
 }
 _BINARY = re.compile(rb"[\0-\x08\x0e-\x1f\x80-\xff]")
@@ -46,12 +47,20 @@ _PASS_ARRAYS = (
 )
 
 
-def name_of(source: Any) -> str:
-    """What messages call a source."""
-    name = source if isinstance(source, str | os.PathLike) else None
-    if hasattr(source, "read") and isinstance(getattr(source, "name", None), str):
-        name = source.name
-    return f"The {type(source).__name__}" if name is None else os.fspath(name)
+def _name(source: Any) -> str:
+    name = getattr(source, "name", None) if hasattr(source, "read") else source
+    return (
+        os.fspath(name) if isinstance(name, str | os.PathLike) else f"The {type(source).__name__}"
+    )
+
+
+@contextlib.contextmanager
+def named(source: Any, part: str = "") -> Iterator[None]:
+    """Begin each message with the name of the source."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{_name(source)}{part}: {error}") from None
 
 
 def _check_size(size: int, limit: int, what: str) -> None:
@@ -71,7 +80,7 @@ def _contents(stream: Any) -> Any:
     return block.join(blocks)
 
 
-def _of_archive(data: bytes, how: Format) -> Table:
+def _of_archive(data: bytes, how: Options) -> Table:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             sizes = {member.filename: member.file_size for member in archive.infolist()}
@@ -86,14 +95,12 @@ def _of_archive(data: bytes, how: Format) -> Table:
     return of_workbook(data, how)
 
 
-def _of_bytes(data: bytes, name: str, how: Format) -> Table:
-    for mark, module in _PACKED.items():
-        if data.startswith(mark):
-            try:
-                with module.open(io.BytesIO(data)) as stream:
-                    data, name = _contents(stream), name.rpartition(".")[0]
-            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-                raise ValueError(f"It cannot be unpacked ({error}).") from None
+def _of_bytes(data: bytes, name: str, how: Options) -> Table:
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data, name = _contents(gzip.open(io.BytesIO(data))), name.removesuffix(".gz")
+        except (EOFError, OSError, zlib.error) as error:
+            raise ValueError(f"It cannot be unpacked ({error}).") from None
     binary = _BINARY.search(data[:1000])  # a column may be called PAR1
     for signs, (kind, reader) in _UNREAD.items():
         if any(
@@ -105,6 +112,7 @@ def _of_bytes(data: bytes, name: str, how: Format) -> Table:
     if data.startswith(b"PK\3\4"):
         return _of_archive(data, how)
     if data.startswith(b"MATLAB 5.0 MAT-file"):
+        _check_size(mat_size(data, MAX_BYTES), MAX_BYTES, "unpacked arrays")
         return of_variables(load(data), how)
     if how.sheet is not None:
         raise ValueError(f"It is not a workbook, so it has no sheet {how.sheet!r}.")
@@ -123,28 +131,35 @@ def _of_bytes(data: bytes, name: str, how: Format) -> Table:
     return table
 
 
-def read_table(source: Any, how: Format) -> Table:
-    """The table in a source of any supported kind."""
-    if how.decimal not in (None, ".", ","):
-        raise ValueError(f"`decimal` is {how.decimal!r}. Give '.' or ','.")
+def _of_source(source: Any, how: Options) -> Table:
     if isinstance(source, pd.Series | pd.DataFrame):
-        table = of_frame(source)
-    elif isinstance(source, Mapping):
-        table = of_variables(source, how)
-    elif isinstance(source, np.ndarray):
-        table = of_array(source, "", how.flat)
-    elif isinstance(source, str | os.PathLike):
+        return of_frame(source)
+    if isinstance(source, Mapping):
+        return of_variables(source, how)
+    if isinstance(source, np.ndarray):
+        return of_array(source, "", how.flat)
+    if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         if not path.is_file():
             raise ValueError("It is not a file." if path.exists() else "There is no such file.")
         _check_size(path.stat().st_size, MAX_BYTES, "a file")
-        table = _of_bytes(path.read_bytes(), path.name.lower(), how)
-    elif hasattr(source, "read"):
-        data = _contents(source)
-        if isinstance(data, str):
-            data, how = data.encode(), how._replace(encoding="utf-8")
-        table = _of_bytes(data, name_of(source).lower(), how)
-    else:
-        raise ValueError("It is not a path, an open file, a DataFrame or an array.")
-    table.decimal = how.decimal or table.decimal
+        return _of_bytes(path.read_bytes(), path.name.lower(), how)
+    if not hasattr(source, "read"):
+        raise ValueError(
+            "It is not a path, an open file, a DataFrame or an array. Read several files one by "
+            "one, and fit the list."
+        )
+    data = _contents(source)
+    if isinstance(data, str):
+        data, how = data.encode(), replace(how, encoding="utf-8")
+    return _of_bytes(data, _name(source).lower(), how)
+
+
+def read_table(source: Any, how: Options, clock: Clock) -> Table:
+    """The table in a source of any supported kind, with the roles that were asked for."""
+    table = _of_source(source, how)
+    table.decimal, table.clock = how.decimal or table.decimal, clock
+    table.ignored = {table.find(name) for name in how.ignore}
+    table.assign(how.columns, how.column)
+    table.ignore_labels()
     return table

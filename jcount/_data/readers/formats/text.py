@@ -10,9 +10,10 @@ import pandas as pd
 
 from ..headings import read_heading
 from ..numerals import STAMP, decimal_mark, is_numeral
+from ..options import Options
 from ..tables import MAX_COLUMNS, Table, Text
 from ..units import seconds
-from .layout import COMMENT, Format, Layout, Line, sample, tabulate, text_columns
+from .layout import COMMENT, Layout, Line, sample, tabulate, text_columns
 
 HEAD_LINES = 1000  # enough to get past any titles, and to meet the ways that numbers are written
 BLOCK_BYTES = 500_000  # a block with an odd line is split in Python, in under a second
@@ -91,7 +92,7 @@ def _filled(lines: list[str], first: int) -> Numbered:
     ]
 
 
-def _layout(lines: list[str], first: int, how: Format, word: str) -> Layout:
+def _layout(lines: list[str], first: int, how: Options, word: str) -> Layout:
     decimal, second = how.decimal, "2" in map(str, how.asked)
     declared = re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', lines[0], re.I)
     texts = _filled(lines, first)[bool(declared) :]
@@ -215,7 +216,7 @@ def _as_column(lines: list[str], decimal: str | None) -> tuple[bytes, int] | Non
     return "\n".join([*lines[: number - 1], row.replace(mark or " ", "\n")]).encode(), 2 - number
 
 
-def read_text(data: bytes, how: Format) -> Table:
+def read_text(data: bytes, how: Options) -> Table:
     """The table in a text."""
     (lines, end), first, word = _head(data), 1, "Line"
     if how.flat and (column := _as_column(lines, how.decimal)):
@@ -239,7 +240,7 @@ def read_dwt(data: bytes) -> Table:
         starts.append(line)
     # Two files may be joined, so a segment is known by its place and not by its number.
     rows = re.sub(rb"Segment:.*", b"", data).replace(b"\t", b" ")
-    table = read_text(rows, Format(False, ".", None, None, [], False))
+    table = read_text(rows, Options(header=False, decimal="."))
     if len(table.names) != 2:
         raise ValueError("A .dwt file has two numbers in each row: a class and a dwell in ms.")
     names, columns = ["level", "dwell [ms]"], table.columns

@@ -6,8 +6,9 @@ from typing import Any
 
 from ...._extras import require
 from ..numerals import GROUPED_ALIKE, is_numeral
+from ..options import Options
 from ..tables import Table
-from .layout import COMMENT, Format, Layout, Line, tabulate
+from .layout import COMMENT, Layout, Line, tabulate
 
 MAX_CELLS = 5_000_000
 
@@ -47,7 +48,7 @@ def _may_hold_data(rows: list[list[str]]) -> bool:
     return len(rows) > 20 or any(is_numeral(cell) for row in rows for cell in row)
 
 
-def of_workbook(data: bytes, how: Format) -> Table:
+def of_workbook(data: bytes, how: Options) -> Table:
     """The table in a workbook's only filled sheet, or in the one that is asked for."""
     try:
         with warnings.catch_warnings():
