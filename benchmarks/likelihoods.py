@@ -31,7 +31,7 @@ def compare(title, peer, ours, rounds):
 
 
 def channel(dwells):
-    """Five rates are free. The peer has no derivatives, and uses the simplex method as its manual does."""
+    """Five rates are free. The peer has no derivatives, so it uses the simplex method."""
     from HJCFIT.likelihood import Log10Likelihood, QMatrix
 
     source, target = np.nonzero(CH82)

@@ -282,3 +282,42 @@ DRIVEN_CASES = {
 def test_driven_rates(kind):
     record, expected = DRIVEN_CASES[kind]()
     assert ln_L(DRIVEN, record) == pytest.approx(expected, abs=1e-7)
+
+
+@slow
+def test_a_narrow_pulse_and_a_gated_counter():
+    """Only what is emitted while the gate is open is seen."""
+    pulse = jc.Pulse(0.5, 1e-4, "k", base=0.3, period=1)
+    model = jc.Model([jc.Jump(0, 0, pulse, count="t % 1 < 0.75")], {"k": 2e4}, 0, period=1)
+    record = R.from_events([0.2, 0.50005, 700.50002], stop=1000)
+    expected = np.log(0.3 * 2e4**2) - 1000 * (2 + 0.3 * 0.7499)
+    assert ln_L(model, record) == pytest.approx(expected, 1e-9)
+
+
+@slow
+def test_second_derivatives_and_batches():
+    record = R.from_events(PHOTONS, dead_time=0.04)
+    f = lambda on: jc.log_likelihood(BLINKING.with_params(on=on), record)  # noqa: E731
+    below, here, above = jax.vmap(f)(0.1 + 1e-4 * np.arange(-1, 2)).tolist()
+    assert float(jax.hessian(f)(0.1)) == pytest.approx((below - 2 * here + above) / 1e-8, 1e-5)
+
+
+@slow
+def test_the_gradient_with_missed_events():
+    check_gradient(model_of(CH82), bursts(OPEN_SHUT, [*BURSTS, [0.02, 3.0]]))
+
+
+def test_many_states_in_other_units():
+    rng = np.random.default_rng(4)
+    rates, values = random_rates(rng, 12, 4), rng.integers(3, size=1500)
+    times, levels = np.cumsum(rng.exponential(0.05, 1500)), {i: range(i, 12, 3) for i in range(3)}
+    emission = np.arange(12) % 3 == np.arange(3)[:, None]
+    expected = oracle.samples(generator(rates), stationary(rates), emission, values, times)
+    for unit in (1e-15, 1e12):
+        record = R.from_samples(values, times=times * unit, levels=levels)
+        assert ln_L(model_of(rates / unit), record) == pytest.approx(expected, 1e-11)
+
+
+def test_a_resolution_with_driven_rates_is_refused():
+    with pytest.raises(ValueError, match="with_detector"):
+        ln_L(DRIVEN, R.from_dwells([0, 1], [1, 1], resolution=0.1))
