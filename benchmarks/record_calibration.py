@@ -1,4 +1,7 @@
-"""How often the 95% interval of a fit to records holds the truth, over 200 sampled data sets."""
+"""How often the 95% interval of a fit to records holds the truth, over 200 sampled data sets.
+
+python benchmarks/record_calibration.py [SETS [KIND …]]
+"""
 
 import sys
 
@@ -40,6 +43,8 @@ CASES = {
     "snapshots": (GENE, cells),
 }
 for title, (model, measure) in CASES.items():
+    if sys.argv[2:] and title.split(",")[0] not in sys.argv[2:]:
+        continue
     start = model.with_params(**{name: 1.5 * x for name, x in model.params.items()})
     fits = [jc.fit(start, measure(i), list(model.params), progress=False) for i in range(SETS)]
     covered = {

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array, lax
 
 from .matrices import UNROLLED, Scaled, product, rescaled, take
@@ -57,6 +56,8 @@ def padded_size(size: int) -> int:
 
 def _distinct(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct step first stands, and for each step its place among those."""
+    import pandas as pd  # a slow import, which most calls never need
+
     code = np.zeros(len(steps.span), np.int64)
     for column in steps:
         if column.min() < column.max():
