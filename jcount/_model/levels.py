@@ -113,7 +113,9 @@ def factorize(values: Any) -> tuple[np.ndarray, np.ndarray]:
     values = np.asarray(values)
     distinct = np.unique(values[:: values.size // 1000 + 1])
     places = distinct[:-1].searchsorted(values)
-    if (rare := values[distinct[places] != values]).size:
+    # In parts, the check for values that the sample missed needs no second copy of the trace.
+    parts = zip(*(np.array_split(x, x.size // 2**16 + 1) for x in (values, places)), strict=True)
+    if (rare := np.concatenate([x[distinct.take(i) != x] for x, i in parts])).size:
         distinct = np.union1d(distinct, rare)
         places = distinct.searchsorted(values)
     return distinct, places

@@ -171,13 +171,12 @@ def _events(table: Table, given: Mapping[str, Any]) -> series.Arguments:
                 "do not. If they are waiting times, give their column the role wait in `columns`, "
                 "and keep them in the order in which they occurred."
             )
-    found = {"windows": given["windows"]}
-    for key, each in zip(series.Events._fields[:4], zip(*parts, strict=True), strict=False):
-        if isinstance(each[0], dict):
-            found[key] = {name: [own[name] for own in each] for name in each[0]}
-        else:
-            found[key] = list(each) if np.isscalar(each[0]) else each[0]
-    return found
+    found = {"windows": given["windows"], "start": first.start, "stop": first.stop}
+    if first.cut:
+        found |= {"start": [p.start for p in parts], "stop": [p.stop for p in parts]}
+    if first.weights is not None:
+        found["weights"] = {name: [p.weights[name] for p in parts] for name in first.times}
+    return found | {"times": {name: [p.times[name] for p in parts] for name in first.times}}
 
 
 def _trace(table: Table, given: Mapping[str, Any], model: Any) -> series.Arguments:

@@ -177,9 +177,8 @@ def levels(table: Table, column: int, names: Any, gaps: bool) -> np.ndarray:
         table.check_name("".join(cells))
     values = np.zeros(missing.size, np.array(found).dtype)
     values[~missing] = found
-    if missing.any():
-        return np.ma.array(values[text.codes], mask=missing[text.codes])
-    return values[text.codes]
+    values = values.take(text.codes)
+    return np.ma.array(values, mask=missing.take(text.codes)) if missing.any() else values
 
 
 def _level_number(table: Table, cell: str) -> float | None:

@@ -30,7 +30,7 @@ class Events(NamedTuple):
     """Ascending times and their weights, by counter. A part that was `cut` has its own clock."""
 
     times: dict[Any, np.ndarray]
-    weights: dict[Any, np.ndarray] | None
+    weights: Any
     start: Any
     stop: Any
     cut: bool = False

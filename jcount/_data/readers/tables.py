@@ -194,7 +194,7 @@ class Table:
         for block in self.columns[column]:
             codes, distinct = block if type(block) is Text else Text.of(block)
             own = [places.setdefault(self._name(cell, mixed), len(places)) for cell in distinct]
-            found.append(np.array(own, np.int32)[codes])
+            found.append(np.array(own, np.int32).take(codes))
         text = Text(np.concatenate(found), list(places))
         self.require_each(text, [empty or name != "" for name in places], column, "is empty")
         self.require_each(text, [len(name) <= MAX_NAME for name in places], column, "is too long")

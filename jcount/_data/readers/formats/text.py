@@ -127,10 +127,11 @@ def _by_pandas(
     block: bytes, rows: int, layout: Layout, types: list[Any], mark: str
 ) -> list[Any] | None:
     """The columns of a block, or None if it is not `rows` plain rows."""
+    spaces = r"\s+" if b" " in block or b"\t" in block else "\t"  # a fixed separator is faster
     try:
         frame = pd.read_csv(
             io.BytesIO(block),
-            sep=layout.separator or r"\s+",
+            sep=layout.separator or spaces,
             header=None,
             dtype={i: kind for i, kind in enumerate(types) if kind},
             decimal=mark,
