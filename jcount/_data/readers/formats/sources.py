@@ -146,8 +146,8 @@ def _of_source(source: Any, how: Options) -> Table:
         return _of_bytes(path.read_bytes(), path.name.lower(), how)
     if not hasattr(source, "read"):
         raise ValueError(
-            "It is not a path, an open file, a DataFrame or an array. Read several files one by "
-            "one, and fit the list."
+            "It is not a path, an open file, a DataFrame or an array. To pool several, join them "
+            "with a column record. Or read them one by one, and fit the list."
         )
     data = _contents(source)
     if isinstance(data, str):
