@@ -186,8 +186,8 @@ def test_rare_events_a_mean_of_zero_and_failures():
 
 @pytest.mark.slow
 def test_a_stiff_solver_and_high_orders():
-    jumps = [jc.Jump(0, 1, "1e6*(1 + 0.5*sin(3*t))"), jc.Jump(1, 0, 1e6), jc.Jump(1, 1, 2.0, 1)]
-    model = jc.Model(jumps, initial=0)
+    fast = [jc.Jump(0, 1, "1e6*(1 + 0.5*sin(3*t))"), jc.Jump(1, 0, 1e6)]
+    model = jc.Model([*fast, jc.Jump(1, 2, 2.0, 1), jc.Jump(2, 0, 1.5)], initial=0)
     found = jc.solve(model, 3.0, solver=diffrax.Kvaerno5(), **PLAIN)
     assert_cumulants(found.cumulants, jc.solve(model, 3.0).cumulants)
     found = jc.solve(jc.examples.single_level(2.0, 1.0).replace(initial="empty"), 4.0, 10, **PLAIN)

@@ -129,7 +129,14 @@ def test_drives_and_undeclared_switches():
         assert_allclose(jc.solve(model, 10.0, counter={name: 1}).cumulants[1:], mean, 1e-6)
 
 
-@pytest.mark.parametrize("solver", [diffrax.Tsit5(), diffrax.Kvaerno5()])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        diffrax.Tsit5(),
+        diffrax.Kvaerno5(),
+        pytest.param(diffrax.HalfSolver(diffrax.Kvaerno5()), marks=pytest.mark.slow),
+    ],
+)
 def test_a_diffrax_solver_wins(solver):
     found = jc.solve(PUMP, 3.0, solver=solver)
     assert found.method == "solver"

@@ -20,7 +20,7 @@ MAX_STEPS = 16**4  # `DirectAdjoint` nests one more loop for each power of 16
 STEPS_PER_SWITCH = 64  # `max_steps` over this many switches of a drive are listed while tracing
 FEWEST_REPEATS = 32  # listed in any case, so that short solves share one compiled program
 ATOL = 1e-22  # on any probability or scaled cumulant: six digits of an event as rare as 1e-13
-NEWTON_ATOL = 1e-3  # of rtol, for an implicit solver's root finder
+NEWTON_ROUNDINGS = 1000  # of the fastest rate: an implicit solver's iteration can do no better
 PER_RUN, PER_PERIOD = 128, 8  # the fewest steps: if a rate may hide a pulse, and in a period
 
 
@@ -69,7 +69,10 @@ def _is_adaptive(controller: Any) -> bool:
 
 class RelativeController(diffrax.PIDController):
     """Errors are relative, since no one `atol` suits both a rare event and a mean that cancels.
-    A derivative that happens to vanish is judged beside the lower ones."""
+    A derivative that happens to vanish is judged beside the lower ones.
+
+    `atol` only reaches an implicit solver's root finder, where it bounds a slope.
+    """
 
     floor: float = eqx.field(default=ATOL, kw_only=True)
 
@@ -80,7 +83,10 @@ class RelativeController(diffrax.PIDController):
         size = lax.cummax(size.at[0, 0].set(0))
         # K is a logarithm, and a mean may cancel where the variance cannot.
         size = size.at[0, 0].set(1).at[1, 0].set(size[min(2, len(size) - 1), 0])
-        ones, relative = jnp.ones_like(y0), error / (size + self.floor / self.rtol)
+        ones, relative = (
+            jnp.ones_like(y0),
+            error * (self.atol + self.rtol) / (self.rtol * size + self.floor),
+        )
         keep, *found, result = super().adapt_step_size(t0, t1, ones, ones, args, relative, *rest)
         stalled = ~keep & (t1 - t0 <= time_rounding(t0))  # at a bad rate, say: stop there at once
         return keep, *found, diffrax.RESULTS.where(stalled, diffrax.RESULTS.dt_min_reached, result)
@@ -98,8 +104,10 @@ def diffeqsolve_settings(
         longest = lax.stop_gradient(jnp.asarray(options.max_step or longest, ts.dtype))
         rtol, floor = options.tolerance(order), ATOL if options.atol is None else options.atol
         floor = max(floor, float(np.finfo(ts.dtype).tiny))
+        newton = lax.stop_gradient(rtol / ts[-1] + NEWTON_ROUNDINGS * options.eps * rate)
+        newton = jnp.where(ts[-1] > 0, newton, 1)
         controller = RelativeController(
-            rtol, rtol * NEWTON_ATOL, norm=optx.max_norm, dtmax=longest, floor=floor
+            rtol, newton, norm=optx.max_norm, dtmax=longest, floor=floor
         )
         dt0 = dt0 or lax.stop_gradient(jnp.minimum(longest, 1 / (rate + 1 / ts[-1])))
     if _is_adaptive(controller):  # it also steps to each time, since interpolation is less exact

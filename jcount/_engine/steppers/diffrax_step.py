@@ -24,15 +24,7 @@ class DiffraxStep(Stepper):
     rounding = 100.0  # not known, so generous
 
     def __init__(self, solver: Any, rtol: float) -> None:
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
-            finder = solver.root_finder
-            if not isinstance(finder.rtol, float):  # diffeqsolve would fill these in
-                filled = {"rtol": rtol, "atol": rtol * NEWTON_ATOL, "norm": _largest}
-                finder = dataclasses.replace(finder, **filled)
-                solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
-        if isinstance(solver, diffrax.AbstractRungeKutta):
-            solver = dataclasses.replace(solver, scan_kind="bounded")  # has both derivatives
-        self.solver = solver
+        self.solver = _prepared(solver, rtol)
 
     def factor(self, ratio: Array) -> Array:
         return ratio ** (-1 / self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)))
@@ -57,6 +49,20 @@ class DiffraxStep(Stepper):
         failed = result != diffrax.RESULTS.successful
         y1, error = back(y1), back(jax.tree.map(lambda e: jnp.where(failed, np.inf, e), error))
         return State(y0.K + y1.K, y1.psi), error
+
+
+def _prepared(solver: Any, rtol: float) -> Any:
+    """The solver with what `diffeqsolve` would fill in."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, _prepared(solver.solver, rtol))
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        finder = solver.root_finder
+        if not isinstance(finder.rtol, float):
+            finder = dataclasses.replace(finder, rtol=rtol, atol=rtol * NEWTON_ATOL, norm=_largest)
+            solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        solver = dataclasses.replace(solver, scan_kind="bounded")  # has both derivatives
+    return solver
 
 
 def _largest(tree: Any) -> Array:
