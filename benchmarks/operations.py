@@ -18,19 +18,9 @@ CONTROL = 150  # about, in the error norm and the choice of the next step
 
 pump = jc.examples.pump()
 leaves, layout = take_apart(Problem(pump))
+tables = Evolve(3, 0, Options()).tables(pump.scheme)
 generator = Generator(
-    Lanes(
-        Options(),
-        0,
-        Evolve(3, 0, Options()).tables(pump.scheme),
-        layout,
-        leaves,
-        (False, False),
-        1,
-        Mode(),
-    ),
-    1.0,
-    4,
+    Lanes(Options(), 0, tables, layout, leaves, (False, False), 1, Mode()), 1.0, 4
 )
 field = jax.make_jaxpr(lambda r, psi: generator.field(Instant(r, None), psi))(
     np.ones((3, 1)), np.ones((4, 2, 1))

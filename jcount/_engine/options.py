@@ -54,10 +54,15 @@ class Options:
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
+    @property
+    def finest(self) -> float:
+        """The least relative tolerance that rounding lets a sum of a few terms meet."""
+        return 10 * self.eps
+
     def tolerance(self, order: int) -> float:
         """`rtol`, or its default for this order."""
         if self.rtol is not None:
-            return max(self.rtol, 10 * self.eps)
+            return max(self.rtol, self.finest)
         if self.dtype == "float32":
             return RTOL["float32"]
         digits = DIGITS_PER_ORDER * max(order - LOW_ORDER, 0)

@@ -45,12 +45,12 @@ class CountResolved(Scheme):
 
 
 @functools.lru_cache(maxsize=8)
-def _ladder(base: Scheme, steps: bytes, goal: int, depth: int) -> CountResolved:
+def _cached(base: Scheme, steps: bytes, goal: int, depth: int) -> CountResolved:
     return CountResolved(base, np.frombuffer(steps, np.int64), goal, depth)
 
 
 def count_resolved(model: Model, steps: np.ndarray, goal: int, depth: int) -> Model:
-    """`model` on a ladder, which each of its jumps climbs by its entry of `steps`."""
+    """`model` with its count in the state. Each jump adds its entry of `steps`."""
     return model.changed(
-        scheme=_ladder(model.scheme, steps.astype(np.int64).tobytes(), goal, depth)
+        scheme=_cached(model.scheme, steps.astype(np.int64).tobytes(), goal, depth)
     )

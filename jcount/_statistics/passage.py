@@ -33,7 +33,7 @@ from .arguments import (
 )
 from .result import Labelled, Result, over, vouch
 
-MAX_RUNGS = 2_000_000  # states of the ladder
+MAX_PAIRS = 2_000_000  # pairs of count and state
 LOST = 1e-10
 
 
@@ -85,15 +85,15 @@ def first_passage(
     (p,), _ = launch(run, Start(0, 0, options), Problem(model))
     depth = int(depth) * bool((steps < 0).any())
     while True:
-        if (abs(n) + depth) * len(p) > MAX_RUNGS:
+        if (abs(n) + depth) * len(p) > MAX_PAIRS:
             raise ValueError(
                 f"Following {abs(n) + depth:,} counts in {len(p):,} states is past the limit of "
-                f"{MAX_RUNGS:,} pairs. Use a smaller n or shorter times."
+                f"{MAX_PAIRS:,} pairs. Use a smaller n or shorter times."
             )
-        ladder = Problem(
+        resolved = Problem(
             count_resolved(model, np.rint(steps), abs(int(n)), depth), stops, initial=p
         )
-        (density, survival, lost), _ = launch(_climb, Evolve(0, 0, options), ladder, place)
+        (density, survival, lost), _ = launch(_reach, Evolve(0, 0, options), resolved, place)
         if is_traced(lost) or lost <= LOST:
             return Passage(lost <= LOST, times, *vouch((density, survival), lost <= LOST, ""))
         depth *= 4
@@ -120,7 +120,7 @@ def waiting_times(
     options, times = _options(settings), read_times(taus, "`taus`")
     counted = _weights(model, counter) != 0
     stops, place = ascending(times)
-    ladder, job = Problem(count_resolved(model, counted, 1, 0)), Evolve(0, 0, options)
+    resolved, job = Problem(count_resolved(model, counted, 1, 0)), Evolve(0, 0, options)
     if after is not None:
         start = read_times(after, "`after`").reshape(1)
         (_, psi), _ = launch(run, job, Problem(model, start))
@@ -129,14 +129,14 @@ def waiting_times(
         start = np.zeros(1)
         (_, p), _ = launch(run, Limit(0, 0, options), Problem(model))
     if after is None and model.scheme.network.rates.timing:
-        cuts, blank = quadrature.phases(model), ladder._replace(initial=p)
+        cuts, blank = quadrature.phases(model), resolved._replace(initial=p)
 
         def integrate(panels: int) -> tuple[Any, Any]:
             return launch(_averaged, job, blank, stops, place, cuts, panels)[0]
 
         (density, survival, current), ok = quadrature.refine(integrate, panels)
     else:
-        problem = ladder._replace(ts=stops, start=start[0], initial=p)
+        problem = resolved._replace(ts=stops, start=start[0], initial=p)
         (density, survival, current), report = launch(_wait, job, problem, place)
         ok = report.ok
     if not is_traced(current) and not current > 0:
@@ -160,36 +160,36 @@ def _weights(model: Model, counter: Counter) -> np.ndarray:
     return weights
 
 
-def _climb(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
-    """The flux to the goal, the mass short of it, and the mass that fell off the ladder."""
-    ladder: Any = problem.model.scheme
-    below, above = ladder.zero, len(ladder.states) - ladder.zero - len(problem.initial)
+def _reach(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
+    """The flux to the goal, the mass short of it, and the mass that fell below the lowest count."""
+    resolved: Any = problem.model.scheme
+    below, above = resolved.zero, len(resolved.states) - resolved.zero - len(problem.initial)
     (_, psi), report = run(job, problem._replace(initial=jnp.pad(problem.initial, (below, above))))
     p, start = psi[:, 0], 0 if problem.start is None else problem.start
-    rates = jax.vmap(problem.model.rates)(start + problem.ts)[:, ladder.crossing].astype(p.dtype)
-    density = (rates * p[:, ladder.network.source[ladder.crossing]]).sum(1)
+    rates = jax.vmap(problem.model.rates)(start + problem.ts)[:, resolved.crossing].astype(p.dtype)
+    density = (rates * p[:, resolved.network.source[resolved.crossing]]).sum(1)
     return (density[place], p[:, :-1].sum(1)[place], p[-1, 0]), report
 
 
 def _wait(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
-    """As `_climb`, from a count at the problem's start, and weighted by the rate of such counts."""
-    ladder: Any = problem.model.scheme
-    network, jumps, p = ladder.base.network, ladder.origin[ladder.crossing], problem.initial
-    flux = problem.model.rates(problem.start)[ladder.crossing] * p[network.source[jumps]]
+    """As `_reach`, from a count at the problem's start, and weighted by the rate of such counts."""
+    resolved: Any = problem.model.scheme
+    network, jumps, p = resolved.base.network, resolved.origin[resolved.crossing], problem.initial
+    flux = problem.model.rates(problem.start)[resolved.crossing] * p[network.source[jumps]]
     landed, current = (
         jnp.zeros_like(p).at[network.target[jumps]].add(flux.astype(p.dtype)),
         flux.sum(),
     )
     # Where nothing is counted any start serves, since its weight is zero.
     after = jnp.where(current > 0, jnp.maximum(landed, 0) / jnp.where(current > 0, current, 1), p)
-    (density, survival, _), report = _climb(job, problem._replace(initial=after), place)
+    (density, survival, _), report = _reach(job, problem._replace(initial=after), place)
     return (density * current, survival * current, current), report
 
 
 def _averaged(job: Job, problem: Problem, taus: Array, place: Any, cuts: Array, panels: int) -> Any:
-    ladder = problem.model.scheme
-    assert isinstance(ladder, CountResolved)
-    base, period = problem.model.changed(scheme=ladder.base), jnp.asarray(problem.model.period)
+    resolved = problem.model.scheme
+    assert isinstance(resolved, CountResolved)
+    base, period = problem.model.changed(scheme=resolved.base), jnp.asarray(problem.model.period)
 
     def from_phase(t: Array, tau: Array) -> Any:
         (_, psi), _ = run(job, Problem(base, t[None], initial=problem.initial))

@@ -9,6 +9,7 @@ from ..._model.terms.term import Switches
 from ..cpu.operations import argsort, searchsorted
 
 ROUNDINGS = 16  # by which a switch's time may differ between two ways of computing it
+AT_ZERO = 0.8  # the power of the least float that stands for this at t = 0, far from underflow
 
 
 class Recurrence(NamedTuple):
@@ -53,9 +54,9 @@ class Breakpoints:
 
 
 def time_rounding(t: Array) -> Array:
-    """How far rounding may have moved a time. At 0 it is tiny, but far from underflow."""
+    """How far rounding may have moved a time."""
     info = jnp.finfo(t.dtype)
-    return lax.stop_gradient(abs(t)) * float(ROUNDINGS * info.eps) + float(info.tiny) ** 0.8
+    return lax.stop_gradient(abs(t)) * float(ROUNDINGS * info.eps) + float(info.tiny) ** AT_ZERO
 
 
 def inside(ts: Array, left: Array, right: Array) -> Array:

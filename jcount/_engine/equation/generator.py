@@ -23,6 +23,7 @@ from .tables import Tables
 from .tilt import Tilt, expand, weights
 
 LEAST_TRACE = 0.1  # of Σ|ψ|: a complex ψ with a smaller trace is scaled by that sum instead
+NEAR_ONE = 0.5  # within this of 1, a trace is better known by its excess over 1
 
 
 class State(NamedTuple):
@@ -173,7 +174,7 @@ class Generator:
             return State(K, psi)
         growth = jnp.log(scale)
         if excess is not None:
-            near = abs(excess) < 0.5
+            near = abs(excess) < NEAR_ONE
             growth = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), growth)
         return State(series.with_first(K, K[0] + growth), psi)
 

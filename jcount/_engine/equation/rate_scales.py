@@ -20,6 +20,7 @@ PROBES = np.sort((np.arange(1, 9) * 0.6180339887498949) % 1)[:, None]
 # By how much of its peak a rate may differ between periods: users round the period.
 MISMATCH = {"float64": 1e-7, "float32": 1.2e-4}
 NARROWEST = 1e-6  # of a period: a probe in a narrower pulse could miss it by such rounding
+CLEARANCE = 100  # roundings of its time that a pulse must also span
 
 
 class RateScales:
@@ -108,6 +109,7 @@ class RateScales:
     def _comparisons(self, period: Array) -> tuple[Array, Array]:
         """Times, and whole numbers of periods after which the rates must be the same."""
         probes = PROBES.astype(period.dtype)
+        # The fourth power spreads them from the next period to the last.
         far = jnp.maximum(jnp.floor(probes**4 / probes[-1] ** 4 * self.span / period), 1)
         early, turns = [self.start + probes * period], [far]
         if self.breakpoints.recurrences:
@@ -116,7 +118,7 @@ class RateScales:
             times = jnp.concatenate([self.start[None], *switches])
             gaps = jax.vmap(lambda t: self.breakpoints.end(t, t + period))(times) - times
             middles = times + probes[3] * gaps
-            clear = (gaps > NARROWEST * period + 100 * time_rounding(times)) & (middles > 0)
+            clear = (gaps > NARROWEST * period + CLEARANCE * time_rounding(times)) & (middles > 0)
             early.append(lax.stop_gradient(jnp.where(clear, middles, early[0][0])))
             turns.append(jnp.ones_like(times))
         return jnp.concatenate(early), jnp.concatenate(turns)

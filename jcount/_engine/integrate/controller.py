@@ -14,6 +14,7 @@ FIRST = 0.7  # the first step times the characteristic rate, which order 8 can u
 SAFETY, FACTOR_MIN, FACTOR_MAX = 0.9, 0.2, 6.0  # on the next step, about as in Hairer's DOP853
 STRETCH = 1.05  # by which a step may grow to reach the end, and so save a tiny one
 SHORTEST = 8  # roundings of u: a shorter step would not tell its stages apart
+AT_ZERO = 0.9  # the power of the least float that is the shortest step at u = 0
 SKIPPED_JUMPS = {"float64": 1e-6, "float32": 1.2e-4}  # in the shortest step: too few to show
 PER_RUN, PER_PERIOD = 128, 32  # the fewest steps, for rates that may hide a pulse
 
@@ -30,7 +31,7 @@ class Trial(NamedTuple):
 def trial(h: Array, u: Array, length: Array, active: Array) -> Trial:
     """A step of about `h`, from the part `u` of a segment of this `length`."""
     wanted, info = h / length, np.finfo(u.dtype)
-    least = SHORTEST * float(info.eps) * u + float(info.tiny) ** 0.9
+    least = SHORTEST * float(info.eps) * u + float(info.tiny) ** AT_ZERO
     # Two equal steps at the end cost no more than a long and a short one, and err less.
     part = jnp.where(2 * wanted > 1 - u, jnp.minimum(wanted, (1 - u) / 2), wanted)
     last = ~(STRETCH * jnp.maximum(wanted, least) < 1 - u)

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from ..equation import series
-from ..equation.generator import Generator, State
+from ..equation.generator import NEAR_ONE, Generator, State
 from ..lanes import select
 
 MIXED = 64  # roundings by which the columns may differ once the start is forgotten
+HEADROOM = 0.9  # of the largest exponent, so that sums and products of e^gap stay finite
 
 
 def apply(generator: Generator, propagator: State, state: State) -> State:
@@ -29,7 +30,7 @@ def apply(generator: Generator, propagator: State, state: State) -> State:
     amounts = series.product(state.psi, series.exp(K - common[:, None]))
     if generator.tilted:
         # The gap can only be huge for a state that is empty.
-        gap, ceiling = K[0] - scale, 0.9 * float(np.log(jnp.finfo(size.dtype).max))
+        gap, ceiling = K[0] - scale, HEADROOM * float(np.log(jnp.finfo(size.dtype).max))
         gap = jnp.where(gap.real > ceiling, ceiling, gap)
         amounts, common = amounts * jnp.exp(gap), series.with_first(common, scale)
         gained = jnp.expm1(gap) + jnp.exp(gap) * _surplus(generator, propagator.psi[0])
@@ -41,7 +42,7 @@ def apply(generator: Generator, propagator: State, state: State) -> State:
 def _surplus(generator: Generator, psi: Array) -> Array:
     """tr ψ − 1, without its rounding where ψ is normalised."""
     mass = generator.trace(psi)
-    return jnp.where(abs(mass) > 0.5, 0, mass - 1)
+    return jnp.where(abs(mass) > NEAR_ONE, 0, mass - 1)
 
 
 def apply_each(generator: Generator, propagator: State, states: State) -> State:
@@ -86,5 +87,6 @@ def dominant(generator: Generator, propagator: State, state: State) -> tuple[Sta
     # Enough squarings for a relaxation that is ε² times slower than one turn.
     turns = jnp.full(lanes.count, round(-2 * np.log2(eps)), jnp.int32)
     limit, _ = lanes.loop(lambda carry: carry[1] > 0, square, (propagator, turns))
+    # Columns that have mixed agree to rounding, and those that cannot differ in the first digits.
     apart = abs(limit.psi[0] - limit.psi[0, :, :1]).max((0, 1))
     return apply(generator, limit, state).reset_count(), apart < eps**0.5

@@ -13,6 +13,7 @@ from ..lanes import select
 
 RESTART = 1000  # iterations, after which the true residual is taken
 RESTART_COST = 100  # counted for each restart, so that repeated breakdowns reach the limit
+ROUNDINGS = 8  # of x, below which no residual can fall
 
 
 def solve(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: int) -> Array:
@@ -34,13 +35,13 @@ def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: i
     size = abs(b).max(0)
     b = _ratio(b, size)
     norm = _dot(b, b).real
-    noise = float(8 * jnp.finfo(size.dtype).eps) ** 2  # the rounding of a residual, beside x
+    noise = float(ROUNDINGS * jnp.finfo(size.dtype).eps) ** 2
 
     def unsolved(carry: tuple) -> Array:
         x, r, _ = carry
         return _dot(r, r).real > jnp.maximum(rtol**2 * norm, noise * _dot(x, x).real)
 
-    def refine(carry: tuple) -> tuple:
+    def refine(carry: tuple) -> tuple:  # to half the tolerance, which leaves room for that drift
         x, r, spent = carry
         step, used = _bicgstab(matvec, jnp.where(unsolved(carry), r, 0), rtol**2 * norm / 4)
         return x + step, b - matvec(x + step), spent + used + RESTART_COST
@@ -53,7 +54,7 @@ def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: i
 def _bicgstab(matvec: Callable[[Array], Array], b: Array, goal: Array) -> tuple[Array, Any]:
     # A sparse b would be a poor shadow residual: it soon stands at right angles to the others.
     index = jnp.arange(len(b), dtype=goal.dtype)[:, None]
-    ripple = index**2 * 0.6180339887498949
+    ripple = index**2 * 0.6180339887498949  # the golden ratio, whose multiples never repeat
     ripple = (ripple - jnp.floor(ripple) - 0.5) * jnp.sqrt(_dot(b, b).real / len(b))
     shadow, matvec = stored(b + ripple.astype(b.dtype)), storing(matvec)
 

@@ -11,7 +11,7 @@ from ..equation.generator import Generator, Instant
 from . import bicgstab
 from .banded_gth import eliminate
 
-STEP_RESIDUAL = 1e-12  # in an implicit substep, whose error the extrapolation magnifies
+STEP_RESIDUAL = {"float64": 1e-12, "float32": 1.2e-5}  # tight, since extrapolation magnifies it
 STEP_ITERATIONS = 2000  # after which a shorter step, being better conditioned, is cheaper
 STEADY_RESIDUAL = 1e-2  # of rtol, since the error is the residual times a condition number
 STEADY_ITERATIONS = 20_000  # unless `max_steps` is given
@@ -46,7 +46,7 @@ def resolvent(generator: Generator, now: Instant, h: Array, rho: Any) -> Callabl
 
     def correct(b: Array, guess: Array) -> Array:
         residual = jacobi * (b + lift * b.sum(0)) - matvec(guess)
-        rtol = max(STEP_RESIDUAL, 100 * generator.lanes.options.eps)
+        rtol = STEP_RESIDUAL[generator.lanes.options.dtype]
         return guess + bicgstab.solve(matvec, residual, rtol, STEP_ITERATIONS)
 
     return correct
@@ -85,7 +85,7 @@ class Stationary:
         def matvec(x: Array) -> Array:
             return jacobi * ((z + escape) * x - gains(x)) + generator.trace(x) / len(x)
 
-        rtol = max(options.tolerance(generator.length - 1) * STEADY_RESIDUAL, 10 * options.eps)
+        rtol = max(options.tolerance(generator.length - 1) * STEADY_RESIDUAL, options.finest)
         limit = options.max_steps or STEADY_ITERATIONS
         return lambda b: bicgstab.solve(matvec, jacobi * b, rtol, limit)
 

@@ -18,7 +18,7 @@ from ..lanes import Lanes, Mode
 from ..problem import Layout
 from ..report import Report, Status
 
-NUDGE = 2.0**-36  # of a parameter: far above rounding and far below the tolerance
+NUDGE, AT_ZERO = 2.0**-36, 1e-100  # relative and least: above rounding, far below the tolerance
 VJP_COPIES = 16  # about what a backward pass holds, in checkpoints and residuals
 
 Shape = tuple[int, ...]
@@ -138,7 +138,7 @@ class Derivative(Task):
         if self.root.switches and self.root.job.options.dtype == "float64":
             nudges = self.unflatten(np.arange(1, self.directions + 1) * 0.6180339887498949 % 1)
             pairs = zip(point, nudges, strict=True)
-            point = [x + jax.lax.stop_gradient(part * (NUDGE * x + 1e-100)) for x, part in pairs]
+            point = [x + jax.lax.stop_gradient(part * (NUDGE * x + AT_ZERO)) for x, part in pairs]
         return lambda *xs: self.inner.run(inputs.holding(self.active, xs), mode), point
 
     def unflatten(self, flat: Any) -> list[Any]:
