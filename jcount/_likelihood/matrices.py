@@ -14,6 +14,7 @@ from jax import Array, lax
 UNROLLED = 8  # up to this size, a product written term by term beats XLA's batched one
 GROUP = 8  # iterations of `repeat` that are skipped, or computed again in a gradient, together
 MAX_REPEATS = 128  # squarings, enough for a rate × time of 1e38
+LARGEST_EXPONENT = 709.0  # of a float64, so that 0 × exp(…) stays 0
 
 Carry = TypeVar("Carry")
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .matrices import UNROLLED, Scaled, product, rescaled, take
+from .matrices import LARGEST_EXPONENT, UNROLLED, Scaled, product, rescaled, take
 
 BLOCK_FLOATS = 2**19  # in the operators of one block, so that memory does not grow with a record
 KEPT_FLOATS = 2**21  # in all operators, past which a gradient computes each block again
@@ -21,7 +21,6 @@ BLOCK_STEPS = 2**16
 CHUNK = 64  # steps that are multiplied together first, so that many chunks run side by side
 UNSCALED = 4  # of those between two rescalings, so that each may be as unlikely as 1e-75
 SHORT = 1024  # steps, up to which a program's size matters more than its speed
-LARGEST_EXPONENT = 709.0  # of a float64, so that 0 × exp(…) stays 0
 
 
 class Steps(NamedTuple):

@@ -25,12 +25,11 @@ from .. import missed_events
 from ..exponential import exponentials
 from ..matrices import Scaled, take
 from ..propagation import UNSEEN, Context
-from ..recursion import CHUNK, Steps, opening, padded_size
+from ..recursion import Steps, opening
 from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, origins
 
 ANY, NOTHING = -2, -1  # the marks of a record's last dwell, if it ended and if it did not
 MAX_HIDDEN = 64  # states of a model with missed events, whose histories are DELAYS times as long
-LISTED = 9  # binary digits of a dwell, in resolutions, that are looked up in a table
 
 
 class Dwells(Measurement):
@@ -41,7 +40,7 @@ class Dwells(Measurement):
     level_of: tuple[int, ...] = eqx.field(static=True)
     labels: tuple[Any, ...] = eqx.field(static=True)
     known: bool = eqx.field(static=True)  # every first level is one state
-    digits: int = eqx.field(static=True)
+    grids: int = eqx.field(static=True)
 
     @classmethod
     def arrange(cls, model: Model, records: Sequence[Record], counter: Counter) -> Arranged:
@@ -74,16 +73,14 @@ class Dwells(Measurement):
             tuple(support.argmax(0).tolist()),
             levels.labels,
             bool((sizes[opens] == 1).all()),
-            min(padded_size(max(len(span), CHUNK)).bit_length() - 1, LISTED) * bool(tau),
+            missed_events.grids_needed(span.max() / tau + 1) if tau else 0,
         )
         return Arranged(measurement, steps, record, ends)
 
     @property
     def floats(self) -> int:
-        size = len(self.level_of)
-        return size * (
-            self.size if self.resolution is None else size + self.size * len(self.labels)
-        )
+        stencil = 1 if self.resolution is None else missed_events.STENCIL
+        return len(self.level_of) * self.size * stencil
 
     @property
     def _members(self) -> np.ndarray:
@@ -151,7 +148,7 @@ class Dwells(Measurement):
             others = 1 - np.eye(len(members))
             unseen = self._together & (members.sum(1) == 0)[:, None]
             leaving = jnp.einsum("kl,lia,laj->kij", others, B, members)
-            each = functools.partial(missed_events.delayed, Q, self.resolution, self.digits)
+            each = functools.partial(missed_events.delayed, Q, self.resolution, self.grids)
             tables = jax.vmap(each)(unseen, leaving, members)
         return Q, B, self._starts(context, Q, B), tables
 
