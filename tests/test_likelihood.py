@@ -321,3 +321,16 @@ def test_many_states_in_other_units():
 def test_a_resolution_with_driven_rates_is_refused():
     with pytest.raises(ValueError, match="with_detector"):
         ln_L(DRIVEN, R.from_dwells([0, 1], [1, 1], resolution=0.1))
+
+
+@slow
+def test_missed_events_over_many_decades():
+    """Two states, from nearly every stay seen to one in ten thousand."""
+    for leave in (1e-6, 0.01, 1, 3, 9):
+        for back in (1e-5, 0.1, 1, 30):
+            rates = np.array([[0, leave], [back, 0]])
+            model, t = model_of(rates, initial=0), 45.3
+            short = oracle.dwells(generator(rates), np.eye(2)[0], [0, 1], [0], [1.3], 1.0)
+            for duration, expected in ((1.3, short), (t, oracle.long_dwell(rates, [0], 1.0, t))):
+                found = ln_L(model, R.from_dwells([0], [duration], resolution=1))
+                assert found == pytest.approx(expected, abs=1e-6)

@@ -84,7 +84,11 @@ def minimise(cost: Cost, u: np.ndarray, limit: int, tick: Callable) -> Optimum |
             value, gradient = cost(u)
             if not np.isfinite([value, *gradient]).all():
                 break
-    return found
+    if not found.converged:
+        return found
+    # One Newton step with the true Hessian squares the error, and is too short to need a check.
+    step = -np.linalg.solve(absolute(hessian, FLAT + COLLINEAR * abs(hessian.diagonal())), gradient)
+    return found._replace(u=u + step, cost=value + gradient @ step / 2)
 
 
 def absolute(hessian: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
