@@ -1,7 +1,8 @@
-"""Optional dependencies."""
+"""Dependencies that are optional, or slow to import."""
 
 import importlib
 from types import ModuleType
+from typing import Any
 
 PACKAGES = {"plot": "matplotlib", "excel": "openpyxl", "store": "zarr", "dask": "dask[distributed]"}
 
@@ -16,3 +17,18 @@ def require(module: str, extra: str) -> ModuleType:
             f'This needs the {extra} extra. Run pip install "{package}", or in a clone of jcount '
             f'pip install ".[{extra}]".'
         ) from error
+
+
+class _Deferred:
+    """A module that is imported at its first use."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("__") and attribute != "__version__":  # as doctest asks for
+            raise AttributeError(attribute)
+        return getattr(importlib.import_module(self._name), attribute)
+
+
+pd: Any = _Deferred("pandas")  # a slow import, which most calls never need

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._extras import pd
 from .._model.levels import Levels
 from .moments.rows import number, read_counter, reals
 from .readers import records
@@ -312,8 +313,6 @@ def _ascending(times: np.ndarray, what: str) -> np.ndarray:
 
 def _labels(values: Any) -> tuple[np.ndarray, np.ndarray]:
     """The levels that were seen, as numbers or as text, and where they stand among `values`."""
-    import pandas as pd  # a slow import, which most calls never need
-
     if isinstance(values, list | tuple):  # NumPy would turn a NaN among names into a name
         values = np.array(values, object)
     given = np.asarray(values)

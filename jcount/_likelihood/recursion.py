@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._extras import pd
 from .matrices import LARGEST_EXPONENT, UNROLLED, Scaled, product, rescaled, take
 
 BLOCK_FLOATS = 2**19  # in the operators of one block, so that memory does not grow with a record
@@ -55,8 +56,6 @@ def padded_size(size: int) -> int:
 
 def _distinct(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct step first stands, and for each step its place among those."""
-    import pandas as pd  # a slow import, which most calls never need
-
     code = np.zeros(len(steps.span), np.int64)
     for column in steps:
         if column.min() < column.max():

@@ -6,8 +6,8 @@ from typing import Any
 from unicodedata import normalize
 
 import numpy as np
-import pandas as pd
 
+from ..._extras import pd
 from ..moments.rows import warn
 from .tables import Table, Text
 from .units import COUNTED, period
@@ -78,7 +78,7 @@ def is_date(value: Any) -> bool:
     return isinstance(value, str | date | np.datetime64)
 
 
-def _date(value: Any, like: Any) -> pd.Timestamp:
+def _date(value: Any, like: Any) -> Any:
     found = pd.to_datetime(value, format="ISO8601", errors="coerce")
     if like is None or pd.isna(found) or (found.tz is None) != (like.tz is None):
         example = "a number" if like is None else f"a date like {like.isoformat()}"

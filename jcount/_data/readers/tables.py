@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from ..._extras import pd
 from ..moments.rows import is_integer
 from . import numerals
 from .headings import MAX_NAME, Heading, bare, read_heading
@@ -223,7 +223,7 @@ class Table:
                 raise self.error(done + np.array(good)[block.codes].argmin(), column, cause)
             done += len(lines)
 
-    def dates(self, column: int) -> pd.DatetimeIndex | None:
+    def dates(self, column: int) -> Any:
         """The dates in a column, or None if it does not begin with one."""
         first = self.columns[column][0]
         if type(first) is not Text:

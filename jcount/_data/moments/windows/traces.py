@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...._extras import pd
 from ...._model.levels import Levels, factorize
 from ...._model.model import Model
 from ...._model.terms.term import Timing
@@ -30,9 +31,7 @@ def _read_values(states: Any) -> tuple[np.ndarray, np.ndarray]:
     if values.dtype.kind == "U" and isinstance(states, list | tuple) and "nan" in values:
         values = np.array(states, object)  # NumPy has turned a NaN among names into text
     if values.dtype == object:
-        import pandas
-
-        missing = masked | pandas.isna(values)
+        missing = masked | pd.isna(values)
         return missing, np.array(values[~missing].tolist())
     missing = masked | (values != values)
     return missing, values[~missing]

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ...._extras import pd
 from ..headings import bare
 from ..options import Options
 from ..tables import MAX_COLUMNS, Table, Text
@@ -41,7 +41,7 @@ def _of_columns(arrays: list[tuple[str, Any]]) -> Table:
     return Table(names, columns, [range(1, len(arrays[0][1]) + 1)])
 
 
-def of_frame(source: pd.Series | pd.DataFrame) -> Table:
+def of_frame(source: Any) -> Table:
     """A frame's columns, and its index if that has a name or holds times."""
     frame = source.to_frame(source.name or "") if source.ndim == 1 else source
     columns, index = [(str(name), column) for name, column in frame.items()], frame.index

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ...._extras import pd
 from ...._text import to_utf8
 from ..options import Options
 from ..tables import Table

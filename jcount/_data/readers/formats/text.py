@@ -6,8 +6,8 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from ...._extras import pd
 from ..headings import read_heading
 from ..numerals import STAMP, decimal_mark, is_numeral
 from ..options import Options
@@ -19,8 +19,6 @@ HEAD_LINES = 1000  # enough to get past any titles, and to meet the ways that nu
 BLOCK_BYTES = 500_000  # a block with an odd line is split in Python, in under a second
 FEW = 100  # a column with no more distinct cells may hold names, where 01 is not 1
 MAX_LINE = 100 * MAX_COLUMNS
-# Before version 3.1, pandas drops digits unless it is told not to.
-_EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 _DATED = rf"{STAMP.pattern}|\d+[/.]\d+[/.]\d+ \d+:\S+"
 _WORDS = re.compile(rf'"[^"]*"|(?:{_DATED})(?!\S)|[^ \t]+(?:[ \t]+[(\[][^)\]]{{0,40}}[)\]])?')
 _ONE_NUMBER = re.compile(r"\s*[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?\s*")
@@ -138,7 +136,8 @@ def _by_pandas(
             na_filter=False,
             skipinitialspace=layout.separator is not None,
             low_memory=False,
-            **_EXACT,
+            # Before version 3.1, pandas drops digits unless it is told not to.
+            **{"float_precision": "round_trip"} if pd.__version__ < "3.1" else {},
         )
     except ValueError:
         return None
