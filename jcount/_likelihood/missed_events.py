@@ -143,8 +143,8 @@ def survivors(tables: Delayed, Q: Array, tau: Array, level: Array, times: Array)
     (y, log), smooth = _interpolated(tables.grids, level, grid, point)
 
     @jax.checkpoint
-    def stiff(y: Array, *parts: Array) -> Array:
-        found = _summed(*parts, halvings, level, jnp.where(short, x, 0))
+    def stiff(y: Array, histories: Array, series: Array, advance: Array) -> Array:
+        found = _summed(histories, series, advance, halvings, level, jnp.where(short, x, 0))
         return jnp.where(short[:, None, None], found, y)
 
     # The grids of the first intervals span one step of the series, which is τ unless it is halved.
