@@ -11,11 +11,11 @@ from jax.interpreters import mlir
 
 from ..._jaxprs import map_inner, map_programs
 from . import trigonometry
-from .barrier import stored, storing
+from .barrier import stored
 
 UNROLLED = 16  # slices or rows that are written out one by one
 SMALL = 4096  # numbers in an array that may be rewritten whole for each row scattered
-WAVES = {"sin": storing(trigonometry.sin), "cos": storing(trigonometry.cos)}
+WAVES = {"sin": trigonometry.sin, "cos": trigonometry.cos}
 FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "pmax": lax.max, "reduce_min": lax.min}
 
 
