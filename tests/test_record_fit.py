@@ -173,6 +173,8 @@ def test_what_a_trajectory_gives(path):
         (lambda: R.from_events([1, 3, 2]), "unwrap"),
         (lambda: R.from_events([1, 1.1], dead_time=0.2), "closer than the dead time"),
         (lambda: R.from_events([]), "give `stop`"),
+        (lambda: R.from_events(2**60 + np.arange(3)), "more digits"),
+        (lambda: R.from_events(np.array(["2024-01-01"], "M8[s]")), "from_file"),
         (lambda: R.from_bins([1, 0.5], 1), "whole numbers"),
         (lambda: R.from_snapshots([1, -1], [0, 0], [0, 1]), "starts at t = 0"),
         (lambda: R.from_samples([0, 2], 1.0), "Unknown level 2"),

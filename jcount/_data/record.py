@@ -281,7 +281,15 @@ class Record:
 def _flat(given: Any, what: str) -> np.ndarray:
     if isinstance(given, list | tuple) and given and np.ndim(given[0]):
         raise ValueError(f"{what} is nested. For several records give a list with a Record each.")
+    kind = np.asarray(given).dtype.kind
+    if kind in "Mm":
+        raise ValueError(
+            f"{what} holds dates or time spans. Give numbers in the model's unit of time, or pass "
+            "the array to Record.from_file, which converts them to seconds."
+        )
     values = reals(given, what)
+    if kind in "iu" and abs(values).max(initial=0) > 2**53:
+        raise ValueError(f"{what} has more digits than a float holds. Subtract the first time.")
     if values.ndim != 1:
         raise ValueError(f"{what} has shape {values.shape}. Give a flat list.")
     return values
