@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 
-from .matrices import Scaled, binary_digits, last_digit, product, repeat, rescaled, take
+from .matrices import UNROLLED, Scaled, binary_digits, last_digit, product, repeat, rescaled, take
 
 TERMS = 18  # of uniformisation, since 1/18! is below the rounding of a float64
 LONGEST_PATH = 46  # further terms, for states that are so many jumps apart
@@ -37,8 +37,9 @@ def exponentials(rates: Array, loss: Array, which: Array, times: Array, used: An
     powers = lax.scan(lambda p, _: (product(p, uniformised), p[:size]), first, length=terms)[1]
     whole, fraction = jnp.divmod(times * pace, 1)
     weights = poisson(fraction, terms)
-    if rates.shape[-1] == 1:
-        found = jnp.tensordot(powers[:, :, :size, 0], weights, (0, 0))
+    if rates.shape[-1] <= UNROLLED:
+        mine = which == jnp.arange(rates.shape[-1])[:, None]
+        found = jnp.tensordot(powers[:, :, :size], weights[:, None] * mine, ((0, 3), (0, 1)))
     else:
         found = (take(powers[:, :, :size], which) * weights[:, None, None]).sum(0)
     step = jnp.tensordot(poisson(jnp.ones(()), terms), powers, 1)

@@ -37,6 +37,7 @@ TERMS = 32  # of that series, since 4³²/32! is below the rounding of a float64
 GRID = 64  # points of each grid
 STENCIL = 12  # points of an interpolation, which then errs by about 1e-13 for a decaying mode
 SMOOTH = (GRID - STENCIL // 2) // 2  # spacings: a grid serves from here to twice as far
+BATCH = 64  # dwells whose histories are held at once; every table of steps is a multiple of it
 TOLERANCE = 1e-8  # the part of y that the last power of z, or the last point of a stencil, may hold
 MAX_JUMPS = 1e11  # the fastest rate × the longest dwell, at which rounding may reach 1e-5
 
@@ -144,7 +145,9 @@ def survivors(tables: Delayed, Q: Array, tau: Array, level: Array, times: Array)
 
     @jax.checkpoint
     def stiff(y: Array, histories: Array, series: Array, advance: Array) -> Array:
-        found = _summed(histories, series, advance, halvings, level, jnp.where(short, x, 0))
+        some = jax.checkpoint(lambda part: _summed(histories, series, advance, halvings, *part))
+        parts = level.reshape(-1, BATCH), jnp.where(short, x, 0).reshape(-1, BATCH)
+        found = lax.map(some, parts).reshape(y.shape)
         return jnp.where(short[:, None, None], found, y)
 
     # The grids of the first intervals span one step of the series, which is τ unless it is halved.
@@ -192,8 +195,9 @@ def _interpolated(grids: Grids, level: Array, grid: Array, x: Array) -> tuple[Sc
     weights = difference / jnp.where(gaps == 0, 1e-100, gaps)
     place = (level * grids.log.shape[1] + grid) * GRID + first
     rows = grids.values.reshape(-1, math.prod(grids.values.shape[3:]))
+    weights /= weights.sum(1, keepdims=True)
     values = jax.vmap(lambda i: lax.dynamic_slice_in_dim(rows, i, STENCIL))(place)
-    y = sum(values[:, j] * weights[:, j, None] for j in range(STENCIL)) / weights.sum(1)[:, None]
+    y = sum(v * w[:, None] for v, w in zip(jnp.unstack(values, axis=1), weights.T, strict=True))
     y = y.reshape(-1, *grids.values.shape[3:])
     survival = lax.stop_gradient(grids.values).sum(4).reshape(len(rows), -1)
     count = len(rows) - STENCIL + 1

@@ -16,9 +16,10 @@ from jax import Array, lax
 from .._extras import pd
 from .matrices import LARGEST_EXPONENT, UNROLLED, Scaled, product, rescaled, take
 
-BLOCK_FLOATS = 2**19  # in the operators of one block, so that memory does not grow with a record
-KEPT_FLOATS = 2**21  # in all operators, past which a gradient computes each block again
-BLOCK_STEPS = 2**16
+TABLE_FLOATS = 2**19  # in one table of operators, so that memory does not grow with a record
+TABLE_STEPS = 2**12  # in one table, so that it stays in the cache
+BLOCK_STEPS = 2**15  # that share one table and are multiplied out together
+KEPT_FLOATS = 2**19  # in all operators, past which a gradient computes each block again
 CHUNK = 64  # steps that are multiplied together first, so that many chunks run side by side
 UNSCALED = 4  # of those between two rescalings, so that each may be as unlikely as 1e-75
 SHORT = 1024  # steps, up to which a program's size matters more than its speed
@@ -65,10 +66,12 @@ def _distinct(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
 
 def in_blocks(steps: Steps, floats: int) -> Blocks:
     """`floats` is the size of what one step needs."""
-    total, longest = len(steps.span), min(max(BLOCK_FLOATS // floats, CHUNK), BLOCK_STEPS)
-    length = -(-padded_size(-(-total // -(-total // longest))) // CHUNK) * CHUNK
+    total, widest = len(steps.span), min(max(TABLE_FLOATS // floats, CHUNK), TABLE_STEPS)
     begins, tables = [0], [_distinct(steps)]
-    if len(tables[0][0]) > length:  # few steps are alike, so each block has its own table
+    shared = len(tables[0][0]) <= widest
+    longest = BLOCK_STEPS if shared else widest
+    length = -(-padded_size(-(-total // -(-total // longest))) // CHUNK) * CHUNK
+    if not shared:  # few steps are alike, so each block has its own table
         begins = list(range(0, total, length))
         tables = [_distinct(Steps(*(x[i : i + length] for x in steps))) for i in begins]
     width = min(padded_size(max(CHUNK, *(len(first) for first, _ in tables))), length)

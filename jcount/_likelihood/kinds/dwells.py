@@ -23,7 +23,7 @@ from ..._statistics.arguments import Counter
 from ..._statistics.result import vouch
 from .. import missed_events
 from ..exponential import exponentials
-from ..matrices import Scaled, take
+from ..matrices import Scaled, product, take
 from ..propagation import UNSEEN, Context
 from ..recursion import Steps, opening
 from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, origins
@@ -79,8 +79,7 @@ class Dwells(Measurement):
 
     @property
     def floats(self) -> int:
-        stencil = 1 if self.resolution is None else missed_events.STENCIL
-        return len(self.level_of) * self.size * stencil
+        return len(self.level_of) * self.size
 
     @property
     def _members(self) -> np.ndarray:
@@ -112,10 +111,11 @@ class Dwells(Measurement):
         matrix, log = self._staying(rates, levels, jnp.full(len(levels), self.resolution))
         return jnp.einsum("lia,abl->lib", into, matrix * jnp.exp(log))
 
-    def _ending(self, B: Array, level: Array, mark: Array) -> Array:
-        """[state, place]: what ends a dwell."""
-        total = jnp.where(mark == NOTHING, 1, (jnp.arange(len(B)) != level) @ B.sum(2))
-        return jnp.where(mark < 0, total[:, None] * (np.arange(self.size) == 0), B[mark])
+    def _endings(self, B: Array) -> Array:
+        """[state, place, ending]: into each level, out of each level, and no change at all."""
+        into = B.sum(2)
+        totals = jnp.vstack([(1 - np.eye(len(B))) @ into, jnp.ones(into.shape[1])])
+        return jnp.moveaxis(jnp.vstack([B, totals[..., None] * (np.arange(self.size) == 0)]), 0, 2)
 
     def _starts(self, context: Context, Q: Array, B: Array) -> Array:
         """[place, level]: the distribution with which a record begins in each level."""
@@ -155,6 +155,10 @@ class Dwells(Measurement):
     def operators(self, context: Context, shared: Any, steps: Steps) -> Scaled:
         Q, B, starts, tables = shared
         members = take(jnp.moveaxis(self._members, 0, 2), steps.level)
+        count = len(self.labels)
+        how = jnp.select(
+            [steps.mark == ANY, steps.mark == NOTHING], [count + steps.level, 2 * count], steps.mark
+        )
         if context.driven:
             network = context.model.scheme.network
             changes = np.flatnonzero(~self._together[network.source, network.target])
@@ -163,14 +167,14 @@ class Dwells(Measurement):
             model = marked(context.model, changes)
             found = context.integrated(model, steps.start, steps.span, states, field)
             ending = jax.vmap(
-                lambda t, *step: self._ending(self._entering(context.rates(t)), *step), out_axes=2
-            )(steps.start + steps.span, steps.level, steps.mark)
+                lambda t, i: self._endings(self._entering(context.rates(t)))[..., i], out_axes=2
+            )(steps.start + steps.span, how)
             found = context.resolved(found._replace(matrix=found.matrix * ending.any(1)))
             return opening(found.times(ending), starts, steps.origin)
-        ending = jax.vmap(self._ending, (None, 0, 0), 2)(B, steps.level, steps.mark)
+        ending = take(self._endings(B), how)
         if tables is None:
             found = self._staying(Q, steps.level, steps.span)
-            ending = jnp.einsum("aik,ibk->abk", members, ending)
+            ending = product(members, ending)
         else:
             found = missed_events.survivors(tables, Q, self.resolution, steps.level, steps.span)
         return opening(found.times(ending), starts, steps.origin)
