@@ -105,7 +105,7 @@ class Fit:
             worst = f"; the {self.checks[0].name} fit worst" * (len(self.checks) > 1)
             return (
                 f"ln L = {self.log_likelihood:.3f}, AIC = {self.aic:.3f}. "
-                f"Check by time rescaling: p = {self.p_value:.2g}{worst}."
+                f"Check by time rescaling: {p_text(self.p_value)}{worst}."
             )
         if self.observations[0].covariance is None:
             return "The data have no errors: these come from their scatter, and test nothing."
@@ -197,6 +197,11 @@ class Fit:
             for check in found["checks"]
         ]
         return cls(**found)
+
+
+def p_text(p: float) -> str:
+    """A p-value in words. One that has underflowed is small, but not 0."""
+    return "p < 1e-300" if p < 1e-300 else f"p = {p:.2g}"
 
 
 def _describe(model: Model | None) -> Any:

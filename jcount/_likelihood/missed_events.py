@@ -197,7 +197,9 @@ def _interpolated(grids: Grids, level: Array, grid: Array, x: Array) -> tuple[Sc
     rows = grids.values.reshape(-1, math.prod(grids.values.shape[3:]))
     weights /= weights.sum(1, keepdims=True)
     values = jax.vmap(lambda i: lax.dynamic_slice_in_dim(rows, i, STENCIL))(place)
-    y = sum(v * w[:, None] for v, w in zip(jnp.unstack(values, axis=1), weights.T, strict=True))
+    y: Any = sum(
+        v * w[:, None] for v, w in zip(jnp.unstack(values, axis=1), weights.T, strict=True)
+    )
     y = y.reshape(-1, *grids.values.shape[3:])
     survival = lax.stop_gradient(grids.values).sum(4).reshape(len(rows), -1)
     count = len(rows) - STENCIL + 1

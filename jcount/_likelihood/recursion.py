@@ -18,8 +18,9 @@ from .matrices import LARGEST_EXPONENT, UNROLLED, Scaled, product, rescaled, tak
 
 TABLE_FLOATS = 2**19  # in one table of operators, so that memory does not grow with a record
 TABLE_STEPS = 2**12  # in one table, so that it stays in the cache
+REUSE = 8  # steps for each distinct one, at which a larger table that all share is cheaper
 BLOCK_STEPS = 2**15  # that share one table and are multiplied out together
-KEPT_FLOATS = 2**19  # in all operators, past which a gradient computes each block again
+KEPT_FLOATS = 2**20  # in all operators, past which a gradient computes each block again
 CHUNK = 64  # steps that are multiplied together first, so that many chunks run side by side
 UNSCALED = 4  # of those between two rescalings, so that each may be as unlikely as 1e-75
 SHORT = 1024  # steps, up to which a program's size matters more than its speed
@@ -66,15 +67,15 @@ def _distinct(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
 
 def in_blocks(steps: Steps, floats: int) -> Blocks:
     """`floats` is the size of what one step needs."""
-    total, widest = len(steps.span), min(max(TABLE_FLOATS // floats, CHUNK), TABLE_STEPS)
+    total, widest = len(steps.span), max(TABLE_FLOATS // floats, CHUNK)
     begins, tables = [0], [_distinct(steps)]
-    shared = len(tables[0][0]) <= widest
-    longest = BLOCK_STEPS if shared else widest
+    shared = len(tables[0][0]) <= min(widest, max(TABLE_STEPS, total // REUSE))
+    longest = BLOCK_STEPS if shared else min(widest, TABLE_STEPS)
     length = -(-padded_size(-(-total // -(-total // longest))) // CHUNK) * CHUNK
     if not shared:  # few steps are alike, so each block has its own table
         begins = list(range(0, total, length))
         tables = [_distinct(Steps(*(x[i : i + length] for x in steps))) for i in begins]
-    width = min(padded_size(max(CHUNK, *(len(first) for first, _ in tables))), length)
+    width = -(-padded_size(max(len(first) for first, _ in tables)) // CHUNK) * CHUNK
     chosen = np.array(
         [i + np.resize(first, width) for i, (first, _) in zip(begins, tables, strict=True)]
     )
@@ -120,15 +121,18 @@ def _forward(row: Row, table: Scaled, index: Array) -> tuple[Row, Row]:
 
 def _chunks(table: Scaled, index: Array) -> Scaled:
     """The product of each CHUNK steps."""
-    columns = index.reshape(-1, CHUNK).T
+    size, columns = len(table.matrix), index.reshape(-1, CHUNK).T
+    # One gather of whole rows has a far cheaper gradient than a gather in every step.
+    rows = table.matrix.reshape(size**2, -1).T.at[columns].get(mode="clip")
+    matrices = rows.swapaxes(1, 2).reshape(CHUNK // UNSCALED, UNSCALED, size, size, -1)
 
     def multiply(found: Scaled, some: Array) -> tuple[Scaled, None]:
-        step = lambda matrix, i: (product(matrix, take(table.matrix, i)), None)  # noqa: E731
-        return rescaled(lax.scan(step, found.matrix, some)[0], found.log), None
+        matrix = lax.scan(lambda left, right: (product(left, right), None), found.matrix, some)[0]
+        return rescaled(matrix, found.log), None
 
     log = take(table.log, index).reshape(-1, CHUNK).sum(1)
-    start = Scaled(jnp.eye(len(table.matrix))[..., None] + jnp.zeros(len(log)), log)
-    return lax.scan(multiply, start, columns.reshape(-1, UNSCALED, len(log)))[0]
+    start = Scaled(jnp.eye(size)[..., None] + jnp.zeros(len(log)), log)
+    return lax.scan(multiply, start, matrices)[0]
 
 
 def _over_blocks(block: Callable, operators: Operators, blocks: Blocks, size: int) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._fit.result import Fit
+from .._fit.result import Fit, p_text
 from .axes import or_new, plain, points, pyplot, scale
 
 BAND = 1.358  # the Kolmogorov distribution's 95% point
@@ -58,13 +58,13 @@ def _checks(found: Fit, ax: Any) -> Any:
     ax.axhline(0, color="0.4", lw=0.8)
     for i, check in enumerate(found.checks):
         x = np.linspace(0, 1, len(check.fractions))
-        style: Any = {"color": f"C{i}", "label": f"{plain(check.name)}, $p$ = {check.p_value:.2g}"}
+        style: Any = {"color": f"C{i}", "label": f"{plain(check.name)}, {p_text(check.p_value)}"}
         style = style if i < NAMED else {"color": "0.6", "lw": 0.6, "zorder": 1}
         ax.plot(x, np.sqrt(check.size) * (check.fractions - x), **style)
     ax.set_xlim(0, 1)
     ax.set_xlabel("model's quantile (short or low on the left)")
     ax.set_ylabel(r"$\sqrt{n}\,$(share of the data below $-$ quantile)")
-    verdict = rf"$\ln L$ = {found.log_likelihood:.1f}, $p$ = {found.p_value:.2g}"
+    verdict = rf"$\ln L$ = {found.log_likelihood:.1f}, {p_text(found.p_value)}"
     ax.set_title(verdict if found.converged else "not converged", fontsize="medium")
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -28,8 +28,8 @@ from .measurement import (
 
 
 class Samples(Measurement):
-    """A step's `mark` is the level seen, and its `level` the one before. A record of origin k
-    begins with the level `first[k]`, at the time `times[place[k]]`."""
+    """A step's `mark` is the level seen, and for driven rates its `level` is the one before. A
+    record of origin k begins with the level `first[k]`, at the time `times[place[k]]`."""
 
     times: Any
     place: Any
@@ -52,7 +52,7 @@ class Samples(Measurement):
         driven = bool(model.scheme.network.rates.timing)
         starts, place = distinct_times(model, times[first] * (driven or not known))
         pairs, origin = np.unique(np.stack([place, mark[first]]), return_inverse=True, axis=1)
-        before = np.where(first, mark, np.roll(mark, 1))
+        before = _previous(mark, first) * driven
         start = np.where(first, times, np.roll(times, 1)) * driven
         steps = Steps(start, span, before, mark, origins(first, origin.ravel()))
         measurement = cls(size, starts, padded(pairs[0]), padded(pairs[1]), levels, given, known)
@@ -83,14 +83,19 @@ class Samples(Measurement):
         return opening(found, starts, steps.origin)
 
     def alternatives(self, steps: Steps) -> Steps:
-        return steps._replace(mark=steps.level)
+        return steps._replace(mark=_previous(steps.mark, steps.origin >= 0))
 
     def rescale(self, steps: Steps, seen: np.ndarray, other: np.ndarray, u: np.ndarray) -> Rescaled:
         # A run of equal samples has survived each step with the probability `other`.
-        first, changed = steps.origin >= 0, steps.mark != steps.level
+        first = steps.origin >= 0
+        changed = steps.mark != _previous(steps.mark, first)
         begins = np.flatnonzero(first | changed)
         after = np.append(begins[1:], 0)  # the first step of a record ends no run
         lasted = np.exp(np.add.reduceat(np.log(np.where(first | changed, 1, other)), begins))
         least = np.where(changed[after], lasted * other[after], 0)
         names = [f"stays in {label}" for label in self.levels.labels]
         return Rescaled(1 - least - u[begins] * (lasted - least), steps.mark[begins], names)
+
+
+def _previous(mark: np.ndarray, first: np.ndarray) -> np.ndarray:
+    return np.where(first, mark, np.roll(mark, 1))
