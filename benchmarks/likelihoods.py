@@ -30,21 +30,19 @@ def compare(title, peer, ours, rounds):
     print(f"first call {first:.1f} s")
 
 
-def channel(dwells):
-    """Five rates are free. The peer has no derivatives, so it uses the simplex method."""
+def channel(count, size):
+    """`count` records of `size` dwells. The peer has no derivatives, so it fits by the simplex."""
     from HJCFIT.likelihood import Log10Likelihood, QMatrix
 
     source, target = np.nonzero(CH82)
-    free = np.array([1, 3, 4, 6, 7])
     names = [f"k{i}{j}" for i, j in zip(source, target, strict=True)]
     true = CH82[source, target]
     jumps = [jc.Jump(*jump) for jump in zip(source, target, names, strict=True)]
     model = jc.Model(jumps, dict(zip(names, true, strict=True)))
-    seen = jc.trajectory(model, 1.3 * dwells, 0).to_dwells(LEVELS, TAU)
-    lengths = seen.times[int(seen.values[0] == "shut") :][: dwells // 101 * 102]
-    # HJCFIT does not rescale its products often enough for one long record, so both get bursts.
-    bursts = [part[:101].tolist() for part in lengths[: len(lengths) // 102 * 102].reshape(-1, 102)]
-    levels = (["open", "shut"] * 51)[:101]
+    seen = jc.trajectory(model, 2 * count * (size + 1), 0).to_dwells(LEVELS, TAU)
+    lengths = seen.times[int(seen.values[0] == "shut") :][: count * (size + 1)]
+    bursts = lengths.reshape(count, -1)[:, :size].tolist()  # the peer's begin and end open
+    levels = (["open", "shut"] * size)[:size]
     records = [jc.Record.from_dwells(levels, burst, LEVELS, TAU) for burst in bursts]
     likelihood = Log10Likelihood(bursts, 2, TAU, None)
 
@@ -53,7 +51,7 @@ def channel(dwells):
         Q[source, target] = rates
         return likelihood(QMatrix(Q - np.diag(Q.sum(1)), 2)) * np.log(10)
 
-    def cost(u):
+    def cost(u, free):
         rates = true.copy()
         rates[free] = np.exp(u)
         try:
@@ -61,21 +59,28 @@ def channel(dwells):
         except ArithmeticError:
             return np.inf
 
-    print(f"CH82, {sum(map(len, bursts)):,} dwells, beside HJCFIT")
+    print(f"CH82, {count} records of {size} dwells, beside HJCFIT")
     compare("ln L", lambda: peer(true), lambda: jc.log_likelihood(model, records), 20)
     print(f"    ln L = {jc.log_likelihood(model, records):.3f}, peer {peer(true):.3f}")
-    start, ends = true[free] * [0.5, 2, 2, 0.5, 0.5], {}
-    begun = model.with_params(**{names[i]: x for i, x in zip(free, start, strict=True)})
 
-    def simplex():
-        found = minimize(cost, np.log(start), method="Nelder-Mead", options={"xatol": 1e-3})
-        ends["peer"] = -found.fun
+    def fits(free):
+        start, ends = true[free] * np.resize([0.5, 2, 2, 0.5], len(free)), {}
+        begun = model.with_params(**{names[i]: x for i, x in zip(free, start, strict=True)})
 
-    def ours():
-        ends["ours"] = jc.fit(begun, records, [names[i] for i in free], progress=False)
+        def simplex():
+            options = {"xatol": 1e-3, "maxfev": 20_000}
+            found = minimize(cost, np.log(start), (free,), "Nelder-Mead", options=options)
+            ends["peer"] = -found.fun
 
-    compare("fit", simplex, ours, 1)
-    print(f"    ln L = {ends['ours'].log_likelihood:.3f}, peer {ends['peer']:.3f}")
+        def ours():
+            chosen = [names[i] for i in free]
+            ends["ours"] = jc.fit(begun, records, chosen, starts=1, progress=False)
+
+        compare(f"fit of {len(free)} rates", simplex, ours, 1)
+        print(f"    ln L = {ends['ours'].log_likelihood:.3f}, peer {ends['peer']:.3f}")
+
+    fits([1, 3, 4, 6, 7])
+    fits(list(range(10)))
 
 
 def photons(states):
@@ -136,7 +141,9 @@ def events(count):
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        {"channel": channel, "photons": photons, "events": events}[sys.argv[1]](int(sys.argv[2]))
+        {"channel": channel, "photons": photons, "events": events}[sys.argv[1]](
+            *map(int, sys.argv[2:])
+        )
     else:
-        apart("channel 1100", "channel 20000", "photons 2", "photons 3")
+        apart("channel 400 3", "channel 200 101", "photons 2", "photons 3")
         apart("events 100000", "events 1000000")
