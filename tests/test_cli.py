@@ -114,6 +114,7 @@ def test_a_missing_extra_names_its_command(run, monkeypatch):
     assert 'pip install ".[plot]"' in run("solve pump --plot")[2]
 
 
+@pytest.mark.slow
 def test_the_second_run_loads_its_program(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     command = [sys.executable, "-m", "jcount", "solve", "single_level", "--ts", "6"]

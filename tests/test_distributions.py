@@ -77,6 +77,7 @@ def test_the_pump_against_sampling():
         )
 
 
+@pytest.mark.slow
 def test_sampling_of_pulses_dwells_and_changing_weights():
     jumps = [
         jc.Jump(0, 1, jc.Pulse(1.0, 0.01, 200.0, base=0.2), {"a": "t"}),
@@ -105,6 +106,7 @@ def test_a_trajectory_has_exponential_dwells():
 
 
 @pytest.mark.parametrize("n", [3, -2])
+@pytest.mark.slow
 def test_first_passage_of_a_walk_by_the_hitting_time_theorem(n):
     ts = np.array([2.0, 0.1, 60.0])
     found = jc.first_passage(WALK.with_params(up=1.0, down=1.5), ts, n)

@@ -116,6 +116,7 @@ def test_other_files_are_refused(tmp_path):
             jc.Fit.load(tmp_path / "x.json")
 
 
+@pytest.mark.slow
 def test_a_driven_model_from_moments_without_errors():
     ts = [1.0, 2.0, 3.0]
     mean, variance = np.transpose(
@@ -145,6 +146,7 @@ def test_log_likelihood_with_optax():
     assert_allclose(np.exp(u), 3, 1e-5)
 
 
+@pytest.mark.slow
 def test_from_a_sampled_trace_to_rates():
     dot = jc.examples.double_dot(detailed=True)
     path = jc.trajectory(dot, 2000.0, key=0)
@@ -158,6 +160,7 @@ def test_from_a_sampled_trace_to_rates():
 
 
 @pytest.mark.skipif(not DATA.exists(), reason="the measured data are not in the repository")
+@pytest.mark.slow
 def test_the_measured_double_dot():
     states, times = (
         np.load(DATA / f"double_dot/bias955_{name}.npy") for name in ("states", "time")

@@ -95,6 +95,7 @@ def test_dwells_of_millions_of_resolutions(level, duration, speed):
 
 
 @pytest.mark.parametrize("tau", [0, 0.3])
+@slow
 def test_dwells_in_three_levels_with_hidden_states(tau):
     levels, level_of = {0: [0, 1], 1: [2], 2: [3]}, [0, 0, 1, 2]
     for seed in range(3):
@@ -130,6 +131,7 @@ def test_events_of_two_counters_with_dead_time():
     assert ln_L(jc.Model(jumps, initial=2), record) == pytest.approx(expected, abs=1e-9)
 
 
+@slow
 def test_samples_of_a_detector_that_errs():
     rng = np.random.default_rng(2)
     rates = random_rates(rng)
@@ -188,6 +190,7 @@ def test_bins_keep_their_digits_far_in_the_tails():
         assert ln_L(model, R.from_bins(counts, 2.0)) == pytest.approx(expected, 1e-10)
 
 
+@slow
 def test_bins_of_a_count_that_runs_both_ways():
     rates, counts = np.array([[0, 2.0], [3, 0]]), [1, -2, 0, 4, 3]
     jumps = {2: np.array([[0, 0], [1.0, 0]]), -1: np.array([[0.5, 2], [0, 0]])}
@@ -218,6 +221,7 @@ def test_snapshots(size):
     assert ln_L(births(size), record) == pytest.approx(expected, 1e-9)
 
 
+@slow
 def test_snapshots_of_a_counter():
     ts, values = np.array([0, 0.5, 0.5, 3]), [0, 1, 3, 14]
     model = BLINKING.with_params(dim=5.0)

@@ -52,6 +52,7 @@ def test_slow_driving_approaches_the_adiabatic_parts():
     assert errors[1][1] < 1e-4 * slow.geometric[1]
 
 
+@pytest.mark.slow
 def test_scgf_and_rate_function_of_a_level():
     def theta(s):
         return -2 + np.sqrt(1 + 3 * np.exp(s))

@@ -146,6 +146,7 @@ def test_long_windows_and_extreme_rates_lose_no_digits():
     assert_allclose(jc.predict(slow, data), exact, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_sampled_fits_are_true_compile_once_and_are_saved(compilations, tmp_path):
     rng, counts = np.random.default_rng(3), []
     for dt, window in [(0.15, 8), (0.01, 300)]:
@@ -363,6 +364,7 @@ def test_snapshots_with_copies_at_the_start():
         jc.predict(model, Observations.from_snapshots(ts, cells, n))
 
 
+@pytest.mark.slow
 def test_cells_that_are_all_alike_still_test_the_model():
     data = Observations.from_snapshots(1.0, np.zeros(1000), [0, 1])
     off, on = (jc.Model([jc.Jump(0, 1, k)], initial=0) for k in (1e-3, 0.1))

@@ -139,6 +139,7 @@ def test_a_stored_fit_keeps_its_likelihood():
     assert again == pytest.approx(found.log_likelihood, abs=1e-8)
 
 
+@slow
 def test_a_thousand_records_share_a_few_programs(path, caplog):
     values = path.to_samples(0.05).values
     with jax.log_compiles():
@@ -200,6 +201,7 @@ def test_events_outside_the_record_are_not_dropped_unseen():
     assert record.times.tolist() == [2] and record.start == 1.2
 
 
+@slow
 def test_an_impossible_record_and_a_bad_rate_are_named():
     record = R.from_events([1.0, 2.5], stop=3)
     with pytest.warns(UserWarning, match="t = 1 of record 0"):
