@@ -132,6 +132,14 @@ def test_a_stored_fit_of_version_2():
     assert found.model.params["up"] == found.params["up"]
 
 
+def test_stored_moments_of_version_2_keep_how_they_were_measured():
+    found = jc.Fit.load(Path(__file__).parent / "stored/fit-2-moments.json")
+    assert "sampled every 0.05 s" in repr(found.observations[0])
+    assert found.model.levels.labels == ("low", "high")
+    again = jc.predict(found.model, found.observations[0])
+    assert np.asarray(again) == pytest.approx(found.predictions[0], 1e-9)
+
+
 @slow
 def test_a_stored_fit_keeps_its_likelihood():
     found = jc.Fit.load(Path(__file__).parent / "stored/fit-2.json")
