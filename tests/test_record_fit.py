@@ -105,6 +105,12 @@ def test_conditions_and_a_bound():
     assert len(found.models) == 2
 
 
+def test_progress_is_shown_when_asked(capsys):
+    for shown in (True, False):
+        jc.fit(LIGHT.with_params(c=1.0), poisson(5, 50), FREE, starts=1, progress=shown)
+        assert ("iterations" in capsys.readouterr().err) == shown
+
+
 def test_a_curved_ridge_is_unidentified():
     found = jc.fit(LIGHT.with_params(c=1.0), poisson(5, 50), FREE, starts=1)
     assert found.unidentified == ["a", "c"] and found.stderr["a"] == np.inf and found.converged

@@ -132,14 +132,17 @@ class _Progress:
     """Counts iterations on a bar, which appears only once the work has proved long."""
 
     def __init__(self, shown: bool | None) -> None:
-        self.due = time.monotonic() + {True: 0, None: PATIENCE, False: np.inf}[shown and True]
+        self.patience = PATIENCE if shown is None else 0 if shown else np.inf
+        self.began = np.inf
         self.count, self.bar = 0, None
 
     def __enter__(self) -> "_Progress":
         return self
 
     def __call__(self, iterations: int, note: str = "") -> None:
-        if self.bar is None and time.monotonic() >= self.due:
+        # The wait is counted from the first iteration, so that compilation alone shows no bar.
+        self.began = min(self.began, time.monotonic())
+        if self.bar is None and time.monotonic() - self.began >= self.patience:
             from tqdm import tqdm
 
             self.bar = tqdm(desc="fit", initial=self.count, unit=" iterations", leave=False)
