@@ -32,6 +32,11 @@ class Bounds(NamedTuple):
             [has_low & has_high, has_low, has_high], [between, low + grown, high - grown], line
         )
 
+    @jax.jit
+    def with_slopes(self, u: Array) -> tuple[Array, Array]:
+        """The parameters, and the derivative of each in its coordinate."""
+        return jax.jvp(self.value, (u,), (jnp.ones_like(u),))
+
     def coordinate(self, x: np.ndarray) -> np.ndarray:
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
         # A start on a bound is moved just inside.

@@ -176,7 +176,7 @@ def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array) ->
     def from_start(u: Array) -> Any:
         forward = isinstance(settings["adjoint"], diffrax.ForwardMode)
         end = minimise(residuals, u, shape.limit, jax.jacfwd if forward else jax.jacrev)
-        return end, *jax.jvp(bounds.value, (end.point.u,), (jnp.ones_like(u),))
+        return end, *bounds.with_slopes(end.point.u)
 
     return jax.vmap(from_start)(starts)
 

@@ -69,7 +69,7 @@ class MaximumLikelihood:
         return list(filter(None, (end and self._conclude(shapes, bounds, end) for end in ends)))
 
     def _conclude(self, shapes: Shapes, bounds: Bounds, end: newton.Optimum) -> Fit | None:
-        x, slopes = map(np.asarray, _values(bounds, end.u))
+        x, slopes = map(np.asarray, bounds.with_slopes(end.u))
         below, above = x - bounds.low, bounds.high - x
         covariance, hidden = _covariance(end.hessian, np.isinf(below) & np.isinf(above))
         covariance *= np.outer(slopes, slopes)
@@ -126,12 +126,6 @@ def _cost(
         return -likelihood.group_likelihood(moved, measurement, blocks)
 
     return jax.value_and_grad(value)(u)
-
-
-@jax.jit
-def _values(bounds: Bounds, u: Any) -> Any:
-    """The parameters, and their derivatives in their coordinates."""
-    return jax.jvp(bounds.value, (u,), (1 + 0 * u,))
 
 
 def _covariance(hessian: np.ndarray, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
