@@ -12,6 +12,7 @@ import numpy as np
 from .._data.observations import Observations
 from .._data.record import Record
 from .._display import Table
+from .._files import write_file
 from .._likelihood.check import Check
 from .._model.formats import descriptions
 from .._model.model import Model
@@ -149,13 +150,7 @@ class Fit:
             for data in self.observations
         ]
         content["checks"] = [check._asdict() for check in self.checks]
-        text, target = json.dumps(_encode(content), allow_nan=False), Path(path).expanduser()
-        draft = target.with_name(f".{target.name}.{os.getpid()}")
-        try:
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(target)  # an earlier file is never left half overwritten
-        finally:
-            draft.unlink(missing_ok=True)
+        write_file(path, json.dumps(_encode(content), allow_nan=False))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: Model | None = None) -> "Fit":
