@@ -1,71 +1,92 @@
 """Counting statistics of driven Markov jump processes, in JAX."""
 
-from . import examples, plot
-from ._data.observations import Observations
-from ._data.record import Record
-from ._engine.errors import SolveError
-from ._fit.fit import fit
-from ._fit.log_likelihood import log_likelihood
-from ._fit.prediction import predict
-from ._fit.result import Fit
-from ._model.detector import with_detector
-from ._model.entropy import with_entropy
-from ._model.jumps import Dwell, Jump
-from ._model.model import Model
-from ._model.terms.drives import Piecewise, Pulse, Sampled
-from ._statistics.adiabatic import Adiabatic, adiabatic
-from ._statistics.distribution import Distribution, distribution
-from ._statistics.generating import generating_function, tilted_generator
-from ._statistics.joint import JointCumulants, joint_cumulants
-from ._statistics.large_deviations import rate_function, scgf
-from ._statistics.long_time import LongTime, long_time
-from ._statistics.passage import Passage, first_passage, waiting_times
-from ._statistics.path import Trajectory
-from ._statistics.simulate import simulate, trajectory
-from ._statistics.solve import Statistics, solve
-from ._statistics.spectrum import noise_spectrum
-from ._sweep.sweep import sweep
-from ._version import VERSION as __version__
+import importlib as _importlib
+import typing as _typing
 
-__all__ = [
-    "Adiabatic",
-    "Distribution",
-    "Dwell",
-    "Fit",
-    "JointCumulants",
-    "Jump",
-    "LongTime",
-    "Model",
-    "Observations",
-    "Passage",
-    "Piecewise",
-    "Pulse",
-    "Record",
-    "Sampled",
-    "SolveError",
-    "Statistics",
-    "Trajectory",
-    "__version__",
-    "adiabatic",
-    "distribution",
-    "examples",
-    "first_passage",
-    "fit",
-    "generating_function",
-    "joint_cumulants",
-    "log_likelihood",
-    "long_time",
-    "noise_spectrum",
-    "plot",
-    "predict",
-    "rate_function",
-    "scgf",
-    "simulate",
-    "solve",
-    "sweep",
-    "tilted_generator",
-    "trajectory",
-    "waiting_times",
-    "with_detector",
-    "with_entropy",
-]
+from . import _version
+
+__version__ = _version.VERSION
+
+# Each name is imported at its first use, so a program waits only for what it calls.
+_EXPORTS = {
+    "_data.observations": "Observations",
+    "_data.record": "Record",
+    "_engine.errors": "SolveError",
+    "_fit.fit": "fit",
+    "_fit.log_likelihood": "log_likelihood",
+    "_fit.prediction": "predict",
+    "_fit.result": "Fit",
+    "_model.detector": "with_detector",
+    "_model.entropy": "with_entropy",
+    "_model.jumps": "Dwell Jump",
+    "_model.model": "Model",
+    "_model.terms.drives": "Piecewise Pulse Sampled",
+    "_statistics.adiabatic": "Adiabatic adiabatic",
+    "_statistics.distribution": "Distribution distribution",
+    "_statistics.generating": "generating_function tilted_generator",
+    "_statistics.joint": "JointCumulants joint_cumulants",
+    "_statistics.large_deviations": "rate_function scgf",
+    "_statistics.long_time": "LongTime long_time",
+    "_statistics.passage": "Passage first_passage waiting_times",
+    "_statistics.path": "Trajectory",
+    "_statistics.simulate": "simulate trajectory",
+    "_statistics.solve": "Statistics solve",
+    "_statistics.spectrum": "noise_spectrum",
+    "_sweep.sweep": "sweep",
+}
+_MODULES = "examples", "plot"
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
+
+if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
+    from . import examples as examples
+    from . import plot as plot
+    from ._data.observations import Observations as Observations
+    from ._data.record import Record as Record
+    from ._engine.errors import SolveError as SolveError
+    from ._fit.fit import fit as fit
+    from ._fit.log_likelihood import log_likelihood as log_likelihood
+    from ._fit.prediction import predict as predict
+    from ._fit.result import Fit as Fit
+    from ._model.detector import with_detector as with_detector
+    from ._model.entropy import with_entropy as with_entropy
+    from ._model.jumps import Dwell as Dwell
+    from ._model.jumps import Jump as Jump
+    from ._model.model import Model as Model
+    from ._model.terms.drives import Piecewise as Piecewise
+    from ._model.terms.drives import Pulse as Pulse
+    from ._model.terms.drives import Sampled as Sampled
+    from ._statistics.adiabatic import Adiabatic as Adiabatic
+    from ._statistics.adiabatic import adiabatic as adiabatic
+    from ._statistics.distribution import Distribution as Distribution
+    from ._statistics.distribution import distribution as distribution
+    from ._statistics.generating import generating_function as generating_function
+    from ._statistics.generating import tilted_generator as tilted_generator
+    from ._statistics.joint import JointCumulants as JointCumulants
+    from ._statistics.joint import joint_cumulants as joint_cumulants
+    from ._statistics.large_deviations import rate_function as rate_function
+    from ._statistics.large_deviations import scgf as scgf
+    from ._statistics.long_time import LongTime as LongTime
+    from ._statistics.long_time import long_time as long_time
+    from ._statistics.passage import Passage as Passage
+    from ._statistics.passage import first_passage as first_passage
+    from ._statistics.passage import waiting_times as waiting_times
+    from ._statistics.path import Trajectory as Trajectory
+    from ._statistics.simulate import simulate as simulate
+    from ._statistics.simulate import trajectory as trajectory
+    from ._statistics.solve import Statistics as Statistics
+    from ._statistics.solve import solve as solve
+    from ._statistics.spectrum import noise_spectrum as noise_spectrum
+    from ._sweep.sweep import sweep as sweep
+else:
+    __all__ = sorted([*_HOMES, *_MODULES, "__version__"])
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _importlib.import_module(f".{name}", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

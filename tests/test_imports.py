@@ -1,0 +1,32 @@
+"""The package imports what it needs, when it needs it."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jcount as jc
+
+
+def imported_by(code):
+    """The packages that are loaded once a new process has run `code`."""
+    script = f"import atexit, sys; atexit.register(lambda: print(*sys.modules)); {code}"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return set(done.stdout.splitlines()[-1].split())
+
+
+def test_type_checkers_see_the_names_that_programs_get():
+    tree = ast.parse(Path(jc.__file__).read_text(encoding="utf-8"))
+    block = next(node for node in tree.body if isinstance(node, ast.If))
+    typed = {alias.asname: line.module for line in block.body for alias in line.names}
+    assert typed == jc._HOMES | dict.fromkeys(jc._MODULES)
+    assert all(hasattr(jc, name) and name in dir(jc) for name in jc.__all__)
+    with pytest.raises(AttributeError, match="solver"):
+        jc.solver  # noqa: B018
+
+
+def test_importing_the_package_loads_no_jax():
+    assert "jax" not in imported_by("import jcount; dir(jcount)")
