@@ -1,95 +1,57 @@
 """Expressions as terms: their values, how they depend on time, and when they switch."""
 
-import functools
 import math
-import operator
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .syntax import Node, parse
+from ..._digest import digest
+from .arithmetic import COMPARISONS, evaluate, whole_power, without_cancellation
+from .syntax import Node, parse, walk
 from .term import Scope, Switches, Term, Timing
-
-_COMPARISONS = {
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-}
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **_COMPARISONS,
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": operator.pow,
-    "%": operator.mod,
-    "and": lambda *xs: functools.reduce(jnp.logical_and, xs),
-    "or": lambda *xs: functools.reduce(jnp.logical_or, xs),
-    "min": lambda *xs: functools.reduce(jnp.minimum, xs),
-    "max": lambda *xs: functools.reduce(jnp.maximum, xs),
-    "where": lambda test, a, b: jnp.where(test != 0, a, b),
-    **{
-        name: getattr(jnp, name)
-        for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs")
-    },
-}
 
 
 class Expression(Term):
-    """Arithmetic on `t` and the parameters."""
+    """Arithmetic on `t`, the parameters, and fixed `columns` of numbers, from text or its tree."""
 
-    def __init__(self, text: str, shapes: dict[str, tuple[int, ...]]) -> None:
-        self.tree = parse(text, shapes)
-        self.key = repr(self.tree)
+    def __init__(
+        self,
+        source: str | Node,
+        shapes: Mapping[str, tuple[int, ...]],
+        columns: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        shapes = {**shapes, **{name: x.shape for name, x in (columns or {}).items()}}
+        self.tree = parse(source, shapes) if isinstance(source, str) else source
+        names = _parameters(self.tree)
+        self.columns = {name: x for name, x in sorted((columns or {}).items()) if name in names}
+        self.key = repr(self.tree) + "".join(digest(*item) for item in self.columns.items())
         self.timing = _timing(self.tree)
-        self.reads = _parameters(self.tree)
-        self.shape = jnp.broadcast_shapes((), *(shapes[name] for name in self.reads))
-        steps = (node for node in _walk(self.tree) if node.op in (*_COMPARISONS, "%"))
+        self.reads = names.difference(self.columns)
+        self.shape = jnp.broadcast_shapes((), *(shapes[name] for name in names))
+        self._stable = without_cancellation(self.tree)
+        steps = (node for node in walk(self.tree) if node.op in (*COMPARISONS, "%", "floor"))
         unsolved = (node for node in steps if _timing(node) == Timing.GENERAL)
-        self.hidden = frozenset().union(*map(_parameters, unsolved))
+        self.hidden = self.reads & frozenset().union(*map(_parameters, unsolved))
 
     def __call__(self, t: Array, scope: Scope) -> Array:
-        return _evaluate(self.tree, t, scope)
+        return evaluate(self._stable, t, {**scope.params, **self.columns})
 
     def switches(self, t: Array, scope: Scope) -> list[Switches]:
-        found = dict.fromkeys(filter(None, map(_crossing, _walk(self.tree))))
-        return [_crossing_times(*sides, jnp.zeros_like(t), scope) for sides in found]
-
-
-def _walk(node: Node) -> Iterator[Node]:
-    yield node
-    for child in node.args:
-        yield from _walk(child)
+        found = dict.fromkeys(filter(None, map(_crossing, walk(self.tree))))
+        values = {**scope.params, **self.columns}
+        return [_crossing_times(*sides, jnp.zeros_like(t), values) for sides in found]
 
 
 def _parameters(tree: Node) -> frozenset[str]:
-    return frozenset(str(node.value) for node in _walk(tree) if node.op == "parameter")
-
-
-def _whole_power(node: Node, allowed: Collection[int]) -> bool:
-    return node.op == "**" and node.args[1].op == "number" and node.args[1].value in allowed
-
-
-def _evaluate(node: Node, t: Array, scope: Scope) -> Array:
-    if node.op == "t":
-        return t
-    if node.op == "number":
-        return jnp.asarray(node.value, t.dtype)
-    if node.op == "parameter":
-        return jnp.asarray(scope.params[str(node.value)], t.dtype)
-    if _whole_power(node, range(-64, 65)):  # differentiable at zero and below
-        return _evaluate(node.args[0], t, scope) ** int(node.args[1].value)
-    return _OPERATIONS[node.op](*[_evaluate(arg, t, scope) for arg in node.args]).astype(t.dtype)
+    return frozenset(str(node.value) for node in walk(tree) if node.op == "parameter")
 
 
 def _is_constant(node: Node) -> bool:
-    return all(inner.op != "t" for inner in _walk(node))
+    return all(inner.op != "t" for inner in walk(node))
 
 
 def _is_line(node: Node, variable: Node) -> bool:
@@ -111,9 +73,11 @@ def _crossing(node: Node) -> tuple[Node, Node] | None:
     (t, or a sine, cosine or remainder of a line in t) in which the gap is linear."""
     if node.op == "%":
         gap = node
+    elif node.op == "floor":
+        gap = Node("%", (node.args[0], Node("number", value=1.0)))
     elif node.op == "abs":
         gap = node.args[0]
-    elif node.op in (*_COMPARISONS, "min", "max") and len(node.args) == 2:
+    elif node.op in (*COMPARISONS, "min", "max") and len(node.args) == 2:
         gap = Node("-", node.args)
     else:
         return None
@@ -122,7 +86,7 @@ def _crossing(node: Node) -> tuple[Node, Node] | None:
     time = Node("t")
     clocks = [
         inner
-        for inner in _walk(gap)
+        for inner in walk(gap)
         if inner.op in ("sin", "cos", "%")
         and not _is_constant(inner)
         and _is_line(inner.args[0], time)
@@ -131,7 +95,7 @@ def _crossing(node: Node) -> tuple[Node, Node] | None:
     return next(((gap, clock) for clock in [time, *clocks[:1]] if _is_line(gap, clock)), None)
 
 
-def _line(node: Node, variable: Node, zero: Array, scope: Scope) -> tuple[Array, Array]:
+def _line(node: Node, variable: Node, zero: Array, values: Any) -> tuple[Array, Array]:
     """The intercept and slope of `node` in `variable`."""
 
     def substitute(inner: Node) -> Node:
@@ -139,24 +103,24 @@ def _line(node: Node, variable: Node, zero: Array, scope: Scope) -> tuple[Array,
             return Node("t")
         return inner._replace(args=tuple(map(substitute, inner.args)))
 
-    return jax.jvp(lambda x: _evaluate(substitute(node), x, scope), (zero,), (zero + 1,))
+    return jax.jvp(lambda x: evaluate(substitute(node), x, values), (zero,), (zero + 1,))
 
 
-def _crossing_times(gap: Node, clock: Node, zero: Array, scope: Scope) -> Switches:
+def _crossing_times(gap: Node, clock: Node, zero: Array, values: Any) -> Switches:
     def solve(value: Array, intercept: Array, slope: Array) -> Array:
         return (value - intercept) / jnp.where(slope == 0, 1, slope)
 
-    level = solve(zero, *_line(gap, clock, zero, scope))
+    level = solve(zero, *_line(gap, clock, zero, values))
     if clock.op == "t":
         return Switches(jnp.ravel(level))
     if clock.op == "%":
-        phases, cycle = [level], _evaluate(clock.args[1], zero, scope)
+        phases, cycle = [level], evaluate(clock.args[1], zero, values)
     else:
         # A level out of reach gives a harmless extra switch.
         angle = jnp.arcsin(jnp.where(jnp.abs(level) < 1, level, 0))
         shift = math.pi / 2 if clock.op == "cos" else 0.0
         phases, cycle = [angle - shift, math.pi - angle - shift], zero + 2 * math.pi
-    intercept, slope = _line(clock.args[0], Node("t"), zero, scope)
+    intercept, slope = _line(clock.args[0], Node("t"), zero, values)
     if slope.size > 1 or cycle.size > 1:
         raise ValueError("A family cannot switch at several frequencies. Use one Jump for each.")
     times = jnp.concatenate([jnp.ravel(solve(phase, intercept, slope)) for phase in phases])
@@ -172,12 +136,12 @@ def _timing(node: Node) -> Timing:
     if worst <= Timing.STEPS:
         return worst
     if _crossing(node):
-        return Timing.STEPS if node.op in _COMPARISONS else worst
+        return Timing.STEPS if node.op in (*COMPARISONS, "floor") else worst
     gentle = (
         node.op in ("+", "-", "*")
         or (node.op == "/" and parts[1] <= Timing.STEPS)
         or (node.op == "where" and parts[0] <= Timing.STEPS)
         or (node.op in ("sin", "cos") and _is_line(node.args[0], Node("t")))
-        or _whole_power(node, range(5))
+        or whole_power(node, range(5))
     )
     return worst if gentle else Timing.GENERAL

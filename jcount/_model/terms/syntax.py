@@ -5,7 +5,7 @@ import keyword
 import math
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from ..names import unknown
@@ -21,6 +21,8 @@ FUNCTIONS = {
     "where": (3, 3),
 }
 RESERVED = frozenset({"t", "pi", *FUNCTIONS})
+# A parameter may have one of these names too: it is the function only where it is called.
+FUNCTIONS |= dict.fromkeys("sinh cosh erf expm1 log1p log10 floor fermi".split(), (1, 1))
 _OPERATORS: dict[type, str] = {
     ast.Add: "+",
     ast.Sub: "-",
@@ -47,6 +49,13 @@ class Node(NamedTuple):
     op: str
     args: tuple["Node", ...] = ()
     value: float | str = 0.0
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """The node and all below it."""
+    yield node
+    for child in node.args:
+        yield from walk(child)
 
 
 def parse(text: str, parameters: Collection[str]) -> Node:
@@ -153,6 +162,9 @@ class _Reader(NamedTuple):
         if not least <= len(args) <= most:
             wanted = least if least == most else f"{least} to {most}"
             raise ValueError(f"In {self.shown}, {name} takes {wanted} arguments, not {len(args)}.")
+        if name == "fermi":
+            one = Node("number", value=1.0)
+            return Node("/", (one, Node("+", (one, Node("exp", args)))))
         return Node(name, args)
 
 
