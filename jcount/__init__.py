@@ -18,7 +18,7 @@ _EXPORTS = {
     "_fit.result": "Fit",
     "_model.detector": "with_detector",
     "_model.entropy": "with_entropy",
-    "_model.jumps": "Dwell Jump",
+    "_model.jumps": "Dwell Jump Reaction",
     "_model.model": "Model",
     "_model.terms.drives": "Piecewise Pulse Sampled",
     "_statistics.adiabatic": "Adiabatic adiabatic",
@@ -51,6 +51,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._model.entropy import with_entropy as with_entropy
     from ._model.jumps import Dwell as Dwell
     from ._model.jumps import Jump as Jump
+    from ._model.jumps import Reaction as Reaction
     from ._model.model import Model as Model
     from ._model.terms.drives import Piecewise as Piecewise
     from ._model.terms.drives import Pulse as Pulse

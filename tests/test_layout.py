@@ -37,11 +37,12 @@ LAYERS = {
     ("_model",): """
         jumps names
         terms
+        species
         structure
         levels
         formats
         model
-        checks count_resolved entropy gauge marked
+        checks count_resolved entropy gauge marked state_function
         detector""",
 }
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}

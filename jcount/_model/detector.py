@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from .jumps import Dwell, Jump
+from .jumps import Dwell, Jump, Reaction
 from .levels import Levels
 from .model import Model
 from .names import unknown
+from .species.populations import Populations
 from .structure.network import DEFAULT_COUNTER
 from .terms.drives import Multiplied
-from .terms.reader import Reader
 from .terms.term import Number
 
 MAX_PAIRS = 50_000  # of a state and a reading, each of which has a name
 MAX_DETECTORS = 8  # that watch one jump, which splits into two for each
 
-Entry = Jump | Dwell
+Entry = Jump | Reaction | Dwell
 
 
 def with_detector(
@@ -49,7 +49,7 @@ def with_detector(
     """
     if not isinstance(model, Model):
         raise ValueError(f"The model is {model!r:.80}. Give a jc.Model.")
-    for name in model.params.keys() & (params or {}):
+    for name in model.arguments["params"].keys() & (params or {}):
         raise ValueError(f"The model already has a parameter {name!r}. Use with_params for it.")
     levels = model.levels if levels is None else levels
     model = model.replace(params={**model.params, **(params or {})}, levels=levels)
@@ -59,7 +59,7 @@ def with_detector(
             raise ValueError("`bandwidth` is 0. Give a positive rate, or None for no delay.")
         model = _lagging(model, bandwidth)
     entries = [*_thinned(model, efficiency), *_dark_counts(model, dark)]
-    return model.replace(jumps=entries, states=model.scheme.states.names)
+    return model.with_jumps(entries)
 
 
 def _is(value: Any, number: float) -> bool:
@@ -67,7 +67,7 @@ def _is(value: Any, number: float) -> bool:
 
 
 def _check(model: Model, value: Any, what: str, most: float = np.inf) -> None:
-    term = Reader(model.params).read(value, what)
+    term = model.reader().read(value, what)
     if term.shape or (isinstance(term, Number) and not 0 <= term.value <= most):
         span = "not negative" if most == np.inf else f"from 0 to {most:g}"
         raise ValueError(f"{what} is {value!r:.80}. Give one number, {span}, or an expression.")
@@ -129,23 +129,28 @@ def _thinned(model: Model, efficiency: Any) -> Iterator[Entry]:
             yield dataclasses.replace(entry, count=kept or 0, factor=factor)
 
 
-def _dark_counts(model: Model, dark: Any) -> Iterator[Jump]:
+def _dark_counts(model: Model, dark: Any) -> Iterator[Entry]:
     if _is(dark, 0):
         return
-    states = np.asarray(model.scheme.states.names)
+    states = np.arange(len(model.scheme.states))
+    if isinstance(model.scheme.states.names, tuple):
+        states = np.asarray(model.states)
     for name in _jump_counters(model, dark, "`dark`"):
         rates = dark[name] if isinstance(dark, Mapping) else dark
         pair = isinstance(rates, list | tuple) and len(rates) == 2
         for weight, rate in zip((1, -1), rates if pair else [rates], strict=False):
             _check(model, rate, "`dark`")
-            yield Jump(states, states, rate, {name: weight})
+            if "species" in model.scheme.given:
+                yield Reaction("->", rate, {name: weight})
+            else:
+                yield Jump(states, states, rate, {name: weight})
 
 
-def _places(model: Model, entry: Entry) -> list[np.ndarray]:
+def _places(model: Model, entry: Jump | Dwell) -> list[np.ndarray]:
     """The states of every member of a family: sources and targets, or where it dwells."""
     ends = (entry.source, entry.target) if isinstance(entry, Jump) else (entry.state,)
     others = [entry.rate, entry.factor] if isinstance(entry, Jump) else []
-    reader = Reader(model.params)
+    reader = model.reader()
     shapes = [reader.read(x, str(entry)).shape for x in (*others, *_counts(entry).values())]
     places = [model.scheme.states.index(end) for end in ends]
     shape = np.broadcast_shapes((1,), *shapes, *(place.shape for place in places))
@@ -156,7 +161,7 @@ def _member_weights(model: Model, entry: Entry, size: int) -> list[dict[str, Any
     """The weights of each member of a family, without those that are 0."""
     found: list[dict[str, Any]] = [{} for _ in range(size)]
     for name, weight in _counts(entry).items():
-        term = Reader(model.params).read(weight, f"The count of {entry}")
+        term = model.reader().read(weight, f"The count of {entry}")
         if term.shape and not isinstance(term, Number):
             raise ValueError(
                 f"With a bandwidth, the weights of the {entry} must be numbers, or one expression "
@@ -172,7 +177,7 @@ def _reading_weights(model: Model, level: np.ndarray) -> tuple[dict[Any, Any], l
     """The weights of each change of the reading, and those of the time in each state."""
     changes: dict[tuple[int, int], dict[str, Any]] = {}
     dwells = []
-    for entry in model.jumps:
+    for entry in model.scheme.families:
         places = _places(model, entry)
         members = _member_weights(model, entry, len(places[0]))
         if isinstance(entry, Dwell):
@@ -209,11 +214,11 @@ def _lagging(model: Model, bandwidth: Any) -> Model:
     names = np.array([[f"{state}|{label}" for label in levels.labels] for state in model.states])
     changes, in_state = _reading_weights(model, level)
     entries: list[Entry] = []
-    for jump in (entry for entry in model.jumps if isinstance(entry, Jump)):
+    for jump in (entry for entry in model.scheme.families if isinstance(entry, Jump)):
         sources, targets = (names[place] for place in _places(model, jump))
         families = zip(sources, targets, strict=True)
         for ends in families if len(sources) == 1 else zip(sources.T, targets.T, strict=True):
-            entries.append(Jump(*ends, jump.rate, factor=jump.factor))
+            entries.append(dataclasses.replace(jump, source=ends[0], target=ends[1], count=0))
     chances = _chances(model, levels)
     for b, shown in enumerate(chances):
         others = [a for a in range(len(chances)) if a != b]
@@ -229,9 +234,16 @@ def _lagging(model: Model, bandwidth: Any) -> Model:
                 "detector cannot tell them apart. Give all of them the same."
             )
         entries += [Dwell(names[:, b], weights) for weights in (timed[0] if timed else ())]
+    listed, old = names.ravel().tolist(), model.scheme.states.names
+    if isinstance(old, Populations):
+        if old.readings:
+            raise ValueError("This model already has a detector with a `bandwidth`. Give only one.")
+        listed = Populations(old.box, old.codes, levels.labels)
     return model.replace(
         jumps=entries,
-        states=names.ravel().tolist(),
+        states=listed,
+        species=None,
+        reachable_from=None,
         initial=_initial(model, names, chances),
         levels=dict(zip(levels.labels, names.T.tolist(), strict=True)),
     )
@@ -255,7 +267,7 @@ def _initial(model: Model, names: np.ndarray, chances: list[dict[Any, list[int]]
     if callable(given):
         levels = Levels.of(model)
         return lambda t, p: (levels.matrix(model.changed(params=p)) * given(t, p)).T.ravel()
-    single = not isinstance(given, Mapping | list | tuple) and np.ndim(given) == 0
+    single = scheme.occupied.size == 1 and not scheme.occupation.reads
     values = [1] if single else given.values() if isinstance(given, Mapping) else given
     start = dict(zip(scheme.occupied.tolist(), values, strict=True))
 

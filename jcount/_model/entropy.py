@@ -1,14 +1,17 @@
 """Weights that count entropy production."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .jumps import Jump
+from .jumps import Dwell, Jump, Reaction
 from .model import Model
+from .species.kinetics import stoichiometry
 from .structure.network import DEFAULT_COUNTER
+from .terms.drives import Multiplied
 from .terms.log_ratio import LogRatio
 
 
@@ -28,7 +31,9 @@ def with_entropy(
     if name in model.counters:
         raise ValueError(f"The model already has a counter {name!r}. Give another `name`.")
     entries = list(model.jumps)
-    ends = {i: _ends(model, entry) for i, entry in enumerate(entries) if isinstance(entry, Jump)}
+    ends = {
+        i: _ends(model, entry) for i, entry in enumerate(entries) if not isinstance(entry, Dwell)
+    }
     pairs = _match(entries, ends) if pairs is None else [tuple(pair) for pair in pairs]  # type: ignore[misc]
     members = [i for pair in pairs for i in pair]
     if (
@@ -39,17 +44,36 @@ def with_entropy(
         raise ValueError(f"pairs is {pairs!r:.80}. Give pairs of positions of jumps, each once.")
     for i, j in [*pairs, *(pair[::-1] for pair in pairs)]:
         jump, reverse = model.jumps[i], model.jumps[j]
-        assert isinstance(jump, Jump) and isinstance(reverse, Jump)
+        assert not isinstance(jump, Dwell) and not isinstance(reverse, Dwell)
         if ends[i] != ends[j][::-1]:
             raise ValueError(f"jumps[{j}] ({reverse}) is not the reverse of jumps[{i}] ({jump}).")
         counts = jump.count if isinstance(jump.count, Mapping) else {DEFAULT_COUNTER: jump.count}
         counts = {} if np.isscalar(jump.count) and jump.count == 0 else counts
-        weight = LogRatio(jump.rate, reverse.rate, jump.factor, reverse.factor)
+        change = _change(model, jump) if isinstance(jump, Reaction) else {}
+        rate, factor = (_after(part, change) for part in (reverse.rate, reverse.factor))
+        weight = LogRatio(jump.rate, rate, jump.factor, factor)
         entries[i] = dataclasses.replace(jump, count={**counts, name: weight})
-    return model.replace(jumps=entries, states=model.scheme.states.names)
+    return model.with_jumps(entries)
 
 
-def _ends(model: Model, jump: Jump) -> tuple[bytes, ...]:
+def _change(model: Model, reaction: Reaction) -> dict[str, int]:
+    return stoichiometry(reaction.equation, model.scheme.limits)[1]
+
+
+def _after(value: Any, change: Mapping[str, int]) -> Any:
+    """A propensity in the state that `change` leads to, in terms of the state that it leaves."""
+    if isinstance(value, Multiplied):
+        return Multiplied(_after(value.left, change), _after(value.right, change))
+    if not isinstance(value, str):
+        return value
+    words = {name: f"({name} + {step})" for name, step in change.items()}
+    return re.sub(r"(?<![\w.])\w+", lambda word: words.get(word[0], word[0]), value)
+
+
+def _ends(model: Model, jump: Jump | Reaction) -> tuple[Any, ...]:
+    if isinstance(jump, Reaction):
+        change = _change(model, jump)
+        return {name: -step for name, step in change.items()}, change
     ends = np.broadcast_arrays(*map(model.scheme.states.index, (jump.source, jump.target)))
     return tuple(end.tobytes() for end in ends)
 

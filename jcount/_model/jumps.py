@@ -32,8 +32,42 @@ class Jump:
 
 
 @dataclass(frozen=True, eq=False)
+class Reaction:
+    """A change such as `"A + 2B -> C"` in the numbers of some species, for `Model.from_reactions`.
+
+    `rate × factor` is its whole propensity: nothing is multiplied in. These two and `count` are
+    written as for a `Jump`, and an expression may also read the species.
+
+    >>> pairing = jc.Reaction("2P -> D", "k*P*(P - 1)/2", count=1)
+    >>> bleaching = jc.Reaction("F ->", jc.Pulse(1.0, 0.1, "k"), factor="F")
+    """
+
+    equation: str
+    rate: Any
+    count: Any = 0
+    factor: Any = 1
+
+    def __str__(self) -> str:
+        return str(self.equation).replace("->", "→").strip()
+
+
+@dataclass(frozen=True, eq=False)
+class Firing(Jump):
+    """A family of jumps by a `reaction`. They stay where they are if they would take the species
+    `blocked` past its largest number, or the species `lacking` below zero."""
+
+    reaction: Any = None
+    blocked: str | None = None
+    lacking: str | None = None
+
+    def __str__(self) -> str:
+        return f"the reaction {self.reaction.equation!r:.80}"
+
+
+@dataclass(frozen=True, eq=False)
 class Dwell:
     """Adds `count` for each unit of time spent in `state`, which may be an array of states.
+    Among reactions it is a condition on the species, such as `"n == 1"`.
 
     >>> time_open = jc.Dwell("open", count={"open time": 1})
     """

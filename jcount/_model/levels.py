@@ -10,7 +10,7 @@ import numpy as np
 
 from .names import unknown
 from .structure.scheme import PROBABILITY_TOLERANCE
-from .terms.reader import Reader, real_array
+from .terms.reader import real_array
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Levels:
 
     def matrix(self, model: Any) -> Any:
         """The probabilities [level, state]. Bad ones raise, or while traced are NaN."""
-        reader = Reader(model.params)
+        reader = model.reader()
 
         def value(p: float | str) -> Any:
             if isinstance(p, float):

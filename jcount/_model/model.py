@@ -15,9 +15,10 @@ from jax import Array
 from .._display import Table
 from .._module import LightModule
 from .formats import descriptions, matrices, toml
-from .jumps import Dwell, Jump
+from .jumps import Dwell, Jump, Reaction
 from .levels import Levels
 from .names import unknown
+from .species.expansion import named_states
 from .structure.scheme import Scheme
 from .terms.reader import Reader, parameter
 from .terms.syntax import RESERVED
@@ -27,13 +28,15 @@ from .terms.term import Scope, Switches
 class Model(LightModule):
     """A process given by its `jumps`. It is a pytree whose leaves are the parameters.
 
-    - `params`: numbers, arrays or pytrees (an equinox network), by name.
+    - `params`: numbers, arrays or pytrees (an equinox network), by name. One that is text, such
+      as `"2*k"`, is defined from the others, and follows them.
     - `initial`: a state, `{state: probability}`, an array, `"stationary"` (of the rates at t = 0)
       or `"periodic"` (the periodic steady state at t = 0).
     - `period`: of the rates, if they have one.
     - `breakpoints`: times at which a rate jumps or changes quickly. They repeat with the period.
     - `states`: all states in order, if their first appearance should not decide it.
     - `levels`: `{level: [states]}`, what a trace of this model holds in place of its states.
+    - `species`, `reachable_from`: for a list of reactions. See `from_reactions`.
 
     >>> level = jc.Model(
     ...     [jc.Jump("empty", "filled", "k"), jc.Jump("filled", "empty", 0.5, count=1)],
@@ -50,7 +53,7 @@ class Model(LightModule):
 
     def __init__(
         self,
-        jumps: Sequence[Jump | Dwell],
+        jumps: Sequence[Jump | Reaction | Dwell],
         params: Mapping[str, Any] | None = None,
         initial: Any = "stationary",
         period: Any = None,
@@ -58,17 +61,46 @@ class Model(LightModule):
         *,
         states: Sequence[Any] | None = None,
         levels: Any = None,
+        species: Mapping[str, int] | None = None,
+        reachable_from: Any = None,
     ) -> None:
         for name in params or {}:
             if not isinstance(name, str) or name in RESERVED:
                 raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
-        self.params = {name: parameter(name, value) for name, value in (params or {}).items()}
-        reader = Reader(self.params)
-        self.scheme = Scheme(jumps, reader, initial, period, breakpoints, states)
+        given = dict(params or {})
+        definitions = {name: text for name, text in given.items() if isinstance(text, str)}
+        self.params = {k: parameter(k, x) for k, x in given.items() if k not in definitions}
+        reader = Reader(self.params, definitions)
+        self.scheme = Scheme(
+            jumps, reader, initial, period, breakpoints, states, species, reachable_from
+        )
         self.captured = tuple(reader.captured)
         self.levels = None if levels is None else Levels.read(levels)
         if self.levels is not None:
             self.levels.support(self)  # refuses unknown states
+
+    @classmethod
+    def from_reactions(
+        cls,
+        reactions: Sequence[Reaction | Dwell],
+        species: Mapping[str, int],
+        params: Mapping[str, Any] | None = None,
+        initial: Any = "stationary",
+        period: Any = None,
+        breakpoints: Any = (),
+        **arguments: Any,
+    ) -> "Model":
+        """A model whose states are the numbers of the `species`, given as `{name: largest number}`.
+
+        `initial` may also be `{name: number}`, where a species that is left out has none. Only the
+        states that can be reached from it are listed, or from `reachable_from={name: number}`. A
+        steady start needs that if the reactions conserve something. The rest is as for `Model`.
+
+        >>> binding = [jc.Reaction("A + B -> C", "A*B"), jc.Reaction("C -> A + B", "2*C")]
+        >>> jc.Model.from_reactions(binding, {"A": 9, "B": 9, "C": 9}, initial={"C": 2}).states
+        ('A=0 B=0 C=2', 'A=1 B=1 C=1', 'A=2 B=2 C=0')
+        """
+        return cls(reactions, params, initial, period, breakpoints, species=species, **arguments)
 
     @classmethod
     def from_matrix(
@@ -96,9 +128,22 @@ class Model(LightModule):
             raise ValueError(f"{os.fspath(path)}: {error}") from None
 
     @property
-    def states(self) -> tuple[str | int, ...]:
+    def states(self) -> Sequence[str | int]:
         """The states, in the order of every state axis."""
-        return tuple(self.scheme.states.names)
+        names = self.scheme.states.names
+        return tuple(names) if isinstance(names, range) else names
+
+    @property
+    def species(self) -> dict[str, np.ndarray] | None:
+        """The number of each species in each state, or None if the model has no species."""
+        species = self.scheme.states.species
+        return species and dict(species)
+
+    @property
+    def defined(self) -> dict[str, Array]:
+        """The values of the parameters that are defined from others."""
+        reader = self.reader()
+        return {k: reader.read(k, k)(jnp.asarray(0.0), self.scope) for k in reader.definitions}
 
     @property
     def counters(self) -> tuple[str, ...]:
@@ -106,8 +151,8 @@ class Model(LightModule):
         return self.scheme.network.counters
 
     @property
-    def jumps(self) -> tuple[Jump | Dwell, ...]:
-        """The jumps and dwells, as they were given."""
+    def jumps(self) -> tuple[Jump | Reaction | Dwell, ...]:
+        """The jumps, reactions and dwells, as they were given."""
         return self.scheme.entries
 
     @property
@@ -120,6 +165,11 @@ class Model(LightModule):
         """The same model with other parameter values. Nothing is compiled again for it."""
         params = dict(self.params)
         for name, value in values.items():
+            if name in self.scheme.definitions:
+                raise ValueError(
+                    f"The parameter {name!r} is defined as {self.scheme.definitions[name]!r:.80}. "
+                    "Change those that it reads, or give it a number with replace(params=…)."
+                )
             if name not in params:
                 raise unknown("parameter", name, params)
             old, new = params[name], parameter(name, value)
@@ -139,8 +189,18 @@ class Model(LightModule):
         """The model built again with other arguments, such as `initial="periodic"`."""
         given = self.arguments
         if "jumps" in changes:
-            del given["states"]
+            given.pop("states", None)
+        if "species" in given and "initial" in changes:
+            # A start that names no state keeps the states that there are.
+            before = given["reachable_from"] or named_states(given["initial"]) or None
+            given["reachable_from"] = None if named_states(changes["initial"]) else before
+        if changes.get("params"):
+            changes["params"] = {**self.scheme.definitions, **changes["params"]}
         return Model(**{**given, **changes})
+
+    def with_jumps(self, jumps: Sequence[Any]) -> "Model":
+        """The model with other jumps between the same states."""
+        return self.replace(jumps=jumps, states=self.arguments["states"])
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -148,9 +208,9 @@ class Model(LightModule):
         scheme = self.scheme
         return {
             "jumps": scheme.entries,
-            "params": self.params,
+            "params": {**self.params, **scheme.definitions},
             **scheme.given,
-            "states": scheme.states.names,
+            "states": None if "species" in scheme.given else scheme.states.names,
             "levels": self.levels,
         }
 
@@ -164,6 +224,10 @@ class Model(LightModule):
     def scope(self) -> Scope:
         """The values that the scheme's terms read."""
         return Scope(self.params, self.captured)
+
+    def reader(self) -> Reader:
+        """Reads further quantities in terms of this model's parameters."""
+        return Reader(self.params, self.scheme.definitions)
 
     def switches(self, dtype: Any) -> list[Switches]:
         """Every known discontinuity, declared or found in a drive or an expression."""
@@ -203,7 +267,8 @@ class Model(LightModule):
         scheme = self.scheme
         title = f"Model({len(scheme.states):,} states, {scheme.network.source.size:,} jumps)"
         rows = [[str(entry), *descriptions.summary(entry)] for entry in scheme.entries]
-        shown = {**self.params, **{name: scheme.given[name] for name in ("initial", "period")}}
+        given = {name: scheme.given.get(name) for name in ("species", "initial", "period")}
+        shown = {**self.params, **scheme.definitions, **given}
         note = ", ".join(
             f"{k} = {descriptions.brief(v)}" for k, v in shown.items() if v is not None
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._extras import require
 from .._model.formats.descriptions import brief
+from .._model.jumps import Firing
 from .._model.model import Model
 from .axes import or_new, plain
 
@@ -85,8 +86,11 @@ def model(process: Model, *, rates: bool = True, ax: Any = None) -> Any:
 
 def _texts(process: Model, jump: int) -> tuple[str, str]:
     network = process.scheme.network
-    entry = int(np.searchsorted(network.first, jump, side="right")) - 1
-    given: Any = process.jumps[entry]
+    entry = process.scheme.family(jump)
+    family = process.scheme.families[entry]
+    given = family.reaction if isinstance(family, Firing) else family
+    if given is not family and (family.blocked or family.lacking):
+        return "blocked", ""
 
     def own(value: Any, sign: str = "") -> str:
         if isinstance(value, list | tuple) or np.ndim(value):

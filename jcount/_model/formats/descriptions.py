@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..jumps import Dwell, Jump
+from ..jumps import Dwell, Jump, Reaction
 from ..levels import Levels
 from ..names import unknown
 from ..terms.drives import Multiplied, Piecewise, Pulse, Sampled
@@ -19,7 +19,9 @@ DRIVES: dict[str, Any] = {
     "log_ratio": LogRatio,
     "multiplied": Multiplied,
 }
-KEYS = ("jumps", "dwells", "params", "initial", "period", "breakpoints", "states", "levels")
+ENTRIES = {"jumps": Jump, "reactions": Reaction, "dwells": Dwell}
+SETTINGS = ("initial", "period", "breakpoints", "states", "reachable_from")
+KEYS = (*ENTRIES, "params", *SETTINGS, "species", "levels")
 MAX_DEPTH = 10
 MAX_ENTRIES = 5000
 
@@ -30,16 +32,16 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
     _check(description, 0)
     for key in description.keys() - set(KEYS):
         raise unknown("key", key, KEYS)
-    found = {key: value for key, value in description.items() if key != "dwells"}
+    found = {key: value for key, value in description.items() if key not in ENTRIES}
     params = found.get("params", {})
     if not isinstance(params, Mapping) or any(isinstance(v, Mapping) for v in params.values()):
-        raise ValueError("[params] must hold names with numbers, or lists of numbers.")
+        raise ValueError("[params] must hold names with numbers, lists of numbers or expressions.")
     for key in params.keys() & {"initial", "breakpoints", "period"} - found.keys() if typed else ():
         raise ValueError(f"`{key}` stands under [params]. Set it at the top of the file.")
     if not typed and "levels" in found:
         found["levels"] = Levels.restore(found["levels"])
     found["jumps"] = []
-    for key, kind in (("jumps", Jump), ("dwells", Dwell)):
+    for key, kind in ENTRIES.items():
         entries = description.get(key, [])
         if not isinstance(entries, list) or len(entries) > MAX_ENTRIES:
             raise ValueError(
@@ -93,18 +95,15 @@ def describe(given: Mapping[str, Any]) -> dict[str, Any] | None:
         found = {key: _plain(value) for key, value in given.items() if value is not None}
     except TypeError:
         return None
-    is_jump = [isinstance(entry, Jump) for entry in given["jumps"]]
-    entries = list(zip(found["jumps"], is_jump, strict=True))
-    return found | {
-        "jumps": [e for e, jump in entries if jump],
-        "dwells": [e for e, jump in entries if not jump],
-    }
+    entries = list(zip(found["jumps"], given["jumps"], strict=True))
+    lists = {key: [e for e, x in entries if type(x) is kind] for key, kind in ENTRIES.items()}
+    return found | {key: part for key, part in lists.items() if part or key != "reactions"}
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Levels):
         return value.plain()
-    if isinstance(value, (Jump, Dwell, *DRIVES.values())):
+    if type(value) in (*ENTRIES.values(), *DRIVES.values()):
         fields = {key: _plain(part) for key, part in vars(value).items() if part is not None}
         return next(({n: fields} for n, kind in DRIVES.items() if type(value) is kind), fields)
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
@@ -133,7 +132,7 @@ def brief(value: Any) -> str:
         return getattr(value, "__name__", type(value).__name__)
 
 
-def summary(entry: Jump | Dwell) -> tuple[str, str]:
+def summary(entry: Jump | Reaction | Dwell) -> tuple[str, str]:
     """The rate and the count of an entry, in a few words."""
     count = brief(entry.count)
     if isinstance(entry, Dwell):

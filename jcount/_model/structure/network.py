@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._digest import digest
 from ..jumps import Dwell, Jump
+from ..species.propensity import ByState, factors
 from ..terms.reader import Reader
 from ..terms.term import ONE, Number, Product, Scope, Stack, Term
 from .states import States
@@ -31,6 +32,23 @@ class Tally(NamedTuple):
     weight: Scaled
 
 
+class _Factor(NamedTuple):
+    """A term, and the entry of it that each jump takes, if they are not in the same order."""
+
+    term: Term
+    rows: np.ndarray | None = None
+
+    @classmethod
+    def read(cls, value: Any, what: str, reader: Reader) -> "_Factor":
+        if isinstance(value, ByState):
+            return cls(value.distinct(reader), value.rows)
+        return cls(reader.read(value, what))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.term.shape if self.rows is None else self.rows.shape
+
+
 class _Channels:
     """The distinct functions of a model, so that each is evaluated once."""
 
@@ -39,22 +57,23 @@ class _Channels:
         self.offsets: dict[str, int] = {}
         self.size = 0
 
-    def add(self, terms: Sequence[Term], size: int) -> Scaled:
+    def add(self, terms: Sequence[_Factor], size: int) -> Scaled:
         """The product of `terms`, for `size` jumps."""
-        scale, function = np.ones(size), None
-        for term in terms:
+        scale, function, rows = np.ones(size), None, None
+        for term, own in terms:
             if isinstance(term, Number):
                 scale = scale * term.value
             else:
                 function = term if function is None else Product(function, term)
+                rows = rows if own is None else own
         function = function or ONE
         width = int(np.prod(function.shape))
         if function.key not in self.offsets:
             self.offsets[function.key] = self.size
             self.terms.append(function)
             self.size += width
-        channel = self.offsets[function.key] + np.arange(width, dtype=np.int32)
-        return Scaled(np.broadcast_to(channel, size), scale)
+        rows = np.arange(width, dtype=np.int32) if rows is None else rows
+        return Scaled(np.broadcast_to(self.offsets[function.key] + rows, size), scale)
 
 
 class Network:
@@ -81,11 +100,11 @@ class Network:
                 speeds.append(rates.add(speed, size))
                 index = self.first[-1] + np.arange(size, dtype=np.int32)
             self.first.append(self.first[-1] + size * is_jump)
-            for name, term in counts.items():
-                if isinstance(term, Number) and not term.value.any() and name is None:
+            for name, count in counts.items():
+                if isinstance(count.term, Number) and not count.term.value.any() and name is None:
                     continue
                 counter = counters.setdefault(name or DEFAULT_COUNTER, len(counters))
-                channel, scale = weights.add([term], size)
+                channel, scale = weights.add([count], size)
                 keep = scale != 0
                 weight = Scaled(channel[keep], scale[keep])
                 tallies[is_jump].append(Tally(index[keep], np.full(keep.sum(), counter), weight))
@@ -131,28 +150,28 @@ def sum_into(values: Array, places: np.ndarray, size: int) -> Array:
 
 def _read(
     entry: Jump | Dwell, states: States, reader: Reader
-) -> tuple[list[np.ndarray], list[Term], dict[str | None, Term]]:
+) -> tuple[list[np.ndarray], list[_Factor], dict[str | None, _Factor]]:
     """An entry's state indices, the factors of its rate, and its weight for each counter."""
     counts: Mapping[Any, Any] = {None: entry.count}
     if isinstance(entry.count, Mapping):
         counts = entry.count
         if not all(isinstance(name, str) and name for name in counts):
             raise ValueError(f"The counters of {entry} are {list(counts)}. Name each by a string.")
-    weights = {name: reader.read(w, f"The count of {entry}") for name, w in counts.items()}
+    weights = {name: _Factor.read(w, f"The count of {entry}", reader) for name, w in counts.items()}
     if isinstance(entry, Dwell):
         return [states.index(entry.state, "a Dwell")], [], weights
     speed = []
     for name in ("rate", "factor"):
-        term = reader.read(getattr(entry, name), f"The {name} of {entry}")
-        if isinstance(term, Number) and (term.value < 0).any():
-            raise ValueError(
-                f"The {name} of {entry} is {term.value.min():g}. It must not be negative."
-            )
-        speed.append(term)
+        for value in factors(getattr(entry, name)):
+            speed.append(_Factor.read(value, f"The {name} of {entry}", reader))
+            if isinstance(term := speed[-1].term, Number) and (term.value < 0).any():
+                raise ValueError(
+                    f"The {name} of {entry} is {term.value.min():g}. It must not be negative."
+                )
     return [states.index(end, "a Jump") for end in (entry.source, entry.target)], speed, weights
 
 
-def _family_size(entry: Jump | Dwell, parts: Sequence[Term | np.ndarray]) -> int:
+def _family_size(entry: Jump | Dwell, parts: Sequence[_Factor | np.ndarray]) -> int:
     shapes = {part.shape for part in parts} - {(), (1,)}
     if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
         raise ValueError(

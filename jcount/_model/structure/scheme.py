@@ -1,5 +1,6 @@
 """All of a model but its parameter values: what a compiled program is specific to."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._digest import digest
-from ..jumps import Dwell, Jump
+from ..jumps import Dwell, Firing, Jump, Reaction
+from ..species.expansion import expand, named_states
+from ..species.populations import Populations
 from ..terms.reader import Reader
 from ..terms.term import ONE, Number, Stack, Term
 from .graph import Graph
@@ -24,18 +27,31 @@ class Scheme:
 
     def __init__(
         self,
-        entries: Sequence[Jump | Dwell],
+        entries: Sequence[Jump | Reaction | Dwell],
         reader: Reader,
         initial: Any,
         period: Any,
         breakpoints: Any,
         states: Sequence[Any] | None,
+        species: Any = None,
+        reachable_from: Any = None,
     ) -> None:
         self.entries = _entries(entries)
+        self.definitions = reader.definitions
         self.given = {"initial": initial, "period": period, "breakpoints": breakpoints}
-        mentions = [(e.source, e.target) for e in self.entries if isinstance(e, Jump)]
-        self.states = States(mentions or [(e.state,) for e in self.entries], states)  # type: ignore[union-attr]
-        self.network = Network(self.entries, self.states, reader)
+        self.families: Any = self.entries  # with each reaction written as jumps
+        if species is not None or any(isinstance(e, Reaction) for e in self.entries):
+            if states is not None:
+                raise ValueError("Reactions find their own states. Leave `states` out.")
+            self.families, states = expand(self.entries, species, initial, reachable_from, reader)
+            self.given |= {"species": states.box.limits, "reachable_from": reachable_from}
+        elif reachable_from is not None:
+            raise ValueError("`reachable_from` is for reactions. Leave it out, or give `species`.")
+        mentions = [(e.source, e.target) for e in self.families if isinstance(e, Jump)]
+        self.states = States(mentions or [(e.state,) for e in self.families], states)
+        self.network = Network(self.families, self.states, reader)
+        self.limits = states.box.limits if isinstance(states, Populations) else {}
+        self.blocked = self._blocked()
         self.graph = Graph(self.network, len(self.states))
         self.period = None if period is None else reader.fixed(period, "The period")
         if isinstance(self.period, Number) and self.period.value <= 0:
@@ -47,11 +63,20 @@ class Scheme:
         self.timing = max(self.network.rates.timing, self.network.weights.timing)
         self.key = digest(
             self.network.key,
-            self.states.names,
+            states.key if isinstance(states, Populations) else self.states.names,
             self.period and self.period.key,
             self.breakpoints.key,
             *(self.start, self.occupied, self.occupation.key),
+            *(*self.definitions.items(), *self.blocked, *self.blocked.values()),
         )
+
+    def _blocked(self) -> dict[str, np.ndarray]:
+        """For each species, the jumps of the reactions that would take it past its limit."""
+        found: dict[str, list[np.ndarray]] = {}
+        for family, span in zip(self.families, itertools.pairwise(self.network.first), strict=True):
+            if isinstance(family, Firing) and family.blocked:
+                found.setdefault(family.blocked, []).append(np.arange(*span, dtype=np.int32))
+        return {name: np.concatenate(found[name]) for name in self.limits if name in found}
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -79,23 +104,31 @@ class Scheme:
         """Probabilities without the rounding that takes them below zero; their derivatives stay."""
         return p - lax.stop_gradient(jnp.minimum(p, 0))
 
+    def family(self, jump: int) -> int:
+        """The position in `families` of jump number `jump` of the network."""
+        return int(np.searchsorted(self.network.first, jump, side="right")) - 1
+
     def jump_name(self, jump: int) -> str:
         """Jump number `jump` of the network, for messages."""
-        network, names = self.network, self.states.names
-        entry = int(np.searchsorted(network.first, jump, side="right")) - 1
-        rate = getattr(self.entries[entry], "rate", None)
+        network, names, family = self.network, self.states.names, self.families[self.family(jump)]
+        rate = (family.reaction if isinstance(family, Firing) else family).rate
         formula = f", rate {rate!r}" if isinstance(rate, str) else ""
+        if isinstance(family, Firing):
+            lack = f", where it would take {family.lacking} below zero" * bool(family.lacking)
+            return f"{family} (in the state {names[network.source[jump]]}{lack}{formula})"
         ends = f"{names[network.source[jump]]} → {names[network.target[jump]]}"
-        return f"{ends} (jumps[{entry}]{formula})"
+        return f"{ends} (jumps[{self.family(jump)}]{formula})"
 
 
-def _entries(entries: Any) -> tuple[Jump | Dwell, ...]:
-    entries = (entries,) if isinstance(entries, Jump | Dwell) else tuple(entries)
+def _entries(entries: Any) -> tuple[Any, ...]:
+    entries = (entries,) if isinstance(entries, Jump | Reaction | Dwell) else tuple(entries)
     if not entries:
         raise ValueError("The model has no jumps. Give a list of jc.Jump.")
     for entry in entries:
-        if not isinstance(entry, Jump | Dwell):
-            raise ValueError(f"The list of jumps holds {entry!r:.80}. Give jc.Jump or jc.Dwell.")
+        if not isinstance(entry, Jump | Reaction | Dwell):
+            raise ValueError(
+                f"The list of jumps holds {entry!r:.80}. Give jc.Jump, jc.Reaction or jc.Dwell."
+            )
     return entries
 
 
@@ -109,6 +142,8 @@ def _start(initial: Any, states: States, reader: Reader) -> tuple[str, np.ndarra
                 f"Write {{{initial!r}: 1}} for the state, or rename it."
             )
         return initial, np.zeros(0, np.int32), ONE
+    if isinstance(states.names, Populations) and named_states(initial) == [initial]:
+        initial = states.names.index(initial, "`initial`")
     if isinstance(initial, Mapping):
         occupied = states.index(list(initial), "`initial`")
         term = reader.fixed(list(initial.values()), what, ndim=1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..names import unknown
+from ..species.populations import Populations
 
 MAX_STATES = 100_000_000
 
@@ -33,7 +34,12 @@ class States:
         groups = [[_labels(value) for value in group] for group in mentions]
         kinds = {labels.dtype.kind == "U" for group in groups for labels in group if labels.size}
         self.names: Sequence[str | int]
-        if isinstance(names, range) and names == range(len(names)):
+        self.species = names.species if isinstance(names, Populations) else None
+        if (
+            isinstance(names, Populations)
+            or isinstance(names, range)
+            and names == range(len(names))
+        ):
             self.names = names
         elif names is not None:
             self.names = tuple(_labels(list(names)).tolist())
@@ -56,7 +62,7 @@ class States:
                     "An integer state is its own index; write a mere label as a string."
                 )
             self.names = range(max([0, *tops]) + 1)
-        named = not isinstance(self.names, range)
+        named = isinstance(self.names, tuple)
         self._index = {name: i for i, name in enumerate(self.names)} if named else {}
 
     def __len__(self) -> int:
@@ -68,6 +74,10 @@ class States:
     def index(self, value: Any, where: str = "") -> np.ndarray:
         """The index of a state, or of each in an array."""
         labels = _labels(value)
+        if labels.dtype.kind == "U" and isinstance(self.names, Populations):
+            distinct, inverse = np.unique(labels, return_inverse=True)
+            places = [self.names.index(name, where) for name in distinct.tolist()]
+            return np.array(places, np.int32)[inverse].reshape(labels.shape)
         if labels.dtype.kind == "U":
             try:
                 found = [self._index[name] for name in labels.ravel().tolist()]

@@ -27,8 +27,10 @@ class Function(Term):
     whose global variables have changed since does not.
     """
 
-    def __init__(self, function: Callable[..., Any], params: dict, captured: list[Array]) -> None:
-        self.function = function
+    def __init__(
+        self, function: Callable[..., Any], params: dict, defined: dict, captured: list[Array]
+    ) -> None:
+        self.function, self.defined = function, defined
         arrays, self.rest = eqx.partition(params, eqx.is_array)
         self.layout = _layout(arrays)
         with jax.enable_x64(True):
@@ -61,7 +63,11 @@ class Function(Term):
         self.key = digest(fingerprint(traced), *(c for c in self.constants if isinstance(c, int)))
 
     def _run(self, t: Array, params: Any) -> Array:
-        return jnp.asarray(self.function(t, params), t.dtype)
+        values = {
+            name: term(jnp.zeros((), t.dtype), Scope(params, ()))
+            for name, term in self.defined.items()
+        }
+        return jnp.asarray(self.function(t, {**params, **values}), t.dtype)
 
     def __call__(self, t: Array, scope: Scope) -> Array:
         arrays, rest = eqx.partition(dict(scope.params), eqx.is_array)

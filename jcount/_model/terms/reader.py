@@ -1,6 +1,9 @@
 """From what a user writes for a rate, weight or time to a term."""
 
+import copy
+import graphlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +14,7 @@ from jax.core import Tracer
 
 from .expression import Expression
 from .function import Function
+from .syntax import MAX_DEPTH, MAX_LENGTH, Node, parse
 from .term import Captured, Number, Stack, Term, Timing
 
 
@@ -24,22 +28,42 @@ class Drive(ABC):
 class Reader:
     """Reads the quantities of one model, and collects the traced values among them."""
 
-    def __init__(self, params: dict[str, Any]) -> None:
-        self.params = params
+    def __init__(self, params: dict[str, Any], definitions: Mapping[str, str] = {}) -> None:
+        self.params, self.definitions = params, definitions
         self.shapes = {name: value.shape for name, value in params.items() if eqx.is_array(value)}
         self.captured: list[Array] = []
+        self.columns: Mapping[str, np.ndarray] = {}
+        self.defined = _resolve(definitions, self.shapes)
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The parameters that are known numbers, and the time 0."""
+        return {k: x for k, x in self.params.items() if isinstance(x, float)} | {"t": 0.0}
+
+    def with_columns(self, columns: Mapping[str, np.ndarray]) -> "Reader":
+        """A reader whose expressions may also read these fixed arrays."""
+        reader = copy.copy(self)
+        reader.columns = columns
+        return reader
+
+    def parse(self, text: str, others: Iterable[str] = ()) -> Node:
+        """The tree of `text`, with each defined parameter written out."""
+        tree = parse(text, dict.fromkeys([*self.shapes, *self.defined, *others]))
+        return _substitute(tree, self.defined, text) if self.defined else tree
 
     def read(self, value: Any, what: str) -> Term:
         """A number, array, expression, function or drive; `what` names it in errors."""
-        if isinstance(value, str):
-            return Expression(value, self.shapes)
+        if isinstance(value, str | Node):
+            tree = value if isinstance(value, Node) else self.parse(value, self.columns)
+            return Expression(tree, self.shapes, self.columns)
         if isinstance(value, Drive):
             return value.term(self)
         if isinstance(value, Tracer):
             self.captured.append(value)
             return Captured(len(self.captured) - 1, value.shape)
         if callable(value):
-            return Function(value, self.params, self.captured)
+            defined = {name: self.read(tree, name) for name, tree in self.defined.items()}
+            return Function(value, self.params, defined, self.captured)
         if isinstance(value, list | tuple) and any(isinstance(v, str | Tracer) for v in value):
             return Stack([self.read(entry, what) for entry in value])
         return Number(real_array(value, what))
@@ -53,6 +77,52 @@ class Reader:
             wanted = "a list of numbers or expressions" if ndim else "one number or expression"
             raise ValueError(f"{what} has shape {term.shape}. Give {wanted}.")
         return term
+
+
+def _leaves(node: Node, depth: int = 0) -> Iterator[tuple[Node, int]]:
+    if not node.args:
+        yield node, depth
+    for child in node.args:
+        yield from _leaves(child, depth + 1)
+
+
+def _resolve(definitions: Mapping[str, str], shapes: Mapping[str, Any]) -> dict[str, Node]:
+    """Each defined parameter as an expression of the others."""
+    known, needs = dict.fromkeys([*shapes, *definitions]), {}
+    trees: dict[str, Node] = {}
+    for name, text in definitions.items():
+        try:
+            trees[name] = parse(text, known)
+        except ValueError as error:
+            raise ValueError(f"The parameter {name!r} is text, so an expression. {error}") from None
+        leaves = [leaf for leaf, _ in _leaves(trees[name])]
+        if Node("t") in leaves:
+            raise ValueError(f"The parameter {name!r} is {text!r:.80}, but it may not depend on t.")
+        needs[name] = {str(leaf.value) for leaf in leaves if leaf.value in definitions}
+    try:
+        for name in graphlib.TopologicalSorter(needs).static_order():
+            trees[name] = _substitute(trees[name], trees, definitions[name])
+    except graphlib.CycleError as error:
+        raise ValueError(
+            f"The parameters {' → '.join(error.args[1]):.200} are defined from each other. "
+            "Give one of them a number."
+        ) from None
+    return trees
+
+
+def _substitute(tree: Node, defined: Mapping[str, Node], text: str) -> Node:
+    def written_out(node: Node) -> Node:
+        if node.op == "parameter":
+            return defined.get(str(node.value), node)
+        return node._replace(args=tuple(map(written_out, node.args)))
+
+    tree = written_out(tree)
+    if any(i > MAX_LENGTH or depth > MAX_DEPTH for i, (_, depth) in enumerate(_leaves(tree))):
+        raise ValueError(
+            f"With its defined parameters written out, {text!r:.80} is past the limit of "
+            f"{MAX_LENGTH:,} terms or {MAX_DEPTH} levels. Write it as a Python function."
+        )
+    return tree
 
 
 def real_array(value: Any, what: str) -> np.ndarray:
