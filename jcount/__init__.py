@@ -28,8 +28,8 @@ _EXPORTS = {
     "_statistics.large_deviations": "rate_function scgf",
     "_statistics.long_time": "LongTime long_time",
     "_statistics.passage": "Passage first_passage waiting_times",
-    "_statistics.path": "Trajectory",
-    "_statistics.simulate": "simulate trajectory",
+    "_statistics.sampling.path": "Trajectory",
+    "_statistics.sampling.simulate": "simulate trajectory",
     "_statistics.solve": "Statistics solve",
     "_statistics.spectrum": "noise_spectrum",
     "_sweep.sweep": "sweep",
@@ -71,9 +71,9 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._statistics.passage import Passage as Passage
     from ._statistics.passage import first_passage as first_passage
     from ._statistics.passage import waiting_times as waiting_times
-    from ._statistics.path import Trajectory as Trajectory
-    from ._statistics.simulate import simulate as simulate
-    from ._statistics.simulate import trajectory as trajectory
+    from ._statistics.sampling.path import Trajectory as Trajectory
+    from ._statistics.sampling.simulate import simulate as simulate
+    from ._statistics.sampling.simulate import trajectory as trajectory
     from ._statistics.solve import Statistics as Statistics
     from ._statistics.solve import solve as solve
     from ._statistics.spectrum import noise_spectrum as noise_spectrum

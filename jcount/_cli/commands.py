@@ -17,7 +17,7 @@ from .._model.model import Model
 from .._plot.axes import pyplot
 from .._statistics.long_time import long_time
 from .._statistics.result import order_name
-from .._statistics.simulate import simulate
+from .._statistics.sampling.simulate import simulate
 from .._statistics.solve import solve as solve_model
 from .._sweep.sweep import sweep as sweep_model
 from . import data, inputs

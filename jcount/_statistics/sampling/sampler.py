@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine import memory
-from .._engine.equation.breakpoints import Breakpoints, inside
-from .._engine.report import Report, Status
-from .._model.model import Model
-from .._model.structure.scheme import Scheme
-from .._model.terms.term import Timing
+from ..._engine import memory
+from ..._engine.equation.breakpoints import Breakpoints, inside
+from ..._engine.report import Report, Status
+from ..._model.model import Model
+from ..._model.structure.scheme import Scheme
+from ..._model.terms.term import Timing
 
 SAMPLES = 256  # of the rates, in a window
 WINDOWS = 16

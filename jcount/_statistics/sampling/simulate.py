@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine import memory
-from .._engine.jobs.evolve import Start
-from .._engine.launch import launch
-from .._engine.options import NUMBERS, read_options
-from .._engine.problem import Problem
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
-from .._model.model import Model
-from .arguments import Counter, ascending, read_model, read_times
+from ..._engine import memory
+from ..._engine.jobs.evolve import Start
+from ..._engine.launch import launch
+from ..._engine.options import NUMBERS, read_options
+from ..._engine.problem import Problem
+from ..._engine.report import Report
+from ..._engine.transforms.primitive import run
+from ..._model.model import Model
+from ..arguments import Counter, ascending, read_model, read_times
 from .path import Trajectory
 from .sampler import Runs, Sampler, Tables
 

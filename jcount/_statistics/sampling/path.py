@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._data.record import Record
-from .._display import SHOWN, Table
-from .._model.levels import Levels
-from .._model.model import Model
-from .arguments import Counter, counts_dwells, jump_weights, read_times
+from ..._data.record import Record
+from ..._display import SHOWN, Table
+from ..._model.levels import Levels
+from ..._model.model import Model
+from ..arguments import Counter, counts_dwells, jump_weights, read_times
 
 MAX_ENTRIES = 100_000_000  # of a record, which then takes some GB
 
