@@ -1,5 +1,6 @@
 """Cumulants and the other kinds of moment. The last axis is the order."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -34,11 +35,12 @@ def central_moments(cumulants: Array) -> Array:
     return exponentiate(cumulants * (np.arange(cumulants.shape[-1]) != 1))
 
 
-@jax.jit
-def factorial_cumulants(cumulants: Array) -> Array:
-    """By Stirling's numbers of the first kind, whose signs cost digits at high order."""
+@functools.partial(jax.jit, static_argnames="signed")
+def factorial_cumulants(cumulants: Array, signed: bool = True) -> Array:
+    """By Stirling's numbers of the first kind, whose signs cost digits."""
     size = cumulants.shape[-1]
     stirling = np.eye(size)
     for k in range(2, size):
         stirling[k, 1:] = stirling[k - 1, :-1] - (k - 1) * stirling[k - 1, 1:]
+    stirling = stirling if signed else abs(stirling)
     return (cumulants[..., None, :] * stirling.astype(cumulants.dtype)).sum(-1)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, Unpack
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,18 +12,18 @@ from jaxtyping import Float
 from .._display import Table
 from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch
-from .._engine.options import Settings, read_options, read_order
+from .._engine.options import Options, Settings, read_options, read_order
 from .._engine.problem import Problem
 from .._engine.report import Report
 from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .._plain.route import evolve
-from .._plain.settings import read_choices
+from .._plain.settings import Choices, read_choices
 from . import conversions
-from .arguments import Counter, ascending, pose, read_model, read_times
+from .arguments import Counter, ascending, is_traced, pose, read_times
+from .factorial import LOW_ORDER, Factorials
 from .result import Labelled, Result, method_name, order_name, over
 
-CONVERTED = 6  # up to this order, factorial cumulants follow from cumulants with no real loss
 KINDS = ("cumulants", "moments", "central_moments", "factorial_moments", "factorial_cumulants")
 
 
@@ -36,7 +35,7 @@ class Statistics(Result):
     probabilities: Float[Array, "*time state"]
     steps: Array
     _method: Array
-    _factorial: Float[Array, "*time order"] | None
+    _factorials: tuple[Array | Factorials, Array | Factorials]  # the cumulants, and the moments
     _states: Sequence[str | int] = eqx.field(static=True)
 
     @property
@@ -80,14 +79,36 @@ class Statistics(Result):
     @property
     def factorial_cumulants(self) -> Float[Array, "*time order"]:
         """The derivatives of ln F in λ at 1."""
-        if self._factorial is not None:
-            return self._factorial
-        return conversions.factorial_cumulants(self.cumulants)
+        return self._factorial(moments=False)
 
     @property
     def factorial_moments(self) -> Float[Array, "*time order"]:
         """⟨N (N − 1) … (N − k + 1)⟩."""
-        return conversions.exponentiate(self.factorial_cumulants)
+        return self._factorial(moments=True)
+
+    def _factorial(self, moments: bool) -> Array:
+        found, kept = self._factorials[moments], vars(self).setdefault("_kept", {})
+        if isinstance(found, Factorials):
+            if moments in kept:
+                return kept[moments]
+            found = found(self.ts, self.cumulants, moments, self.ok.ndim)
+            if not is_traced(found):
+                kept[moments] = found
+        return found
+
+    def _completed(self) -> "Statistics":
+        found = self.factorial_cumulants, self.factorial_moments
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return self._of(**fields | {"_factorials": found})
+
+    def _converted(self) -> "Statistics":
+        if not isinstance(self._factorials[0], Factorials) or self.order > LOW_ORDER:
+            return self
+        found = conversions.factorial_cumulants(self.cumulants)
+        return self._of(**vars(self) | {"_factorials": (found, conversions.exponentiate(found))})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self._completed())  # the model may hold a function that cannot be pickled
 
     def _labelled(self) -> Labelled:
         time = over("t", self.ts)
@@ -132,53 +153,36 @@ def solve(
     """
     times = read_times(ts)
     stops, place = ascending(times)
+    index, problem = pose(model, counter, ts=stops)
     if settings.get("method") == "diffrax":
-        fields, report = _by_diffrax(read_model(model), counter, stops, place, order, settings)
+        choices = read_choices(settings)
+        options = Options(dtype=choices.options.dtype, max_step=choices.options.max_step)
+        job = Evolve(read_order(order, options), index, options)
+        fields, report = _by_diffrax(model, counter, stops, place, job.order, choices)
     else:
         options = read_options(settings)
-        index, problem = pose(model, counter, ts=stops)
         job = Evolve(read_order(order, options), index, options)
         fields, report = launch(_recipe, job, problem, place)
+    fields.setdefault("_factorials", (Factorials.of(job, problem),) * 2)
     labels = {"ts": times, "_states": model.scheme.states.names}
     return Statistics._of(**fields, **labels, steps=report.steps, _method=report.method)
 
 
 def _recipe(job: Evolve, problem: Problem, place: Any) -> tuple[Any, Report]:
-    factorial = None
-    if job.order <= CONVERTED:
-        (cumulants, psi), report = run(job, problem)
-    else:
-        both = jax.vmap(lambda flag: run(job, problem._replace(factorial=flag)))(jnp.arange(2))
-        ((cumulants, psi), report), ((in_lambda, _), second) = (
-            jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1)
-        )
-        # With very small weights the series in λ overflows, and there the conversion loses nothing.
-        converted = conversions.factorial_cumulants(cumulants)
-        factorial = jnp.where(second.ok & report.ok, in_lambda, converted)[place]
-    fields = {
-        "cumulants": cumulants[place],
-        "probabilities": psi[place, 0],
-        "_factorial": factorial,
-    }
-    return {"ok": report.ok, **fields}, report
+    (cumulants, psi), report = run(job, problem)
+    return {"ok": report.ok, "cumulants": cumulants[place], "probabilities": psi[place, 0]}, report
 
 
 def _by_diffrax(
-    model: Model, counter: Counter, ts: Any, place: Any, order: Any, settings: Settings
+    model: Model, counter: Counter, ts: Any, place: Any, order: int, choices: Choices
 ) -> tuple[Any, Report]:
-    choices, direction = read_choices(settings), model.direction(counter)
-    order, factorial = read_order(order, choices.options), None
+    direction = model.direction(counter)
     K, psi, report = evolve(model, direction, ts, order, choices)
     cumulants = K[:, : order + 1].at[:, 0].multiply(0)  # ln F is 0, and only its rounding is not
-    if order > CONVERTED:
+    fields: Any = {"cumulants": cumulants[place], "probabilities": model.scheme.clip(psi)[place]}
+    if order > LOW_ORDER:
         in_lambda, _, second = evolve(model, direction, ts, order, choices, factorial=True)
-        in_lambda = in_lambda.at[:, 0].multiply(0)
-        factorial = jnp.where(second.ok, in_lambda, conversions.factorial_cumulants(cumulants))[
-            place
-        ]
-    fields = {
-        "cumulants": cumulants[place],
-        "probabilities": model.scheme.clip(psi)[place],
-        "_factorial": factorial,
-    }
+        converted = conversions.factorial_cumulants(cumulants)
+        factorial = jnp.where(second.ok, in_lambda.at[:, 0].multiply(0), converted)[place]
+        fields["_factorials"] = factorial, conversions.exponentiate(factorial)
     return {"ok": report.ok, **fields}, report

@@ -1,0 +1,135 @@
+"""Factorial cumulants and moments that keep their digits.
+
+At short times and for rare events they are far smaller than the cumulants from which they follow.
+They are then solved for again, as series in λ − 1. That happens only when they are read, so a
+result keeps the inputs of its solve.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._engine.cpu.operations import power_of_two
+from .._engine.dispatch import Plan
+from .._engine.equation.generator import Generator
+from .._engine.equation.rate_scales import RateScales
+from .._engine.errors import known
+from .._engine.jobs.evolve import Evolve
+from .._engine.lanes import Lanes
+from .._engine.launch import launch
+from .._engine.problem import Layout, Problem, take_apart
+from .._engine.report import Method, Report, Status
+from .._engine.transforms.primitive import run
+from .._module import LightModule
+from . import conversions
+from .arguments import is_traced
+
+LOW_ORDER = 6  # up to this order a conversion loses only rounding, and above it the steps' errors
+# The least share of its terms at which a converted value is kept: at a low order, and a high one.
+LEAST_SHARE = {"float64": (1e-8, 1e-2), "float32": (1e-3, 1e-2)}
+PARTS = 8  # steps before each time at least, since the error control does not see such small terms
+
+
+class _Steps(Plan):
+    """A propagator holds the cumulants from each state. Those from a rare state that counts at
+    once are large, and their rounding would swamp the small ones that are wanted. Explicit steps
+    past their limit of stability would do so too, unseen by the error control."""
+
+    exponential = propagator = False
+
+    @property
+    def steppers(self) -> tuple[Method, ...]:
+        return (Method.IMPLICIT,) if self.linear == Method.ELIMINATION else super().steppers
+
+
+class _SteppingLanes(Lanes):
+    plan = property(lambda self: _Steps(self.options, self.scheme))
+
+
+@dataclasses.dataclass(frozen=True)
+class InLambda(Evolve):
+    """As `Evolve`, but it runs only if some lane has a time above 0. A program that leaves the
+    implicit stepper out, so as to compile quickly, leaves this out too."""
+
+    def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
+        needed, blank = lanes.read("ts")[-1] > 0, Report.blank(lanes.zero)
+        shapes = self.shapes(lanes.problem._replace(ts=np.zeros(len(lanes.read("ts")))))
+        zeros = [jnp.zeros((*shape, lanes.count), lanes.zero.dtype) for shape in shapes]
+        if self.options.explicit_only:
+            return zeros, blank.fail(needed, Status.STIFF)
+        if lanes.problem.tilt is None and self.order <= LOW_ORDER:
+            lanes = _SteppingLanes(**vars(lanes))
+        return lax.cond(needed.any(), lambda: Evolve.run(self, lanes), lambda: (zeros, blank))
+
+    def _integrate(self, scales: RateScales, *rest: Any) -> Any:
+        """An order's error is judged beside the lower orders, so λ − 1 is scaled until they are
+        alike. The problem's `factorial` is that scale."""
+        lanes, generator = scales.lanes, scales.generator
+        unit = generator.unit * power_of_two(lanes.read("factorial"))
+        scales.generator = Generator(lanes, unit, generator.length)
+        return super()._integrate(scales, *rest)
+
+    def cost(self, lanes: Lanes) -> None:
+        return None
+
+
+class Factorials(LightModule):
+    """The inputs of a solve, from which it can be repeated in λ."""
+
+    leaves: list[Any]
+    layout: Layout = eqx.field(static=True)
+    job: Evolve = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, job: Evolve, problem: Problem) -> "Factorials":
+        leaves, layout = take_apart(problem._replace(ts=None))
+        return cls._of(leaves=leaves, layout=layout, job=job)
+
+    def __call__(self, ts: Any, cumulants: Array, moments: bool, batches: int) -> Array:
+        """The factorial cumulants at `ts`, or the `moments`. `jax.vmap` added `batches` axes."""
+        job = self.job
+        least = LEAST_SHARE[job.options.dtype][job.order > LOW_ORDER]
+        values, doubtful = _convert(cumulants, moments, least)
+        if not is_traced(doubtful := known(doubtful)) and not np.any(doubtful):
+            return values
+        if batches:
+            each = jax.vmap(lambda self, ts, cumulants: self(ts, cumulants, moments, batches - 1))
+            return each(self, ts, cumulants)
+        job = InLambda(job.order, job.counter, job.options, keep=0)
+        problem = self.layout.rebuild(self.leaves)
+        # For a complex field the engine leaves the series of F as it is, and takes no logarithm.
+        problem = problem._replace(ts=ts, tilt=(0.0, 0.0) if moments else None)
+        return launch(_recipe, job, problem, cumulants, values, doubtful)[0]
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _convert(cumulants: Array, moments: bool, least: float) -> tuple[Array, Array]:
+    """The converted values, and the times at which one is too small beside its terms."""
+    values = conversions.factorial_cumulants(cumulants)
+    terms = conversions.factorial_cumulants(abs(cumulants), signed=False)
+    if moments:
+        terms = jax.jvp(conversions.exponentiate, (abs(values),), (terms,))[1]
+        values = conversions.exponentiate(values)
+    return values, (abs(values) < least * terms).any(-1)
+
+
+def _recipe(
+    job: Evolve, problem: Problem, cumulants: Array, values: Array, doubtful: Array
+) -> tuple[Array, Report]:
+    ts = jnp.ravel(problem.ts)
+    last = lax.stop_gradient(jnp.where(doubtful, ts, 0).max())
+    ts, order = jnp.where(ts <= last, ts, last), jnp.argsort(ts)
+    ends = ts[order][:, None]
+    stops = ends - jnp.diff(ends, axis=0, prepend=0) * np.arange(PARTS)[::-1] / PARTS
+    size = lax.stop_gradient(jnp.where(doubtful[..., None], abs(cumulants[..., :3]), 0).max())
+    scale = jnp.clip(size, float(jnp.finfo(values.dtype).max) ** (-0.5 / max(job.order, 2)), 1)
+    (found, _), report = run(job, problem._replace(ts=stops.ravel(), factorial=scale))
+    found = found[PARTS - 1 :: PARTS][jnp.argsort(order)]
+    found = found if problem.tilt is None else found[..., 0]
+    return jnp.where(doubtful[..., None], found.reshape(values.shape), values), report
