@@ -1,4 +1,4 @@
-"""P(N = n), by Fourier inversion of the generating function on a circle."""
+"""P(N = n), by Fourier inversion of the generating function on a circle, or from `resolved`."""
 
 import math
 from numbers import Integral
@@ -27,6 +27,7 @@ from .arguments import (
     read_times,
 )
 from .generating import on_fields
+from .resolved import resolved
 from .result import Labelled, Result, over, vouch
 
 BATCH = 64  # fields in one call, so that one compiled program serves every range
@@ -163,6 +164,8 @@ def distribution(
         if counts is None:
             raise ValueError("Under jit, grad or sweep the range must be fixed. Give n=range(…).")
         points = points or max(256, 2 * len(counts))
+    elif tilt is None and (direct := resolved(model, times, counts, counter, settings)):
+        return _from_range(times, counts, *direct)
     plain = [circle.contour(0.0, points) for circle in circles]
     if counts is None:
         seen = np.concatenate([window.low + np.flatnonzero(q > 3 * TAIL) for window, q in plain])
@@ -184,6 +187,17 @@ def distribution(
         for part in zip(*found, strict=True)
     )
     return Distribution(jnp.isfinite(p).all(), times, counts, p, error, missing)
+
+
+def _from_range(times: Any, n: Any, counts: np.ndarray, p: Any, error: Any) -> Distribution:
+    """From the probabilities [time, count] of consecutive `counts`. Others in `n` cannot occur."""
+    if n is None:
+        seen = counts[(p > 3 * TAIL).any(0)]
+        n = np.arange(seen.min(), seen.max() + 1)
+    missing = np.maximum(1 - p[:, np.isin(counts, n)].sum(1), 0).reshape(times.shape)
+    place = np.where(np.isin(n, counts), n - counts[0], -1)
+    p, error = (np.pad(x, ((0, 0), (0, 1)))[:, place].reshape(*times.shape, -1) for x in (p, error))
+    return Distribution(jnp.array(True), times, n, *map(jnp.asarray, (p, error, missing)))
 
 
 def _towards(
