@@ -29,7 +29,6 @@ jumps = [
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_use_cache", lambda: None)
     (tmp_path / "m.toml").write_text(FILE)
 
     def run(line):
@@ -116,13 +115,13 @@ def test_a_missing_extra_names_its_command(run, monkeypatch):
 
 @pytest.mark.slow
 def test_the_second_run_loads_its_program(tmp_path):
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    environment = os.environ | {"JCOUNT_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     command = [sys.executable, "-m", "jcount", "solve", "single_level", "--ts", "6"]
     runs = [
         subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
         for _ in range(2)
     ]
-    assert ["cache hit for 'jit__follow'" in done.stderr for done in runs] == [False, True]
+    assert ["Compiling jit(_follow" in done.stderr for done in runs] == [True, False]
     assert np.isclose(float(runs[1].stdout.split()[4]), 0.5)
 
 

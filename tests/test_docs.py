@@ -70,7 +70,6 @@ def test_page(page, tmp_path, monkeypatch):
     """A block that begins with `# NAME.toml` or `# NAME.csv` is saved under that name."""
     text, names = page.read_text(encoding="utf-8"), {"jc": jc, "np": np, "jax": jax}
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_use_cache", lambda: None)
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
         if file := re.match(r"# (\w+\.(?:toml|csv))\n", block):
             Path(file[1]).write_text(block, encoding="utf-8")

@@ -8,6 +8,9 @@ from pathlib import Path
 import pytest
 
 import jcount as jc
+from jcount._cli import parser
+from jcount._data.moments import rows
+from jcount._data.readers import records
 
 
 def imported_by(code):
@@ -30,3 +33,17 @@ def test_type_checkers_see_the_names_that_programs_get():
 
 def test_importing_the_package_loads_no_jax():
     assert "jax" not in imported_by("import jcount; dir(jcount)")
+
+
+def test_help_loads_no_jax_and_lists_what_there_is():
+    assert "jax" not in imported_by("from jcount.cli import main; main(['fit', '--help'])")
+    assert parser.EXAMPLES.split(", ") == jc.examples.__all__ and parser.RECORDS == records.KINDS
+    assert set(parser.KINDS) >= set(rows.KINDS)
+
+
+def test_a_first_import_inside_a_trace_leaves_no_tracer_behind():
+    imported_by(
+        "import jax, jcount; names = [*jcount.__all__]; "
+        "load = lambda: [getattr(jcount, name) for name in names] and __import__('diffrax') and 0; "
+        "assert not jax.make_jaxpr(load)().eqns"
+    )

@@ -24,7 +24,7 @@ LAYERS = {
         cli
         __init__ __main__""",
     ("_engine",): """
-        cpu memory options problem report
+        cache cpu interrupt memory options problem report
         dispatch errors
         lanes
         equation
@@ -33,6 +33,7 @@ LAYERS = {
         integrate
         jobs
         transforms
+        programs
         launch""",
     ("_model",): """
         jumps names

@@ -232,7 +232,7 @@ def test_lowering_for_cuda_has_no_host_calls(what):
         from jcount._sweep.kernel import Traced
 
         traced = Traced(lambda m: jc.solve(m, 10.0, 3), jc.examples.pump(), ["R"])
-        function, arguments = traced.kernel.chunk(False), (traced.arguments, [np.zeros(4096)])
+        function, arguments = traced.kernel.chunk, (traced.arguments, [np.zeros(4096)])
     else:
         functions = {
             "solve": variance,

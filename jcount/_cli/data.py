@@ -14,6 +14,7 @@ from .._data.observations import Observations
 from .._data.record import Record
 from .._model.model import Model
 from . import inputs
+from .parser import instant
 
 PLAIN = (
     "order blocks dt times given_first resolution merge unfinished dead_time start stop column "
@@ -78,7 +79,7 @@ def _levels(words: Sequence[str], model: Model) -> dict[str, Any]:
     found = {}
     for level, text in inputs.named(words, "--levels").items():
         members = (member.partition(":") for member in re.split(r",(?![^()]*\))", text))
-        found[level] = {_state(state, model): inputs.instant(p or "1") for state, _, p in members}
+        found[level] = {_state(state, model): instant(p or "1") for state, _, p in members}
     return found
 
 

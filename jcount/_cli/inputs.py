@@ -26,14 +26,6 @@ def number(text: str, what: str) -> float:
     return value
 
 
-def instant(text: str) -> float | str:
-    """A number, or else a date, which the reader checks."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 def values(words: Sequence[str], what: str) -> np.ndarray:
     """Numbers, and ranges START:STOP:COUNT or START:STOP:COUNT:log, between commas or spaces."""
     found: list[Any] = []

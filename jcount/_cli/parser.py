@@ -3,12 +3,14 @@
 import argparse
 from typing import Any, NoReturn
 
-from .. import examples
-from .._data.moments.rows import KINDS
-from .._data.readers.records import KINDS as RECORDS
 from .._version import VERSION
-from . import inputs
 
+# Written out, since importing them would import JAX.
+EXAMPLES = (
+    "blinking_emitter, double_dot, exclusion_process, kinesin, michaelis_menten, pump, single_level"
+)
+KINDS = "cumulant", "moment", "central_moment", "factorial_moment", "factorial_cumulant"
+RECORDS = "samples", "dwells", "events", "bins", "snapshots"
 VALUES = "numbers (1,5,10), or START:STOP:COUNT, or START:STOP:COUNT:log"
 LEVELS = "such as open=0,1 shut=2, or with probabilities high=1:1-p,0:p low=0:1-p,1:p"
 COLUMNS = "such as time=years record=PTNUM, or by position from 1: state=1 dwell=2"
@@ -17,6 +19,14 @@ COLUMNS = "such as time=years record=PTNUM, or by position from 1: state=1 dwell
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jcount: {message}. See `{self.prog} --help`.\n")
+
+
+def instant(text: str) -> float | str:
+    """A number, or else a date, which the reader checks."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def parser() -> argparse.ArgumentParser:
@@ -49,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
 
 def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     command = commands.add_parser(name, help=purpose, description=purpose)
-    command.add_argument("model", help=f"a TOML file, or one of: {', '.join(examples.__all__)}")
+    command.add_argument("model", help=f"a TOML file, or one of: {EXAMPLES}")
     command.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter"
     )
@@ -88,8 +98,8 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--merge", action="store_true", default=None, help="join shorter dwells to those around")
     add("--unfinished", action="store_true", default=None, help="the last dwell was cut short")
     add("--dead-time", type=float, help="for how long after an event nothing is seen")
-    add("--start", type=inputs.instant, help="where a record of events begins: a time or a date")
-    add("--stop", type=inputs.instant, help="where it ends")
+    add("--start", type=instant, help="where a record of events begins: a time or a date")
+    add("--stop", type=instant, help="where it ends")
     add("--spans", nargs="+", metavar="START:STOP", help="each trial, on one clock")
     add("--of", nargs="+", help="what a snapshot measures: a name, or a number for each state")
 

@@ -1,6 +1,8 @@
 """Which method serves which model. What can be decided before compiling is decided here."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 from .._model.structure.scheme import Scheme
 from .._model.terms.term import Timing
@@ -20,6 +22,7 @@ class Plan:
     options: Options
     scheme: Scheme
     modulated: bool = False
+    stops: Callable[[], Any] = lambda: 0  # the work of stopping at the times asked for, in periods
 
     @property
     def timing(self) -> int:
@@ -63,13 +66,14 @@ class Plan:
     @property
     def skips_periods(self) -> bool:
         """Whether a solve up to a time may let one period stand for many."""
-        return self._free and not self.modulated
+        return self._free and not self.modulated and not self.options.straight_only
 
     @property
-    def break_even(self) -> float:
+    def break_even(self) -> Any:
         """The periods that cost as much as a propagator, as measured: each of its columns is
-        about two periods' work, since it starts with short steps."""
-        return max(2 * len(self.scheme.states) - 1.7, 1.3)
+        about two periods' work, since it starts with short steps, and each makes every stop."""
+        size = len(self.scheme.states)
+        return max(2 * size - 1.7, 1.3) + (size - 1) * self.stops()
 
     @property
     def _free(self) -> bool:

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +31,7 @@ class Mode(NamedTuple):
 
     axes: tuple[str, ...] = ()  # of the Jacobians around it
     reverse: tuple[int, ...] = ()  # the leaves that a backward pass differentiates
+    stop: Any = None  # the flag of an `interrupt.Stop`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,20 @@ class Lanes:
 
     @property
     def plan(self) -> Plan:
-        return Plan(self.options, self.scheme, self.problem.modulation is not None)
+        return Plan(self.options, self.scheme, self.problem.modulation is not None, self._stops)
+
+    @property
+    def period(self) -> Array:
+        """The declared one."""
+        return abs(self.each(lambda p, t: p.model.scheme.period(t, p.model.scope), self.zero))
+
+    def _stops(self) -> Any:
+        """Each stop costs a step, and a period about one for each radian and each stay."""
+        if np.size(self.problem.ts) == 1 or self.scheme.period is None:
+            return 0
+        fastest = self.tables.fastest(self.evaluate(self.scheme.network.rates, self.zero[None])[0])
+        steps = 2 * np.pi + jnp.where(fastest > 0, fastest * self.period, 0)
+        return lax.stop_gradient((np.size(self.problem.ts) - 1) / steps)
 
     @property
     def zero(self) -> Array:
@@ -91,10 +104,26 @@ class Lanes:
         parts = [values.reshape(len(ts), -1, self.count) for values in jax.vmap(at)(stored(ts))]
         return stored(jnp.concatenate(stored(parts), axis=1))
 
+    def repeat(self, going: Callable[[Any], Array], step: Callable[[Any], Any], carry: Any) -> Any:
+        """As `loop`, for what no backward pass goes through. Ctrl-C ends it."""
+        stop = self.mode.stop
+        if stop is None:
+            return lax.while_loop(lambda c: going(c).any(), step, carry)
+
+        # Each turn reads another byte of the flag, or the compiler would read it only once.
+        def on(loop: tuple) -> Array:
+            byte = lax.dynamic_index_in_dim(stop, loop[0], 0, False, allow_negative_indices=False)
+            return going(loop[1]).any() & (byte == 0)
+
+        start = np.int32(0), carry
+        return lax.while_loop(on, lambda c: (c[0] + 1 & len(stop) - 1, step(c[1])), start)[1]
+
     def loop(self, going: Callable[[Any], Array], step: Callable[[Any], Any], carry: Any) -> Any:
         """Repeat `step` while any lane is `going`. It must leave the others as they are."""
         if not self.mode.reverse:
-            return lax.while_loop(lambda c: going(c).any(), step, carry)
+            return self.repeat(going, step, carry)
+        import equinox.internal as eqxi
+
         size = sum(leaf.size for leaf in jax.tree.leaves(carry)) * np.size(self.problem.ts)
         held = self.options.checkpoints or int(np.clip(CHECKPOINT_FLOATS // size, *CHECKPOINTS))
         return eqxi.while_loop(

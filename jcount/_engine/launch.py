@@ -12,28 +12,22 @@ from .._jaxprs import is_tracing
 from .._model.checks import require_steady_state
 from .._model.gauge import spanning_tree_gauge
 from . import errors
-from .cpu.compiler import compiler_options
 from .jobs.cancellation import is_doubtful
 from .jobs.evolve import Evolve, Start
 from .jobs.job import Job
 from .jobs.long_time import Limit
-from .problem import Layout, Problem, take_apart
+from .problem import Problem
+from .programs import call
 from .report import Report
 from .transforms.primitive import with_tables
 
 Recipe = Callable[..., tuple[Any, Report]]
 
 
-def _follow(recipe: Recipe, job: Job, layout: Layout, leaves: list[Any]) -> tuple[Any, Report, Any]:
+def _follow(recipe: Recipe, job: Job, problem: Problem, *extra: Any) -> tuple[Any, Report, Any]:
     """Also gives one flag for the host to read: whether the report needs a look."""
-    result, report = recipe(job, *layout.rebuild(leaves))
+    result, report = recipe(job, problem, *extra)
     return result, report, (~report.ok | is_doubtful(job, report)).any()
-
-
-@functools.cache
-def _compiled(nested: bool) -> Callable[..., Any]:
-    options = None if nested else compiler_options()
-    return jax.jit(_follow, static_argnums=(0, 1, 2), compiler_options=options)
 
 
 def launch(recipe: Recipe, job: Job, problem: Problem, *extra: Any) -> tuple[Any, Report]:
@@ -53,6 +47,29 @@ def launch(recipe: Recipe, job: Job, problem: Problem, *extra: Any) -> tuple[Any
     return result, report
 
 
+def launch_at(recipe: Recipe, job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
+    """`launch`, for a recipe whose arrays have a row for the time at each `place`. The last time
+    is repeated up to one of a few lengths, so that a new list seldom needs a new program."""
+    count = len(problem.ts)
+    if is_tracing() or job.options.max_steps or count == (length := _rounded_up(count)):
+        return launch(recipe, job, problem, place)
+    rows = np.minimum(np.arange(length), count - 1)
+    result, report = launch(recipe, job, problem._replace(ts=problem.ts[rows]), place[rows])
+    return _first_rows(result, count), report
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _first_rows(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: x[:count] if x.ndim else x, tree)
+
+
+def _rounded_up(count: int) -> int:
+    """1, 4, 16, 32, 64, 128, and then two lengths in each doubling."""
+    if count <= 16:
+        return 1 if count == 1 else 4 if count <= 4 else 16
+    unit = 1 << (count - 1).bit_length() - 2 * (count > 128)
+    return -(-count // unit) * unit
+
+
 def _call(recipe: Recipe, job: Job, problem: Problem, extra: tuple) -> tuple[Any, Report, Any]:
-    leaves, layout = take_apart((with_tables(job, problem), *extra))
-    return _compiled(is_tracing())(recipe, job, layout, leaves)
+    return call(_follow, (recipe, job), (with_tables(job, problem), *extra))

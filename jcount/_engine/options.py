@@ -4,13 +4,15 @@ import math
 import warnings
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
-import diffrax
 import jax
 import numpy as np
 
 from .._model.names import unknown
+
+if TYPE_CHECKING:
+    import diffrax
 
 METHODS = ("auto", "exponential", "periodic", "explicit", "implicit", "krylov", "diffrax")
 NUMBERS = (int, float, np.integer, np.floating)
@@ -18,6 +20,7 @@ MAX_ORDER = {"float64": 60, "float32": 8}  # past which the digits or the range 
 RTOL = {"float64": 1e-8, "float32": 1e-5}  # local errors add up to well below 1e-6 in float64
 LOW_ORDER, DIGITS_PER_ORDER, LEAST_RTOL = 4, 0.45, 1e-13  # a higher order magnifies a step's error
 ADJOINTS = "diffrax.ForwardMode() or diffrax.RecursiveCheckpointAdjoint()"
+FORWARD: Any = "diffrax.ForwardMode()"  # stands for it inside jcount, which spares a slow import
 
 
 class Settings(TypedDict, total=False):
@@ -25,13 +28,13 @@ class Settings(TypedDict, total=False):
 
     rtol: float | None
     atol: float | None
-    solver: diffrax.AbstractSolver | None
-    adjoint: diffrax.AbstractAdjoint | None
+    solver: "diffrax.AbstractSolver | None"
+    adjoint: "diffrax.AbstractAdjoint | None"
     max_steps: int | None
     dtype: Any
     method: str
     max_step: float | None
-    stepsize_controller: diffrax.AbstractStepSizeController | None
+    stepsize_controller: "diffrax.AbstractStepSizeController | None"
     dt0: float | None
 
 
@@ -41,7 +44,7 @@ class Options:
 
     rtol: float | None = None
     atol: float | None = None
-    solver: diffrax.AbstractSolver | None = None
+    solver: "diffrax.AbstractSolver | None" = None
     adjoint: str | None = None  # "forward" or "reverse"
     max_steps: int | None = None
     dtype: str = "float64"
@@ -49,6 +52,7 @@ class Options:
     max_step: float | None = None
     checkpoints: int | None = None  # in a backward pass
     explicit_only: bool = False  # leave the implicit stepper out, and fail where it would be used
+    straight_only: bool = False  # leave the powers of a period out
 
     @property
     def eps(self) -> float:
@@ -129,6 +133,8 @@ def _precision(dtype: Any) -> str:
 
 
 def check_solver(solver: Any, adaptive: bool = True) -> None:
+    import diffrax
+
     kind = diffrax.AbstractAdaptiveSolver if adaptive else diffrax.AbstractSolver
     # KenCarp4 and the like need an equation in two terms, and this one has no natural split.
     if not isinstance(solver, kind) or solver.term_structure is not diffrax.AbstractTerm:
@@ -139,6 +145,10 @@ def check_solver(solver: Any, adaptive: bool = True) -> None:
 
 
 def _read_adjoint(adjoint: Any) -> dict[str, Any]:
+    if adjoint is FORWARD:
+        return {"adjoint": "forward"}
+    import diffrax
+
     if not isinstance(adjoint, diffrax.AbstractAdjoint):
         raise ValueError(f"adjoint is {adjoint!r:.60}. Give {ADJOINTS}.")
     if isinstance(adjoint, diffrax.ForwardMode):

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.observations import Observations
 from .._data.record import Record
+from .._engine import interrupt
 from .._engine.options import Settings, read_options
 from .._likelihood.likelihood import as_records
 from .._model.model import Model
@@ -133,10 +134,11 @@ class _Progress:
 
     def __init__(self, shown: bool | None) -> None:
         self.patience = PATIENCE if shown is None else 0 if shown else np.inf
-        self.began = np.inf
+        self.began, self.hidden = np.inf, shown is False
         self.count, self.bar = 0, None
 
     def __enter__(self) -> "_Progress":
+        self.token = interrupt.shown.set(not self.hidden)
         return self
 
     def __call__(self, iterations: int, note: str = "") -> None:
@@ -151,6 +153,8 @@ class _Progress:
             self.bar.set_postfix_str(note, refresh=False)
             self.bar.update(iterations)
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
+        interrupt.shown.reset(self.token)
+        interrupt.shorten(error)
         if self.bar is not None:
             self.bar.close()

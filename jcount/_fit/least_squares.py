@@ -1,19 +1,17 @@
 """Weighted least squares on observed statistics."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._data.observations import Observations
-from .._engine.cpu.compiler import compiler_options
-from .._engine.options import Settings
+from .._engine.options import FORWARD, Settings, read_options
 from .._engine.problem import Layout, take_apart
+from .._engine.programs import call
 from .._model.model import Model
 from .._statistics.arguments import Counter
 from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
@@ -21,8 +19,6 @@ from .descent import Minimum, minimise
 from .prediction import Plan, as_observed
 from .result import Fit
 from .uncertainty import assess
-
-FORWARD = diffrax.ForwardMode()
 
 
 class _Data(NamedTuple):
@@ -88,7 +84,7 @@ class LeastSquares:
         """The fit from each of the `starts` at which the model can be solved."""
         leaves, layout = take_apart(self.groups)
         shape = _Shape(shapes, self.plans, layout, tuple(self.settings.items()), limit)
-        batch = jax.tree.map(np.asarray, _compiled()(shape, leaves, bounds, starts))
+        batch = jax.tree.map(np.asarray, call(_descend, (shape,), (leaves, bounds, starts)))
         tick(int(batch[0].iterations.sum()))
         each = (jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(starts)))
         return [
@@ -174,13 +170,8 @@ def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array) ->
         return jnp.concatenate([r.ravel() for r, _ in found]), [predicted for _, predicted in found]
 
     def from_start(u: Array) -> Any:
-        forward = isinstance(settings["adjoint"], diffrax.ForwardMode)
+        forward = read_options(settings).adjoint == "forward"
         end = minimise(residuals, u, shape.limit, jax.jacfwd if forward else jax.jacrev)
         return end, *bounds.with_slopes(end.point.u)
 
     return jax.vmap(from_start)(starts)
-
-
-@functools.cache
-def _compiled() -> Any:
-    return jax.jit(_descend, static_argnums=0, compiler_options=compiler_options())

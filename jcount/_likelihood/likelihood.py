@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +13,8 @@ from jax import Array
 
 from .._data.record import Record
 from .._engine import errors
-from .._engine.cpu.compiler import compiler_options
 from .._engine.options import Options, Settings, read_options
-from .._engine.problem import Layout, take_apart
-from .._jaxprs import is_tracing
+from .._engine.programs import compiled
 from .._model.model import Model
 from .._statistics.arguments import Counter, read_model
 from .kinds.bins import Bins
@@ -91,22 +89,6 @@ def group_likelihood(context: Context, measurement: Measurement, blocks: Blocks)
 
 def _conditionals(context: Context, measurement: Measurement, blocks: Blocks) -> Any:
     return conditionals(_operators(context, measurement), blocks, measurement.size)
-
-
-def _rebuilt(function: Callable[..., Any], layout: Layout, leaves: list[Any]) -> Any:
-    return function(*layout.rebuild(leaves))
-
-
-@functools.cache
-def _jitted(nested: bool) -> Any:
-    options = None if nested else compiler_options()
-    return jax.jit(_rebuilt, static_argnums=(0, 1), compiler_options=options)
-
-
-def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, compiled for all but the arrays and floats in them."""
-    leaves, layout = take_apart(arguments)
-    return _jitted(is_tracing())(function, layout, leaves)
 
 
 def step_probabilities(context: Context, group: Group) -> tuple[np.ndarray, np.ndarray]:

@@ -11,14 +11,12 @@ from jaxtyping import Float
 
 from .._display import Table
 from .._engine.jobs.evolve import Evolve
-from .._engine.launch import launch
+from .._engine.launch import launch_at
 from .._engine.options import Options, Settings, read_options, read_order
 from .._engine.problem import Problem
 from .._engine.report import Report
 from .._engine.transforms.primitive import run
 from .._model.model import Model
-from .._plain.route import evolve
-from .._plain.settings import Choices, read_choices
 from . import conversions
 from .arguments import Counter, ascending, is_traced, pose, read_times
 from .factorial import LOW_ORDER, Factorials
@@ -155,6 +153,8 @@ def solve(
     stops, place = ascending(times)
     index, problem = pose(model, counter, ts=stops)
     if settings.get("method") == "diffrax":
+        from .._plain.settings import read_choices  # diffrax is a slow import
+
         choices = read_choices(settings)
         options = Options(dtype=choices.options.dtype, max_step=choices.options.max_step)
         job = Evolve(read_order(order, options), index, options)
@@ -162,7 +162,7 @@ def solve(
     else:
         options = read_options(settings)
         job = Evolve(read_order(order, options), index, options)
-        fields, report = launch(_recipe, job, problem, place)
+        fields, report = launch_at(_recipe, job, problem, place)
     fields.setdefault("_factorials", (Factorials.of(job, problem),) * 2)
     labels = {"ts": times, "_states": model.scheme.states.names}
     return Statistics._of(**fields, **labels, steps=report.steps, _method=report.method)
@@ -174,8 +174,10 @@ def _recipe(job: Evolve, problem: Problem, place: Any) -> tuple[Any, Report]:
 
 
 def _by_diffrax(
-    model: Model, counter: Counter, ts: Any, place: Any, order: int, choices: Choices
+    model: Model, counter: Counter, ts: Any, place: Any, order: int, choices: Any
 ) -> tuple[Any, Report]:
+    from .._plain.route import evolve
+
     direction = model.direction(counter)
     K, psi, report = evolve(model, direction, ts, order, choices)
     cumulants = K[:, : order + 1].at[:, 0].multiply(0)  # ln F is 0, and only its rounding is not

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._digest import digest
-from .._engine.cpu.compiler import compiler_options
+from .._engine.interrupt import Stop
 from .._engine.problem import Layout, take_apart
+from .._engine.programs import call
 from .._engine.report import Status
 from .._jaxprs import fingerprint
 from .._model.model import Model
@@ -76,21 +77,18 @@ class Kernel:
         self.jaxpr, self.given = traced.program.jaxpr, tuple(traced.given)
         self.layout: Layout = traced.layout
         self.floats = program.footprint(self.jaxpr)
-        self.explicit_only = True
-        self._compiled: dict[Any, Any] = {}
+        self._traces: dict[int, Any] = {}
         self._lock = threading.Lock()
         self._dims: dict[str, tuple[str, ...]] = {}
         self.coordinates: dict[str, Any] = {}  # an array, or the place of one among the given
         swept = [np.zeros(shape) for shape in traced.swept]
-        shapes, _ = jax.eval_shape(lambda *xs: self._point(False, *xs), traced.arguments, swept)
+        shapes = jax.eval_shape(self._point, traced.arguments, swept)
         found = zip(self._dims.items(), shapes, strict=True)
         self.variables = {name: Variable(dims, x.shape, x.dtype) for (name, dims), x in found}
 
-    def _point(
-        self, explicit_only: bool, arguments: list[Any], swept: list[Any]
-    ) -> tuple[list[Any], Any]:
+    def _point(self, arguments: list[Any], swept: list[Any]) -> list[Any]:
         split, statuses = len(arguments) - len(self.given), []  # type: ignore[var-annotated]
-        leaves = program.evaluate(self.jaxpr, [*arguments[:split], *swept], explicit_only, statuses)
+        leaves = program.evaluate(self.jaxpr, [*arguments[:split], *swept], statuses)
         given = dict(zip(self.given, arguments[split:], strict=True))
         for i, value in given.items():
             leaves.insert(i, value)
@@ -107,41 +105,26 @@ class Kernel:
             sound.append((status == int(Status.OK)).all())
         variables["ok"] = (), jnp.stack(sound).all()
         self._dims = {name: dims for name, (dims, _) in variables.items()}
-        return [x for _, x in variables.values()], (status == int(Status.STIFF)).any()
+        return [x for _, x in variables.values()]
+
+    def chunk(self, arguments: list[Any], points: list[Any]) -> list[Any]:
+        return jax.vmap(lambda swept: self._point(arguments, swept))(points)
 
     def __call__(
-        self, arguments: list[Any], points: list[np.ndarray], device: Any
+        self, arguments: list[Any], points: list[np.ndarray], device: Any, stop: Stop | None = None
     ) -> list[np.ndarray]:
-        while True:
-            explicit_only = self.explicit_only
-            values, stiff = self._compile(explicit_only, arguments, points, device)(
-                arguments, points
-            )
-            if not np.asarray(stiff):
-                return list(map(np.asarray, values))
-            self.explicit_only = False
-
-    def chunk(self, explicit_only: bool) -> Callable[[list[Any], list[Any]], Any]:
-        """The function to compile. It also says whether a explicit_only solve met a stiff point."""
-
-        def chunk(arguments: list[Any], points: list[Any]) -> Any:
-            values, stiff = jax.vmap(lambda swept: self._point(explicit_only, arguments, swept))(
-                points
-            )
-            return values, stiff.any()
-
-        return chunk
-
-    def _compile(
-        self, explicit_only: bool, arguments: list[Any], points: list[np.ndarray], device: Any
-    ) -> Any:
-        key = explicit_only, len(points[0]), device
+        """Raises `CancelledError` soon after `stop` is set, from any thread."""
+        # The trace is quick, and the program on disk is found by it.
         with self._lock:
-            if key not in self._compiled:
-                placed = jax.device_put((arguments, points), device)
-                lowered = jax.jit(self.chunk(explicit_only), keep_unused=True).lower(*placed)
-                self._compiled[key] = lowered.compile(compiler_options())
-            return self._compiled[key]
+            if (size := len(points[0])) not in self._traces:
+                self._traces[size] = jax.make_jaxpr(self.chunk)(arguments, points)
+        with jax.default_device(device):
+            values = call(_chunk, (self._traces[size],), (*arguments, *points), stop or Stop())
+        return list(map(np.asarray, values))
+
+
+def _chunk(trace: Any, *arrays: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(trace.jaxpr, trace.consts, *arrays)
 
 
 _kernels: OrderedDict[Any, Kernel] = OrderedDict()

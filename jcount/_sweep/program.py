@@ -5,26 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._engine.transforms.primitive import REPORT, task_p
+from .._engine.transforms.routes import CALLS
 from .._jaxprs import all_equations, interpret
 
-CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
-
-def evaluate(
-    jaxpr: Any, arguments: Sequence[Any], explicit_only: bool, statuses: list[Any]
-) -> list[Any]:
-    """Run `jaxpr`, whose constants lead the arguments, and add its solves' statuses to `statuses`.
-
-    `explicit_only` leaves the implicit stepper out, which halves the time to compile.
-    """
+def evaluate(jaxpr: Any, arguments: Sequence[Any], statuses: list[Any]) -> list[Any]:
+    """Run `jaxpr`, whose constants lead the arguments, and collect its solves' `statuses`."""
 
     def bind(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         primitive, params = equation.primitive, equation.params
         if primitive.name in CALLS:
             inner = params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"]
             return interpret(inner, [*getattr(inner, "consts", ()), *inputs], bind)
-        if primitive is task_p and explicit_only:
-            params = params | {"task": params["task"].explicit_only()}
         found = primitive.bind(*inputs, **params)
         if primitive is task_p:
             statuses.append(found[-REPORT])

@@ -8,8 +8,6 @@ from jax import Array, lax
 from ..cpu.barrier import stored
 from ..equation.rate_scales import RateScales
 from ..report import Method
-from ..steppers.diffrax_step import DiffraxStep
-from ..steppers.dopri8 import Dopri8
 from ..steppers.extrapolation import ExtrapolatedEuler
 from ..steppers.stepper import Stepper
 
@@ -30,6 +28,9 @@ class Choice(NamedTuple):
 
 def steppers(scales: RateScales, rtol: float) -> dict[Method, Stepper]:
     """Those of the job's plan, by the methods that a result then reports."""
+    from ..steppers.diffrax_step import DiffraxStep  # diffrax is a slow import
+    from ..steppers.dopri8 import Dopri8
+
     plan, options = scales.lanes.plan, scales.lanes.options
     found: dict[Method, Stepper] = {}
     for method in plan.steppers[:1] if options.explicit_only else plan.steppers:

@@ -18,19 +18,22 @@ def width(task: Task, count: int, cpu: bool) -> int:
     return min(count, block_width(task.root.floats * task.copies)) if cpu else count
 
 
-def execute(task: Task, inputs: Inputs, cpu: bool) -> tuple[list[Array], Report]:
+def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Array], Report]:
     """Run all lanes of a task."""
     # A diffrax solver's Newton iteration would couple the lanes of a block.
     apart = task.root.job.options.solver is not None
     count, size = inputs.lanes, 1 if apart else width(task, inputs.lanes, cpu)
     chosen = [i for i, mapped in enumerate(inputs.mapped) if mapped]
 
-    def block(leaves: list[Array]) -> Any:
-        return task.run(Inputs(leaves, inputs.mapped, size), Mode())
+    flag = [stop] * (stop is not None)
+
+    def block(arrays: list[Array]) -> Any:
+        leaves, mode = arrays[: len(inputs.leaves)], Mode(stop=arrays[-1] if flag else None)
+        return task.run(Inputs(leaves, inputs.mapped, size), mode)
 
     def part(values: list[Array]) -> Any:
-        leaves = inputs.holding(chosen, values).leaves
-        return tuned(block, leaves, single=count == 1) if cpu else block(leaves)
+        arrays = inputs.holding(chosen, values).leaves + flag
+        return tuned(block, arrays, single=count == 1) if cpu else block(arrays)
 
     if count == 0:
         nothing = jnp.zeros(0, task.root.job.options.dtype)

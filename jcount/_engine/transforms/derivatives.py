@@ -64,8 +64,7 @@ class Task(ABC):
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]: ...
 
     @abstractmethod
-    def explicit_only(self) -> "Task":
-        """The same without the implicit stepper, which is quicker to compile."""
+    def with_options(self, **changes: Any) -> "Task": ...
 
 
 @dataclass(frozen=True)
@@ -91,8 +90,8 @@ class Value(Task):
     shapes = property(lambda self: self.results)
     copies = property(lambda self: 1)
 
-    def explicit_only(self) -> Task:
-        options = dataclasses.replace(self.job.options, explicit_only=True)
+    def with_options(self, **changes: Any) -> Task:
+        options = dataclasses.replace(self.job.options, **changes)
         return dataclasses.replace(self, job=dataclasses.replace(self.job, options=options))
 
     def lanes(self, inputs: Inputs, mode: Mode) -> Lanes:
@@ -121,8 +120,8 @@ class Derivative(Task):
     root = property(lambda self: self.inner.root)
     copies = property(lambda self: 3 * self.inner.copies)
 
-    def explicit_only(self) -> Task:
-        return dataclasses.replace(self, inner=self.inner.explicit_only())
+    def with_options(self, **changes: Any) -> Task:
+        return dataclasses.replace(self, inner=self.inner.with_options(**changes))
 
     @property
     def directions(self) -> int:
@@ -202,7 +201,8 @@ class VJP(Derivative):
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         inputs, cotangents = inputs.split(len(self.inner.shapes))
-        function, point = self.function(inputs.spread(self.active), Mode(reverse=self.active))
+        mode = Mode(reverse=self.active, stop=mode.stop)
+        function, point = self.function(inputs.spread(self.active), mode)
         _, transpose, report = jax.vjp(function, *point, has_aux=True)
         poison = jnp.where(report.ok, 1, np.nan).astype(point[0].dtype)
         return [(x.T * poison).T for x in transpose(cotangents)], report

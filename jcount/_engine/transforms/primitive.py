@@ -58,7 +58,10 @@ def _bind(task: Task, inputs: Inputs) -> tuple[list[Array], list[Array]]:
 
 
 def _execute(*leaves: Any, task: Task, mapped: tuple, count: int, cpu: bool = False) -> list[Array]:
-    values, report = blocks.execute(task, Inputs(list(leaves), mapped, count), cpu)
+    """A further leaf is the flag of a `Stop`, which only a CPU shares with the host."""
+    stop = leaves[-1] if cpu and len(leaves) > len(mapped) else None
+    inputs = Inputs(list(leaves[: len(mapped)]), mapped, count)
+    values, report = blocks.execute(task, inputs, cpu, stop)
     return [*values, *report]
 
 
@@ -99,7 +102,7 @@ def _jvp(leaves: Any, tangents: Any, *, task: Task, mapped: tuple, count: int) -
     if active and _whole(jacobian):
         found, report = _bind(jacobian, inputs)
         values, jacobians = found[: len(task.shapes)], found[len(task.shapes) :]
-        slopes = [jacobian.contract(j, moving, count) for j in jacobians]
+        slopes = _contract(jacobian, count, jacobians, moving)
     else:
         values, report = _bind(task, inputs)
         slopes = [_zero(value) for value in values]
@@ -108,6 +111,11 @@ def _jvp(leaves: Any, tangents: Any, *, task: Task, mapped: tuple, count: int) -
             moving = [jnp.broadcast_to(t, (count, *size)) for t, size in sized]
             slopes, _ = _bind(JVP(task, active, jacobian.sizes), inputs.extended(moving))
     return [*values, *report], [*slopes, *map(_zero, report)]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))  # one call, for a `grad` outside any `jit`
+def _contract(task: Jacobian, count: int, jacobians: list[Array], moving: list[Array]) -> Any:
+    return [task.contract(jacobian, moving, count) for jacobian in jacobians]
 
 
 def _whole(jacobian: Jacobian) -> bool:
@@ -135,7 +143,6 @@ def _transpose(cotangents: Any, *leaves: Any, task: Task, mapped: tuple, count: 
     return [None] * len(inputs.leaves) + [x if wanted else None for x, wanted in pairs]
 
 
-task_p.def_impl(_execute)
 batching.primitive_batchers[task_p] = _batch
 ad.primitive_jvps[task_p] = _jvp
 ad.primitive_transposes[task_p] = _transpose
