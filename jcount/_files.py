@@ -9,13 +9,19 @@ from pathlib import Path
 DESCRIPTORS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/")
 
 
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` is a pipe, a device or an open descriptor, which cannot be replaced."""
+    special = os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    return special or os.path.abspath(path).startswith(DESCRIPTORS)
+
+
 def write_file(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Write beside `path` and then rename. Text is written as UTF-8, with its own line ends.
 
     A file keeps its permissions, and a link is followed. A pipe or a device is written directly.
     """
     data, given = content.encode() if isinstance(content, str) else content, Path(path).expanduser()
-    if os.path.abspath(given).startswith(DESCRIPTORS) or (given.exists() and not given.is_file()):
+    if is_stream(given):
         with open(given, "ab") as stream:  # the shell may have sent other output to the same place
             stream.write(data)
         return

@@ -156,7 +156,7 @@ def test_a_store_resumes_after_ctrl_c(tmp_path, monkeypatch):
     xarray.testing.assert_equal(xarray.open_zarr(path).load(), grid)
     facts = xarray.open_zarr(path).attrs["jcount"]
     assert (
-        facts["format"] == 1
+        facts["format"] == 2
         and facts["model"]["jumps"][0]["rate"] == "k_in"
         and "order=2" in facts["options"][0]
     )
@@ -185,9 +185,9 @@ def test_after_an_upgrade_a_store_is_checked_by_its_values(tmp_path):
     metadata["attributes"]["jcount"]["versions"]["jax"] = "0.1"
     metadata["attributes"]["jcount"]["hashes"]["function"] = "other"
     (path / "zarr.json").write_text(json.dumps(metadata))
-    xarray.testing.assert_equal(jc.sweep(jc.long_time, LEVEL, axes, store=path), grid)
     with pytest.raises(ValueError, match="different model or function"):
         jc.sweep(jc.long_time, LEVEL.with_params(k_out=2), axes, store=path)
+    xarray.testing.assert_equal(jc.sweep(jc.long_time, LEVEL, axes, store=path), grid)
 
 
 def test_a_store_of_format_1_opens_and_resumes(tmp_path):

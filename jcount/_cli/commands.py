@@ -1,6 +1,7 @@
 """What each command does. Each returns its exit status."""
 
 import csv
+import io
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from .. import plot
 from .._data.moments.rows import read_kind
 from .._display import Table
+from .._files import is_stream, write_file
 from .._fit.fit import fit as fit_model
 from .._model.model import Model
 from .._plot.axes import pyplot
@@ -29,7 +31,8 @@ PANELS = 4
 
 def _begin(options: Namespace) -> tuple[Model, dict[str, Any]]:
     read = [*vars(options).get("data", ()), *filter(None, [vars(options).get("times")])]
-    inputs.check_outputs([options.out, options.plot], [options.model, *read])
+    files = [path for path in (options.out, options.plot) if path and not is_stream(path)]
+    inputs.check_outputs(files, [options.model, *read])
     if options.plot:
         pyplot().switch_backend("agg")
         kinds = pyplot().figure().canvas.get_supported_filetypes()
@@ -54,15 +57,23 @@ def _question(
     return lambda model: solve_model(model, ts, options.order, **settings), f"{kind}s", names
 
 
+def _output(path: str | None, failed: bool) -> str | None:
+    """Where to write. What a failed run found does not replace an earlier file."""
+    if path and failed and Path(path).is_file() and not is_stream(path):
+        print(f"jcount: {path} is left as it was.", file=sys.stderr)
+        return None
+    return path
+
+
 def _report(head: Sequence[str], columns: Sequence[Any], path: str | None) -> None:
+    if path:  # first, since printing fails if the reader of a pipe has left
+        writer = csv.writer(stream := io.StringIO())
+        # A spreadsheet would run a name that begins like a formula.
+        writer.writerow(["'" * (name.lstrip()[:1] in "=+-@") + name for name in head])
+        writer.writerows(zip(*(np.asarray(column).tolist() for column in columns), strict=True))
+        write_file(path, stream.getvalue())
     rows = np.column_stack(columns)
     print(Table("", head, rows, shown=SHOWN if path or len(rows) > 1000 else None).text())  # type: ignore[arg-type]
-    if path:
-        with open(path, "w", newline="", encoding="utf-8") as stream:
-            writer = csv.writer(stream)
-            # A spreadsheet would run a name that begins like a formula.
-            writer.writerow(["'" * (name.lstrip()[:1] in "=+-@") + name for name in head])
-            writer.writerows(zip(*(np.asarray(column).tolist() for column in columns), strict=True))
 
 
 def _panels(count: int, width: float) -> Any:
@@ -71,7 +82,8 @@ def _panels(count: int, width: float) -> Any:
 
 
 def _save(ax: Any, path: str) -> None:
-    ax.figure.savefig(path, dpi=150)
+    ax.figure.savefig(stream := io.BytesIO(), dpi=150, format=Path(path).suffix[1:].lower())
+    write_file(path, stream.getvalue())
     pyplot().close("all")
     print(f"Wrote {path}.", file=sys.stderr)
 
@@ -111,32 +123,33 @@ def sweep(options: Namespace) -> int:
     if options.plot and drawn not in (1, 2):
         raise ValueError(f"--plot draws one or two axes, times included, and there are {drawn}.")
     grid = sweep_model(compute, model, axes, paired=options.paired, store=options.store)
-    values = grid[field]
+    field, flag, *names = (name + "_value" * (name in axes) for name in [field, "ok", *names])
+    values, ok = grid[field], grid[flag]
+    failed = int((~ok).sum())
     shown = [*axes, *["t"] * (not options.long_time)]
     first = values.isel(order=0)
     spread = {
         name: grid[name].broadcast_like(first).transpose(*first.dims).values.ravel()
-        for name in [*shown, "ok"]
+        for name in [*shown, flag]
     }
     columns = list(values.values.reshape(-1, options.order + 1).T[1:])
     _report(
-        [*shown, *names, "ok"],
-        [*(spread[name] for name in shown), *columns, spread["ok"]],
-        options.out,
+        [*shown, *names, flag],
+        [*(spread[name] for name in shown), *columns, spread[flag]],
+        _output(options.out, failed == ok.size),
     )
-    if options.plot:
+    if _output(options.plot, failed == ok.size):
         for order, ax in enumerate(_panels(min(options.order, PANELS), 4.2), 1):
             (plot.lines if drawn == 1 else plot.heatmap)(
                 values.isel(order=order).rename(names[order - 1]), ax=ax
             )
         _save(ax, options.plot)
-    failed = int((~grid.ok).sum())
     if failed:
         print(
-            f"jcount: {failed} of {grid.ok.size} points failed; `jcount solve` at one says why.",
+            f"jcount: {failed} of {ok.size} points failed; `jcount solve` at one says why.",
             file=sys.stderr,
         )
-    return int(failed == grid.ok.size)
+    return int(failed == ok.size)
 
 
 def fit(options: Namespace) -> int:
@@ -144,10 +157,10 @@ def fit(options: Namespace) -> int:
     with data.naming_flags():
         measured, free = data.read(options, model), inputs.free(options.free)
         found = fit_model(model, measured, free, starts=options.starts, **settings)
-    print(found)
-    if options.out:
+    if _output(options.out, not found.converged):
         found.save(options.out)
-    if options.plot:
+    print(found)
+    if _output(options.plot, not found.converged):
         _save(plot.fit(found), options.plot)
     if not found.converged:
         print(

@@ -3,7 +3,8 @@
 import functools
 import os
 import pickle
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from queue import SimpleQueue
 from typing import Any
@@ -19,6 +20,8 @@ from .kernel import Traced
 CPU_POINTS = 1024  # enough to hide a call's overhead, and to sort into blocks of like cost
 CPU_FLOATS = 32_000_000  # counted for all points, though only one block is worked on at a time
 ACCELERATOR_POINTS = 65_536
+CLUSTER_SHARES = 256  # chunks at least, if there are the points, since a cluster may grow
+RECOUNT = 0.5  # seconds between asking the scheduler for its workers
 
 
 def cores() -> int:
@@ -51,7 +54,7 @@ class Local:
         fitting = (
             memory.capacity() / (32 * traced.kernel.floats) if self.platform == "cpu" else wanted
         )
-        self.workers = int(max(1, min(wanted, fitting)))
+        self.workers = self.shares = int(max(1, min(wanted, fitting)))
         self.kernel, self.x64 = traced.kernel, jax.config.read("jax_enable_x64")
         self.free: SimpleQueue = SimpleQueue()
         for i in range(self.workers):
@@ -72,6 +75,10 @@ class Local:
     def submit(self, points: list[np.ndarray]) -> Future:
         return _threads(self.workers).submit(self.compute, points)
 
+    def cancel(self, futures: Iterable[Future]) -> None:
+        for future in futures:
+            future.cancel()
+
 
 class Cluster:
     """Dask's scheduler computes a lost worker's chunks again."""
@@ -83,14 +90,28 @@ class Cluster:
     ) -> None:
         if not isinstance(client, require("distributed", "dask").Client):
             raise ValueError(f"client is {client!r:.60}. Give a dask.distributed.Client.")
-        self.workers = max(sum(client.nthreads().values()), 4)
+        self.client, self._threads, self._counted = client, 0, -np.inf
+        self.shares = max(self.workers, CLUSTER_SHARES)
         job = require("cloudpickle", "dask").dumps((fn, model, names))
         # As a task, and not scattered, so that it outlives any worker.
-        self.job, self.x64 = client.submit(bytes, job), jax.config.read("jax_enable_x64")
+        self.job = client.submit(bytes, job, pure=False)
+        self.x64 = jax.config.read("jax_enable_x64")
         self.executor = client.get_executor(pure=False)
+
+    @property
+    def workers(self) -> int:
+        """The threads that there are now; or a few, so that an adaptive cluster sees work."""
+        if time.monotonic() - self._counted > RECOUNT:
+            self._threads, self._counted = sum(self.client.nthreads().values()), time.monotonic()
+        return max(self._threads, 4)
 
     def submit(self, points: list[np.ndarray]) -> Future:
         return self.executor.submit(_on_worker, self.job, self.x64, points)
+
+    def cancel(self, futures: Iterable[Future]) -> None:
+        """Drop every chunk at once, also one that Ctrl-C caught while it was being submitted."""
+        if self.client.status == "running":
+            self.job.cancel()
 
 
 def _on_worker(job: bytes, x64: bool, points: list[np.ndarray]) -> list[np.ndarray]:

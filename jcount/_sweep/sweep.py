@@ -1,13 +1,17 @@
 """One function at many values of the parameters."""
 
+import contextlib
+import functools
+import inspect
 import itertools
 import math
-import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._engine import memory
@@ -24,24 +28,30 @@ if TYPE_CHECKING:
 
 QUIET = 2.0  # seconds without a progress bar
 COMPILING = 15.0  # seconds that the first chunk may take besides
+POLL = 0.1  # seconds between looks for Ctrl-C and for new workers
+SAVING = 0.5  # seconds for writing finished chunks after Ctrl-C
+
+Keep = Callable[[int, list[np.ndarray]], None]
 
 
 def sweep(
-    fn: Callable[[Model], Any],
+    fn: Callable[..., Any],
     model: Model,
     axes: Mapping[str, Any],
     *,
     paired: bool = False,
-    store: str | os.PathLike[str] | None = None,
+    store: Any = None,
     client: Any = None,
     chunk: int | None = None,
     progress: bool | None = None,
+    **options: Any,
 ) -> "xarray.Dataset":
-    """`fn(model)` at every combination of the parameter values in `axes`, on all cores and devices.
+    """`fn(model, **options)` at every combination of the parameter values in `axes`, in parallel.
 
     `fn` returns a result of jcount, an array, or a dictionary of those. A point that fails is NaN,
     with `ok` false. With `paired` the lists give one point for each position. Finished chunks go
-    to the Zarr `store`, from which the same call resumes. `client` is a Dask client.
+    to `store`, a path, URL or Zarr store, from which the same call resumes. `client` is a Dask
+    client.
 
     >>> level = jc.examples.single_level()
     >>> grid = jc.sweep(jc.long_time, level, {"k_in": [0.5, 1.0, 2.0], "k_out": [1.0, 2.0]})
@@ -57,14 +67,13 @@ def sweep(
     if chunk is not None and not (isinstance(chunk, int | np.integer) and chunk >= 1):
         raise ValueError(f"chunk is {chunk!r}. Give a positive number of points.")
     grid = Grid(read_model(model), axes, paired)
+    fn = _bind(fn, options)
     traced = Traced(fn, model, list(grid.axes))
     variables, coordinates = traced.variables, _coordinates(grid, traced)
     each = sum(math.prod(v.shape) * v.dtype.itemsize for v in variables.values())
     memory.require(grid.size * each, "Return fewer fields from the function, or use fewer points.")
     executor = Local(traced) if client is None else Cluster(client, fn, model, list(grid.axes))
-    lanes = chunk or chunk_size(
-        traced.kernel.floats, grid.size, executor.workers, executor.platform
-    )
+    lanes = chunk or chunk_size(traced.kernel.floats, grid.size, executor.shares, executor.platform)
     disk = (
         None
         if store is None
@@ -80,11 +89,34 @@ def sweep(
     return xarray.Dataset(data, coordinates)
 
 
+def _bind(fn: Callable[..., Any], options: dict[str, Any]) -> Callable[[Model], Any]:
+    try:
+        inspect.signature(fn, follow_wrapped=False).bind(None, **options)
+    except TypeError as error:
+        raise ValueError(
+            f"sweep cannot call fn(model{''.join(f', {name}=…' for name in options)}): {error}. "
+            "Pass fn's arguments to sweep by name, or write lambda model: fn(model, …)."
+        ) from None
+    except ValueError:  # it has no signature to read
+        pass
+    return functools.partial(_call, fn, options)
+
+
+def _call(fn: Callable[..., Any], options: dict[str, Any], model: Model) -> Any:
+    output = fn(model, **options)
+    # `ok` is the flag of success, which an output of that name can join only if it is boolean.
+    if isinstance(output, Mapping) and "ok" in output:
+        if any(jnp.result_type(x).kind != "b" for x in jax.tree.leaves(output["ok"])):
+            return {"ok_value" if k == "ok" else k: x for k, x in output.items()}
+    return output
+
+
 def _coordinates(grid: Grid, traced: Traced) -> dict[str, Any]:
     own = {name: ((name,) * x.ndim, x) for name, x in traced.coordinates().items()}
     variables = traced.variables
     taken = {*own, *variables, *(dim for v in variables.values() for dim in v.dims)}
-    for name in taken & {*grid.axes, *grid.dims}:
+    twice = {k for k in traced.kernel.variables if {k, f"{k}_value"} <= {*traced.kernel.variables}}
+    for name in (taken | twice) & {*grid.axes, *grid.dims}:
         raise ValueError(
             f"{name!r} names both an axis and a part of the result. Rename the parameter, or "
             "return {'result': …} from the function."
@@ -125,33 +157,59 @@ class _Run:
 
                 bar = tqdm(total=self.grid.size, initial=finished, unit=" points")
 
-        try:
+        def save(chunk: int, values: list[np.ndarray]) -> None:
             if disk is not None:
-                disk.verify(lambda chunk: self._values(chunk, self._submit(chunk)))
-                for chunk in np.flatnonzero(disk.done).tolist():
-                    keep(chunk, disk.read(chunk))
-            self._compute(
-                (i for i in range(self.chunks.number) if not (disk and disk.done[i])), keep
-            )
+                disk.write(chunk, values)
+            keep(chunk, values)
+
+        try:
+            done = set() if disk is None else self._resume(disk, results, keep)
+            self._compute((i for i in range(self.chunks.number) if i not in done), save)
         finally:
             if bar is not None:
                 bar.close()
 
-    def _compute(self, todo: Iterable[int], keep: Callable[[int, list[np.ndarray]], None]) -> None:
+    def _resume(self, disk: Store, results: list[np.ndarray], keep: Keep) -> set[int]:
+        """Keep the chunks of the store that can be trusted, and say which those are."""
+        done = set(disk.flagged())
+        if not disk.inherited:
+            disk.prepare()
+            for chunk in sorted(done):
+                if (values := disk.read(chunk)) is None:
+                    done.remove(chunk)
+                else:
+                    keep(chunk, values)
+            return done
+        # No sample of another version's chunks can show that the rest agree too.
+        self._compute(iter(sorted(done)), lambda i, values: keep(i, disk.reconcile(i, values)))
+        try:
+            disk.prepare()
+            for chunk in sorted(done):
+                disk.write(chunk, [result[slice(*self.chunks.span(chunk))] for result in results])
+        except OSError:
+            if len(done) < self.chunks.number:  # a finished store may be a read-only archive
+                raise
+        return done
+
+    def _compute(self, todo: Iterator[int], keep: Keep) -> None:
         flying: dict[Future, int] = {}
         try:
             while True:
-                for chunk in itertools.islice(todo, 2 * self.executor.workers - len(flying)):
+                for chunk in itertools.islice(
+                    todo, max(2 * self.executor.workers - len(flying), 0)
+                ):
                     flying[self._submit(chunk)] = chunk
                 if not flying:
                     return
-                for future in wait(flying, return_when=FIRST_COMPLETED).done:
-                    values = self._values(flying[future], future)
-                    if self.disk is not None:
-                        self.disk.write(flying[future], values)
-                    keep(flying.pop(future), values)
-        finally:
-            # After Ctrl-C or an error, what is already computed is still saved.
-            for future, chunk in flying.items():
-                if not future.cancel() and future.done() and not future.exception() and self.disk:
-                    self.disk.write(chunk, self._values(chunk, future))
+                for future in wait(flying, POLL, FIRST_COMPLETED).done:
+                    keep(flying[future], self._values(flying[future], future))
+                    del flying[future]
+        except BaseException:
+            # After Ctrl-C or an error nothing more starts, and what is computed is still saved.
+            self.executor.cancel(flying)
+            deadline = time.monotonic() + SAVING
+            for future in flying:
+                if future.done() and not future.cancelled() and time.monotonic() < deadline:
+                    with contextlib.suppress(Exception, KeyboardInterrupt):  # the first is raised
+                        keep(flying[future], self._values(flying[future], future))
+            raise
