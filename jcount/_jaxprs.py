@@ -1,6 +1,8 @@
 """Reading traced programs. This is the one file that knows how a jaxpr is laid out."""
 
 import itertools
+import re
+import secrets
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,7 +14,9 @@ from jax.extend.core import Literal, get_opaque_trace_state
 
 from ._digest import digest
 
-_fingerprints: "weakref.WeakKeyDictionary[Any, str]" = weakref.WeakKeyDictionary()
+_fingerprints: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+_PROCESS = secrets.token_hex(16)
+ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
@@ -86,17 +90,30 @@ def all_equations(program: Any) -> Iterator[Any]:
 
 
 def fingerprint(program: Any, constants: bool = True) -> str:
-    """A hash of a program, the same in every process. Without `constants`, the arrays that it
-    closes over count only by their shapes."""
+    """A hash of what a program computes when it is run, which leaves out its custom derivative
+    rules. Without `constants`, the arrays that it closes over count only by their shapes.
+
+    It is the same in every process, and so can name a program on disk. That of a program which
+    holds a Python object, such as a callback, is found in no other process.
+    """
+    found, objects = outline(program, constants), _fingerprints[body(program)][1]
+    return digest(found, _PROCESS, *objects) if objects else found
+
+
+def outline(program: Any, constants: bool = True) -> str:
+    """As `fingerprint`, but it does not tell one Python object from another."""
     jaxpr = body(program)
     if jaxpr not in _fingerprints:
         _fingerprints[jaxpr] = _structure(jaxpr)
     values = getattr(program, "consts", ()) if constants else ()
-    return digest(_fingerprints[jaxpr], *(_numbers(x) for x in values if not isinstance(x, Tracer)))
+    numbers = (_numbers(x) for x in values if not isinstance(x, Tracer))
+    return digest(_fingerprints[jaxpr][0], *numbers)
 
 
-def _structure(jaxpr: Any) -> str:
+def _structure(jaxpr: Any) -> tuple[str, list[Any]]:
+    """A hash of the equations, and what tells the Python objects in them apart."""
     parts: list[Any] = []
+    objects: list[Any] = []
     serial = itertools.count()
 
     def number(made: Sequence[Any]) -> list[Any]:
@@ -108,13 +125,22 @@ def _structure(jaxpr: Any) -> str:
         params = equation.params
         # The rules of a custom derivative are Python objects, which differ between traces.
         keys = ["call_jaxpr"] if "call_jaxpr" in params else sorted(params)
-        given = _parts(params[key] for key in keys)
         parts.extend([equation.primitive.name, *arguments])
-        parts.extend(fingerprint(part) if hasattr(part, "eqns") else part for part in given)
+        for part in _parts(params[key] for key in keys):
+            if hasattr(part, "eqns"):
+                parts.append(outline(part))
+                objects.extend(_fingerprints[body(part)][1])
+            elif addresses := ADDRESS.findall(text := repr(part)):
+                parts.append(ADDRESS.sub("", text))
+                objects.extend(addresses)
+            else:
+                parts.append(part)
+        if "callback" in params:  # which may print as any other of its kind
+            objects.append(id(params["callback"]))
         return number(equation.outvars)
 
     results = interpret(jaxpr, number([*jaxpr.constvars, *jaxpr.invars]), note, _numbers)
-    return digest(*parts, *results)
+    return digest(*parts, *results), objects
 
 
 def _parts(values: Any) -> Iterator[Any]:

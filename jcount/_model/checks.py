@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .model import Model
-from .terms.term import Timing
+from .terms.reader import CAPTURED
+from .terms.term import Stack, Timing
 
 
 def require_steady_state(model: Model, as_start: bool) -> None:
@@ -31,17 +32,27 @@ def require_declared_switches(model: Model) -> None:
     Each array of `model` has been replaced by whether it is being differentiated.
     """
     scheme = model.scheme
-    hidden = scheme.network.rates.hidden | scheme.network.weights.hidden
+    stacks = Stack([scheme.network.rates, scheme.network.weights])
     declared = scheme.breakpoints.reads | (
         scheme.period.reads if scheme.period and scheme.breakpoints.shape[0] else set()
     )
-    for name in sorted(hidden - declared):
-        if any(leaf is True for leaf in jax.tree.leaves(model.params[name])):
-            raise ValueError(
-                f"The parameter {name!r} moves a time at which a rate or weight may jump, and "
-                "a derivative cannot see that. Add the time to `breakpoints`, as an expression "
-                "of the parameter. If nothing jumps, write it with max, min or abs."
-            )
+    captured = {CAPTURED.format(i): flag for i, flag in enumerate(model.captured)}
+    flags = model.params | captured
+    moving = {name for name in flags if any(x is True for x in jax.tree.leaves(flags[name]))}
+    missed = moving & stacks.hidden - declared
+    for name in sorted(missed - captured.keys()):
+        raise ValueError(
+            f"The parameter {name!r} moves a time at which a rate or weight may jump, and "
+            "a derivative cannot see that. Add the time to `breakpoints`, as an expression "
+            "of the parameter. If nothing jumps, write it with max, min or abs."
+        )
+    # A breakpoint that was computed from a traced value is another value, with no link to it.
+    if len(missed) > len(moving & declared - stacks.reads):
+        raise ValueError(
+            "A traced value that a function closes over moves a time at which a rate or weight may "
+            "jump, and a derivative cannot see that. Add the time to `breakpoints`. If nothing "
+            "jumps, write it with max, min or abs."
+        )
 
 
 def bad_rate(model: Model, t: float) -> str:

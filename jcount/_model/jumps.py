@@ -1,5 +1,6 @@
 """The entries of a model, as the user writes them."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,9 @@ class Jump:
     rate: Any
     count: Any = 0
     factor: Any = 1
+
+    def __post_init__(self) -> None:
+        _warn_of_tuples(self.source, self.target)
 
     def __str__(self) -> str:
         if np.ndim(self.source) or np.ndim(self.target):
@@ -75,7 +79,19 @@ class Dwell:
     state: Any
     count: Any = 1
 
+    def __post_init__(self) -> None:
+        _warn_of_tuples(self.state)
+
     def __str__(self) -> str:
         if np.ndim(self.state):
             return f"dwell in {np.size(self.state)} states"
         return f"dwell in {self.state}"
+
+
+def _warn_of_tuples(*states: Any) -> None:
+    for state in [state for state in states if isinstance(state, tuple) and len(state) > 1][:1]:
+        warnings.warn(
+            f"The tuple {state!r:.80} is read as a family of {len(state)} states, not as one "
+            "state. Write a list for a family. For one state write a string, or use jc.Reaction.",
+            stacklevel=4,
+        )

@@ -105,7 +105,11 @@ class Levels:
     @classmethod
     def restore(cls, saved: list[Any]) -> "Levels":
         """The inverse of `plain`."""
-        return cls.read({label: dict(members) for label, members in saved})
+        try:
+            levels = {label: dict(members) for label, members in saved}
+        except (TypeError, ValueError):
+            return cls.read(saved)  # refuses it, and says what is wanted
+        return cls.read(levels)
 
 
 def factorize(values: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 """A Markov jump process with something to count."""
 
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._display import Table
+from .._files import write_file
 from .._module import LightModule
 from .formats import descriptions, matrices, toml
 from .jumps import Dwell, Jump, Reaction
@@ -32,7 +32,8 @@ class Model(LightModule):
       as `"2*k"`, is defined from the others, and follows them.
     - `initial`: a state, `{state: probability}`, an array, `"stationary"` (of the rates at t = 0)
       or `"periodic"` (the periodic steady state at t = 0).
-    - `period`: of the rates, if they have one.
+    - `period`: of the rates, if they have one. By default that of the drives, if they share one
+      and nothing else depends on time.
     - `breakpoints`: times at which a rate jumps or changes quickly. They repeat with the period.
     - `states`: all states in order, if their first appearance should not decide it.
     - `levels`: `{level: [states]}`, what a trace of this model holds in place of its states.
@@ -127,6 +128,19 @@ class Model(LightModule):
         except (ValueError, OSError) as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
 
+    def to_toml(self) -> str:
+        """The text of a file from which `from_file` builds the same model."""
+        try:
+            text = toml.dumps(descriptions.for_file(self.arguments))
+            descriptions.arguments(toml.loads(text))  # it must be within the limits of a file
+        except ValueError as error:
+            raise ValueError(f"The model cannot be written as TOML. {error}") from None
+        return text
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_toml()` to a file. If that fails, an earlier file stays as it was."""
+        write_file(path, self.to_toml())
+
     @property
     def states(self) -> Sequence[str | int]:
         """The states, in the order of every state axis."""
@@ -196,7 +210,12 @@ class Model(LightModule):
             given["reachable_from"] = None if named_states(changes["initial"]) else before
         if changes.get("params"):
             changes["params"] = {**self.scheme.definitions, **changes["params"]}
-        return Model(**{**given, **changes})
+        model = Model(**{**given, **changes})
+        kept = {id(term.function) for term in model.scheme.functions}
+        for term in self.scheme.functions:
+            if id(term.function) in kept:
+                term.require_unchanged()
+        return model
 
     def with_jumps(self, jumps: Sequence[Any]) -> "Model":
         """The model with other jumps between the same states."""
@@ -261,7 +280,10 @@ class Model(LightModule):
 
     def __reduce__(self) -> Any:
         # A traced function cannot be pickled, so the model is built again from what was given.
-        return functools.partial(Model, **self.arguments), ()
+        for term in self.scheme.functions:
+            term.require_unchanged()
+        identities = [term.identity for term in self.scheme.functions if term.fits(self.params)]
+        return _unpickle, (self.arguments, identities, jax.__version__)
 
     def _table(self) -> Table:
         scheme = self.scheme
@@ -279,3 +301,12 @@ class Model(LightModule):
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def _unpickle(arguments: dict[str, Any], identities: list[str], version: str) -> Model:
+    model = Model(**arguments)
+    # Another version of JAX may trace the same function differently.
+    if identities and version == jax.__version__:
+        for term in model.scheme.functions:
+            term.require_unchanged(identities)
+    return model

@@ -1,6 +1,7 @@
 """A model's arguments as plain data, in the words of a model file, and back."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..jumps import Dwell, Jump, Reaction
 from ..levels import Levels
 from ..names import unknown
+from ..species.populations import Populations
 from ..terms.drives import Multiplied, Piecewise, Pulse, Sampled
 from ..terms.log_ratio import LogRatio
 
@@ -37,8 +39,9 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
     if not isinstance(params, Mapping) or any(isinstance(v, Mapping) for v in params.values()):
         raise ValueError("[params] must hold names with numbers, lists of numbers or expressions.")
     for key in params.keys() & {"initial", "breakpoints", "period"} - found.keys() if typed else ():
-        raise ValueError(f"`{key}` stands under [params]. Set it at the top of the file.")
-    if not typed and "levels" in found:
+        if not re.search(rf"\b{key}\b(?!':)", repr(description)):  # no expression reads it
+            raise ValueError(f"`{key}` stands under [params]. Set it at the top of the file.")
+    if isinstance(found.get("levels"), list):
         found["levels"] = Levels.restore(found["levels"])
     found["jumps"] = []
     for key, kind in ENTRIES.items():
@@ -47,7 +50,9 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
             raise ValueError(
                 f"Write each of at most {MAX_ENTRIES:,} {key} under its own [[{key}]]."
             )
-        found["jumps"] += [_build(kind, entry, f"{key}[{i}]") for i, entry in enumerate(entries)]
+        for i, entry in enumerate(entries):
+            is_dwell = isinstance(entry, Mapping) and entry.keys() == {"state", "count"}
+            found["jumps"].append(_build(Dwell if is_dwell else kind, entry, f"{key}[{i}]"))
     return found
 
 
@@ -79,7 +84,9 @@ def _value(value: Any, where: str, counters: bool) -> Any:
     if not isinstance(value, Mapping):
         return value
     name = next(iter(value), "")
-    if len(value) == 1 and name in DRIVES and isinstance(value[name], Mapping):
+    # A counter may have the name of a drive, and a drive as its weight.
+    is_drive = len(value) == 1 and name in DRIVES and isinstance(value[name], Mapping)
+    if is_drive and not (counters and value[name].keys() & DRIVES.keys()):
         return _build(DRIVES[name], value[name], f"the {name} of {where}")
     if not counters:
         raise unknown("drive", name, DRIVES, where)
@@ -88,22 +95,59 @@ def _value(value: Any, where: str, counters: bool) -> Any:
 
 def describe(given: Mapping[str, Any]) -> dict[str, Any] | None:
     """A model's arguments as plain data, or None if they hold a function or a network."""
-    initial = given["initial"]
-    if isinstance(initial, Mapping) and isinstance(given["states"], range):
-        given = {**given, "initial": [initial.get(state, 0) for state in given["states"]]}
     try:
-        found = {key: _plain(value) for key, value in given.items() if value is not None}
+        found = {key: _plain(x) for key, x in _with_text_keys(given).items() if x is not None}
     except TypeError:
         return None
     entries = list(zip(found["jumps"], given["jumps"], strict=True))
-    lists = {key: [e for e, x in entries if type(x) is kind] for key, kind in ENTRIES.items()}
+    lists = {key: [e for e, x in entries if isinstance(x, kind)] for key, kind in ENTRIES.items()}
     return found | {key: part for key, part in lists.items() if part or key != "reactions"}
+
+
+def for_file(given: Mapping[str, Any]) -> dict[str, Any]:
+    """As `describe`, without the defaults, and with an error that names what is not plain data."""
+
+    def plain(value: Any, what: str) -> Any:
+        try:
+            return _plain(value)
+        except TypeError as error:
+            raise ValueError(
+                f"{what} holds {brief(error.args[0])}, which is not a number, an expression or a "
+                "drive. Write it as one of those, or keep the model with pickle."
+            ) from None
+
+    if isinstance(given["states"], Populations):
+        raise ValueError("Its reactions have a detector's `bandwidth`. Save them without it.")
+    for name, value in given["params"].items():
+        if not isinstance(value, str | np.ndarray | np.generic):
+            raise ValueError(f"The parameter {name!r} is a {type(value).__name__}, not numbers.")
+    settings = {k: x for k, x in _with_text_keys(given).items() if k != "jumps" and x is not None}
+    found = {key: plain(value, f"`{key}`") for key, value in settings.items()}
+    entries = given["jumps"]
+    # A dwell that comes before a jump stays there, since that orders the counters.
+    last = max((i for i, entry in enumerate(entries) if not isinstance(entry, Dwell)), default=-1)
+    for i, entry in enumerate(entries):
+        key = "dwells" if i > last else "reactions" if "species" in given else "jumps"
+        fields = plain(entry, f"jumps[{i}] ({entry})")
+        defaults = [] if isinstance(entry, Dwell) else [("count", 0), ("factor", 1)]
+        found.setdefault(key, []).append(
+            {k: x for k, x in fields.items() if (k, x) not in defaults}
+        )
+    return found
+
+
+def _with_text_keys(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The arguments, with a list for initial probabilities that are given by integers."""
+    initial = given["initial"]
+    if isinstance(initial, Mapping) and not all(isinstance(key, str) for key in initial):
+        return {**given, "initial": [initial.get(i, 0) for i in range(len(given["states"]))]}
+    return given
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Levels):
         return value.plain()
-    if type(value) in (*ENTRIES.values(), *DRIVES.values()):
+    if isinstance(value, (*ENTRIES.values(), *DRIVES.values())):
         fields = {key: _plain(part) for key, part in vars(value).items() if part is not None}
         return next(({n: fields} for n, kind in DRIVES.items() if type(value) is kind), fields)
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
@@ -115,7 +159,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, bool) or hasattr(value, "dtype"):
         array = np.asarray(value)
         return (array.astype(int) if array.dtype == bool else array).tolist()
-    raise TypeError
+    raise TypeError(value)
 
 
 def brief(value: Any) -> str:

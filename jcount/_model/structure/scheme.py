@@ -1,5 +1,6 @@
 """All of a model but its parameter values: what a compiled program is specific to."""
 
+import copy
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,8 +13,8 @@ from ..._digest import digest
 from ..jumps import Dwell, Firing, Jump, Reaction
 from ..species.expansion import expand, named_states
 from ..species.populations import Populations
-from ..terms.reader import Reader
-from ..terms.term import ONE, Number, Stack, Term
+from ..terms.reader import Drive, Reader
+from ..terms.term import ONE, Composite, Number, Stack, Term
 from .graph import Graph
 from .network import Network
 from .states import States
@@ -36,15 +37,15 @@ class Scheme:
         species: Any = None,
         reachable_from: Any = None,
     ) -> None:
-        self.entries = _entries(entries)
-        self.definitions = reader.definitions
-        self.given = {"initial": initial, "period": period, "breakpoints": breakpoints}
+        self.entries = tuple(map(_copied, _entries(entries)))
+        self.definitions, self.functions = reader.definitions, reader.functions
+        self.given = _copied({"initial": initial, "period": period, "breakpoints": breakpoints})
         self.families: Any = self.entries  # with each reaction written as jumps
         if species is not None or any(isinstance(e, Reaction) for e in self.entries):
             if states is not None:
                 raise ValueError("Reactions find their own states. Leave `states` out.")
             self.families, states = expand(self.entries, species, initial, reachable_from, reader)
-            self.given |= {"species": states.box.limits, "reachable_from": reachable_from}
+            self.given |= {"species": states.box.limits, "reachable_from": _copied(reachable_from)}
         elif reachable_from is not None:
             raise ValueError("`reachable_from` is for reactions. Leave it out, or give `species`.")
         mentions = [(e.source, e.target) for e in self.families if isinstance(e, Jump)]
@@ -53,7 +54,9 @@ class Scheme:
         self.limits = states.box.limits if isinstance(states, Populations) else {}
         self.blocked = self._blocked()
         self.graph = Graph(self.network, len(self.states))
-        self.period = None if period is None else reader.fixed(period, "The period")
+        self.period = (
+            _drives_period(self.network) if period is None else reader.fixed(period, "The period")
+        )
         if isinstance(self.period, Number) and self.period.value <= 0:
             raise ValueError(f"The period is {period}. It must be positive.")
         if isinstance(breakpoints, str) or np.isscalar(breakpoints):
@@ -130,6 +133,29 @@ def _entries(entries: Any) -> tuple[Any, ...]:
                 f"The list of jumps holds {entry!r:.80}. Give jc.Jump, jc.Reaction or jc.Dwell."
             )
     return entries
+
+
+def _copied(value: Any) -> Any:
+    """`value` with its own arrays and lists, so that the model can be built again as it was."""
+    if isinstance(value, Jump | Reaction | Dwell | Drive):
+        fields = _copied(vars(value))
+        if any(part is not getattr(value, name) for name, part in fields.items()):
+            vars(value := copy.copy(value)).update(fields)
+    elif isinstance(value, Mapping):
+        return {key: _copied(part) for key, part in value.items()}
+    return copy.copy(value) if isinstance(value, np.ndarray | list) else value
+
+
+def _drives_period(network: Network) -> Term | None:
+    """The period of the drives, if they all have the same one and nothing else reads the time."""
+
+    def periods(term: Term) -> list[Term | None]:
+        if hasattr(term, "period") or not isinstance(term, Composite):
+            return [getattr(term, "period", None)] if term.timing else []
+        return [period for part in term.parts for period in periods(part)]
+
+    found = {p and p.key: p for stack in (network.rates, network.weights) for p in periods(stack)}
+    return found.popitem()[1] if len(found) == 1 else None
 
 
 def _start(initial: Any, states: States, reader: Reader) -> tuple[str, np.ndarray, Term]:

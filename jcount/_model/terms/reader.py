@@ -17,6 +17,8 @@ from .function import Function
 from .syntax import MAX_DEPTH, MAX_LENGTH, Node, parse
 from .term import Captured, Number, Stack, Term, Timing
 
+CAPTURED = "captured {}"  # what a term reads in place of a name, for a traced value
+
 
 class Drive(ABC):
     """A waveform that knows its own breakpoints."""
@@ -32,6 +34,7 @@ class Reader:
         self.params, self.definitions = params, definitions
         self.shapes = {name: value.shape for name, value in params.items() if eqx.is_array(value)}
         self.captured: list[Array] = []
+        self.functions: list[Function] = []
         self.columns: Mapping[str, np.ndarray] = {}
         self.defined = _resolve(definitions, self.shapes)
 
@@ -59,14 +62,22 @@ class Reader:
         if isinstance(value, Drive):
             return value.term(self)
         if isinstance(value, Tracer):
-            self.captured.append(value)
-            return Captured(len(self.captured) - 1, value.shape)
+            return self.capture(value)
         if callable(value):
             defined = {name: self.read(tree, name) for name, tree in self.defined.items()}
-            return Function(value, self.params, defined, self.captured)
+            self.functions.append(Function(value, self.params, defined, self.capture))
+            return self.functions[-1]
         if isinstance(value, list | tuple) and any(isinstance(v, str | Tracer) for v in value):
             return Stack([self.read(entry, what) for entry in value])
         return Number(real_array(value, what))
+
+    def capture(self, value: Array) -> Captured:
+        """The term for a traced value, which is kept once however often it is used."""
+        index = next((i for i, x in enumerate(self.captured) if x is value), len(self.captured))
+        self.captured[index:] = self.captured[index:] or [value]
+        term = Captured(index, value.shape)
+        term.reads = frozenset({CAPTURED.format(index)})
+        return term
 
     def fixed(self, value: Any, what: str, ndim: int = 0) -> Term:
         """As `read`, for a number (or with `ndim=1` a list) that may not depend on time."""
