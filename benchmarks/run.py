@@ -9,7 +9,7 @@ from pathlib import Path
 
 NAMES = (
     "first_call sweeps latency operations rates stiff long large many_points gradient_cost "
-    "fit_speed calibration record_calibration likelihoods reading paper accuracy"
+    "fit_speed calibration record_calibration likelihoods reading reactions paper accuracy"
 ).split()
 
 

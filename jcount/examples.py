@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from ._model.jumps import Dwell, Jump
+from ._model.jumps import Dwell, Jump, Reaction
 from ._model.model import Model
 
 __all__ = [
     "blinking_emitter",
     "double_dot",
     "exclusion_process",
+    "gene",
+    "interacting_dots",
     "kinesin",
     "michaelis_menten",
     "pump",
@@ -101,6 +103,49 @@ def kinesin(k_step: float = 3e5, k_back: float = 0.24, k_bind: float = 2.0) -> M
     ]
     params = {"k_step": k_step, "k_back": k_back, "k_bind": k_bind}
     return Model(jumps, params, states=["1", "2", "3", "4"])
+
+
+def gene(
+    k: float = 2.0,
+    a: float = 0.0,
+    w: float = 1.0,
+    b: float = 5.0,
+    g: float = 0.25,
+    max_M: int = 20,
+    max_P: int = 200,
+) -> Model:
+    """A gene, started with no mRNA `M` and no protein `P`. The count is of the proteins made.
+
+    Transcription has the rate k (1 + a sin wt), and the unit of time is the lifetime of an mRNA.
+    """
+    reactions = [
+        Reaction("-> M", "k*(1 + a*sin(w*t))"),
+        Reaction("M ->", "M"),
+        Reaction("M -> M + P", "b*M", count=1),
+        Reaction("P ->", "g*P"),
+    ]
+    species, params = {"M": max_M, "P": max_P}, {"k": k, "a": a, "w": w, "b": b, "g": g}
+    return Model.from_reactions(reactions, species, params, {"M": 0, "P": 0}, "2*pi/w")
+
+
+def interacting_dots(
+    e1: float = 0.0, e2: float = 0.0, U: float = 2.0, V1: float = 4.0, V2: float = 0.0
+) -> Model:
+    """Two dots side by side, whose electrons repel each other with the energy `U`, in units of kT.
+
+    Dot i has the level `ei`, and leads at ±`Vi`/2 whose tunnelling rate is 1. The counter "I1" or
+    "I2" is the net number of electrons that it gives to its right lead.
+    """
+    reactions = []
+    for i, other in ("12", "21"):
+        for lead, weight in (("-", 0), ("+", 1)):
+            energy = f"e{i} + U*n{other} {lead} V{i}/2"
+            reactions += [
+                Reaction(f"-> n{i}", f"(1 - n{i})*fermi({energy})", {f"I{i}": -weight}),
+                Reaction(f"n{i} ->", f"n{i}*fermi(-({energy}))", {f"I{i}": weight}),
+            ]
+    params = {"e1": e1, "e2": e2, "U": U, "V1": V1, "V2": V2}
+    return Model.from_reactions(reactions, {"n1": 1, "n2": 1}, params)
 
 
 def exclusion_process(

@@ -244,3 +244,22 @@ def test_entropy_and_counts_that_read_the_species():
     found = dict(zip(model.counters, rate(np.eye(4)), strict=False))
     exact = {"in": 3.0, "heat": 0.7 * 3.0, "time": 9 / 8, "entropy": 6 * np.log(3)}
     np.testing.assert_allclose([found[name] for name in exact], list(exact.values()), rtol=1e-9)
+
+
+def test_the_dots_in_equilibrium_and_apart():
+    dots = jc.examples.interacting_dots(e1=0.3, e2=-1.0, U=40.0, V1=0.0)
+    n1, n2 = dots.species.values()
+    weights = np.exp(-(0.3 * n1 - n2 + 40 * n1 * n2))
+    found = jc.long_time(dots, counter="I1").probabilities
+    np.testing.assert_allclose(found, weights / weights.sum(), rtol=1e-9)
+    current = jc.long_time(dots.with_params(e1=0.0, U=0.0, V1=4.0), counter="I1").current
+    np.testing.assert_allclose(current, np.tanh(1) / 2, rtol=1e-9)
+
+
+def test_the_exclusion_process_as_reactions():
+    reactions = [R("-> n0", "0.3*(1 - n0)"), R("n3 ->", "n3", count=1)]
+    for a, b in [("n0", "n1"), ("n1", "n2"), ("n2", "n3")]:
+        reactions += [R(f"{a} -> {b}", f"2*{a}*(1 - {b})"), R(f"{b} -> {a}", f"{b}*(1 - {a})")]
+    model = build(reactions, dict.fromkeys(["n3", "n2", "n1", "n0"], 1))
+    bits = jc.examples.exclusion_process(4, alpha=0.3, right=2.0)
+    np.testing.assert_allclose(generator(model), generator(bits))

@@ -90,6 +90,8 @@ def _combine(op: str, a: Any, b: Any) -> Any:
     value, unsure = _UFUNCS[op](a, b), np.isnan(a) | np.isnan(b)
     if op in ("+", "-"):
         return np.where(abs(value) < ROUNDING * abs(a), 0.0, value)
+    if not unsure.any():
+        return value.astype(float, copy=False)
     if op in ("*", "and"):
         return np.where(unsure, np.where((a == 0) | (b == 0), 0.0, np.nan), value)
     if op == "/":

@@ -34,12 +34,16 @@ def reachable(box: Box, reactions: Sequence[Kinetics], starts: Sequence[int]) ->
 
 
 def _search(box: Box, reactions: Sequence[Kinetics], starts: Sequence[int]) -> Iterator[np.ndarray]:
-    """A breadth-first search, which yields each state once."""
-    seen, frontier = set(starts), np.array(sorted(set(starts)), box.dtype)
-    while frontier.size:
-        yield frontier
-        found = [new for one in reactions if one.step for new in _repeat(one, frontier, seen)]
-        frontier = np.concatenate([frontier[:0], *found])
+    """Yields each state once. The reactions take turns, each with the states that are new to it."""
+    seen, batches = set(starts), [np.array(sorted(set(starts)), box.dtype)]
+    done = {reaction: 0 for reaction in reactions if reaction.step}
+    yield batches[0]
+    while waiting := [reaction for reaction in done if done[reaction] < len(batches)]:
+        for reaction in waiting:
+            for new in _repeat(reaction, np.concatenate(batches[done[reaction] :]), seen):
+                batches.append(new)
+                yield new
+            done[reaction] = len(batches)
 
 
 def _repeat(reaction: Kinetics, codes: np.ndarray, seen: set[int]) -> Iterator[np.ndarray]:
@@ -58,6 +62,7 @@ def _repeat(reaction: Kinetics, codes: np.ndarray, seen: set[int]) -> Iterator[n
                 f"The reactions reach at least {len(seen):,} states, of the {allowed} that the "
                 f"largest numbers allow, and the limit is {MAX_STATES:,}. Lower those in `species`."
             )
-        yield targets[new]
+        if new.any():
+            yield targets[new]
         codes = targets[new[:, -1], -1]
         length = max(min(2 * length, BATCH // max(codes.size, 1)), 1)
