@@ -62,6 +62,9 @@ MESSAGES = {
     "`breakpoints`; if the model is stiff, give solver=diffrax.Kvaerno5(); else raise max_steps.",
     Status.NOT_CONVERGED: "The iteration for the long-time state did not converge: the model is "
     "too large to factorise and relaxes too slowly. Raise max_steps or rtol, or use jc.solve.",
+    Status.SLOW: "The model relaxes over a billion times more slowly than it jumps or is driven, "
+    "and is too large for a method that could resolve that. Treat the parts that the slow jumps "
+    "join as separate models, or speed those jumps up.",
     Status.CANCELLED: "Counted jumps go back and forth so fast that their net count is lost in "
     "rounding. Count the same flow at a slow jump instead.",
     Status.SPIKE: "A rate has a peak near t = {t:.6g} that is too narrow to sample exactly. Add "

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     SPIKE = enum.auto()  # sampling met a rate above its bound
     STOPPED = enum.auto()  # `diffeqsolve` did not reach the end
     STIFF = enum.auto()  # an explicit_only job needs the implicit stepper
+    SLOW = enum.auto()  # an iteration cannot see the slowest relaxation
 
 
 class Method(enum.IntFlag):

@@ -1,5 +1,6 @@
 """Joint cumulants of several counters, from the cumulants of their combinations."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._display import Table
+from .._engine.jobs.cancellation import Unjudged
 from .._engine.jobs.evolve import Evolve
 from .._engine.jobs.job import Job
 from .._engine.launch import launch
@@ -135,17 +137,19 @@ def polarise(job: Job, problem: Problem, directions: Array, place: Any) -> tuple
     ])  # fmt: skip
     totals = points.sum(1)
 
-    def along(direction: Array) -> tuple[Array, Report]:
+    def along(job: Job, direction: Array) -> tuple[Array, Report]:
         (cumulants, _), report = run(job, problem._replace(direction=direction))
         return cumulants.reshape(-1, order + 1), report
 
     # Counters of very different sizes would drown each other, so each is scaled first.
-    pure, first = jax.vmap(along)(directions)
+    pure, first = jax.vmap(functools.partial(along, job))(directions)
     degrees = np.arange(min(order, 2), order + 1)
-    sizes = (abs(jax.lax.stop_gradient(pure[:, -1, degrees])) ** (1 / degrees)).max(1)
-    sizes = jnp.maximum(sizes, 1e-4 * abs(jax.lax.stop_gradient(pure[:, -1, 1])))
-    sizes = jnp.where(sizes > 0, sizes, 1).astype(pure.dtype)
-    mixed, second = jax.vmap(along)((points / sizes).astype(pure.dtype) @ directions)
+    largest = abs(jax.lax.stop_gradient(pure)).max(1)
+    sizes = jnp.maximum((largest[:, degrees] ** (1 / degrees)).max(1), 1e-4 * largest[:, 1])
+    still, sizes = sizes == 0, jnp.where(sizes > 0, sizes, 1).astype(pure.dtype)
+    unjudged = Unjudged(job.order, job.counter, job.options, job.gauged, job)
+    combinations = (points / sizes).astype(pure.dtype) @ directions
+    mixed, second = jax.vmap(functools.partial(along, unjudged))(combinations)
     pascal = np.array(
         [[math.comb(a, b) for b in range(order + 1)] for a in range(order + 1)], float
     )
@@ -156,6 +160,8 @@ def polarise(job: Job, problem: Problem, directions: Array, place: Any) -> tuple
     for total in range(1, order + 1):
         own = points[totals == total]
         values = mixed[..., total].T @ (weights[totals == total].T / math.factorial(total))
+        # A count that does not vary is correlated with nothing.
+        values -= jax.lax.stop_gradient(values * ((own > 0) & still & (order > 1)).any(1))
         found = found.at[:, *own.T].set((values * (sizes**own).prod(1)).astype(pure.dtype))
     for i, alone in enumerate(np.eye(size, dtype=int)):
         found = found.at[:, *np.outer(alone, np.arange(order + 1))].set(pure[i])

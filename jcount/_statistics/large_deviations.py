@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.jobs.long_time import Limit
+from .._engine.jobs.long_time import Currents, Limit
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options
 from .._engine.problem import Problem, take_apart
@@ -16,7 +16,9 @@ from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, largest_weight, pose, read_reals
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 400  # enough to find s among 30 decades, and then to bisect to its last digit
+FLAT = 1e-9  # of θ″(0): a drive has let θ′ reach its limit if θ″ is below this, far from s = 0
+FAR = 20  # the |sw| that is far
 
 
 def scgf(model: Model, s: Any, *, counter: Counter = None, **settings: Unpack[Settings]) -> Array:
@@ -27,8 +29,14 @@ def scgf(model: Model, s: Any, *, counter: Counter = None, **settings: Unpack[Se
     4.0
     """
     index, problem = pose(model, counter)
-    job = Limit(0, index, read_options(settings))
+    # Under a drive, θ′ and θ″ tell how much rounding θ can bear where it passes through 0.
+    job = _job(model, 2 if model.scheme.timing else 0, index, settings)
     return launch(_on_fields, job, problem, read_reals(s, "`s`"))[0]
+
+
+def _job(model: Model, order: int, index: int | None, settings: Settings) -> Limit:
+    """Constant rates are balanced, which may tilt any jump."""
+    return Limit(order, index, read_options(settings), gauged=not model.scheme.timing)
 
 
 def _expand(job: Limit, problem: Problem, s: Array) -> tuple[Array, Report]:
@@ -38,7 +46,7 @@ def _expand(job: Limit, problem: Problem, s: Array) -> tuple[Array, Report]:
 
 def _on_fields(job: Limit, problem: Problem, s: Array) -> tuple[Array, Report]:
     values, report = jax.vmap(lambda s: _expand(job, problem, s))(s.ravel())
-    return values.reshape(s.shape), report
+    return values[:, 0].reshape(s.shape), report
 
 
 def rate_function(
@@ -51,7 +59,7 @@ def rate_function(
     [inf, 2.0, 0.0]
     """
     index, problem = pose(model, counter)
-    job = Limit(2, index, read_options(settings))
+    job = _job(model, 2, index, settings)
     weight = largest_weight(model, counter, 1.0 if model.period is None else model.period)
     return launch(_on_currents, job, problem, read_reals(currents, "`currents`"), weight)[0]
 
@@ -66,9 +74,12 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def _saddle(job: Limit, problem: Problem, current: Array, weight: Array) -> _Search:
+def _saddle(
+    job: Limit, problem: Problem, current: Array, weight: Array, ends: Array, unit: Array
+) -> _Search:
     """The s with θ′(s) = `current`, by Newton's method inside a bracket."""
-    precision = 100 * job.options.eps
+    precision, driven = 100 * job.options.eps, bool(problem.model.scheme.timing)
+    outside = jnp.maximum(ends[0] - current, current - ends[1]) > precision * abs(current)
 
     def step(search: _Search) -> _Search:
         s, (theta, slope, bend), report = search.s, *_expand(job, problem, search.s)
@@ -77,12 +88,12 @@ def _saddle(job: Limit, problem: Problem, current: Array, weight: Array) -> _Sea
         value = abs(s * current - theta)
         found = (gap**2 <= precision * value * bend) | (abs(gap) <= precision * abs(current))
         found |= (high - low) * abs(gap) <= precision * value  # at a kink of θ
-        # θ′ has come to the end of its range, with `current` still past it.
-        flat = (bend <= 1e-9 * noise) & (abs(gap) > 1e7 * bend * abs(s))
-        beyond = flat & ~found & jnp.isinf(high - low)
+        # A drive may allow what no instant does. Then θ′ must first come to the end of its range.
+        flat = (bend <= FLAT * noise) & (abs(gap) > 1e7 * bend * abs(s)) & (abs(s) * unit >= FAR)
+        beyond = outside & (flat & ~found & jnp.isinf(high - low) | (not driven))
         # θ grows exponentially in s × weight, so a long step would overshoot by far.
         reach = jnp.where(
-            weight > 0, 2 / weight + abs(s) / 4, jnp.where(s == 0, np.inf, 9 * abs(s))
+            weight > 0, 2 / weight + abs(s) / 4, jnp.where(s == 0, 1 / unit, 9 * abs(s))
         )
         new = s + jnp.clip(gap / jnp.maximum(bend, 0), -reach, reach)
         new = jnp.where((new > low) & (new < high), new, (low + high) / 2)
@@ -100,9 +111,12 @@ def _on_currents(
     leaves, layout = take_apart(problem)
     still = layout.rebuild(lax.stop_gradient(leaves))
     dtype = job.options.dtype
+    limits, _ = run(Currents(0, job.counter, job.options, job.gauged), still._replace(gauge=None))
 
     def transform(current: Array) -> tuple[Array, Report]:
-        search = _saddle(job, still, lax.stop_gradient(current), jnp.asarray(weight, dtype))
+        search = _saddle(
+            job, still, lax.stop_gradient(current), jnp.asarray(weight, dtype), *limits
+        )
         (theta, slope, bend), report = _expand(job, problem, search.s)
         value, gap = search.s * current - theta, current - slope
         # The last Newton correction is negligible, but it carries the second derivatives.

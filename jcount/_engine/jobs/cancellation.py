@@ -4,12 +4,20 @@ The net count is then a small difference of large terms. Their rounding is estim
 that it may spoil fails. A direct call tries again in the model's spanning tree gauge.
 """
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..equation.generator import State
-from ..equation.rate_scales import RateScales
+from ..equation.generator import Instant, State
+from ..equation.rate_scales import PROBES, RateScales
+from ..equation.tilt import weights
+from ..lanes import Lanes, select
+from ..linalg.paths import Paths
+from ..problem import Problem
 from ..report import Method, Report, Status
 from ..steppers.extrapolation import ExtrapolatedEuler
 from .job import Job
@@ -17,14 +25,14 @@ from .job import Job
 # The relative rounding at which a gauge is tried, and at which a result fails.
 LIMITS = {"float64": (1e-7, 1e-4), "float32": (1e-3, 3e-2)}
 MAGNIFICATION = ExtrapolatedEuler.rounding / 4, 4  # typical, by implicit steps and by the others
-LEAST_RATE = 1e-6  # of the traffic: a growth rate passes through 0, and is then judged beside this
+BURST = 10  # times its value at a time asked for, from which a rate is not seen there
 
 
 def weigh_rounding(
     scales: RateScales, report: Report, states: State, ts: Array, spans: Array | None
 ) -> Report:
     """Add the `rounding`, from the states at the times `ts`, after counting for `spans`."""
-    generator, options = scales.generator, scales.lanes.options
+    generator = scales.generator
     if (
         generator.length < 3 and not generator.tilted
     ) or scales.lanes.problem.modulation is not None:
@@ -32,14 +40,120 @@ def weigh_rounding(
     now, (K, psi), spans = lax.stop_gradient((generator.at(ts), states, spans))
     p = abs(psi[:, 0]) / abs(psi[:, 0]).sum(1, keepdims=True)
     traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
+    if scales.timing and _has_both_signs(scales):
+        bursts = _bursts(scales, now.rates.min(0), scales.span[None] if spans is None else spans)
+        traffic += lax.stop_gradient(bursts / scales.span if spans is None else bursts)
     size = abs(K[:, :3]).max(1)
-    if generator.tilted:  # F is a number of size 1 beside its scale
-        size += 1 if spans is not None else LEAST_RATE * traffic
-    gain = jnp.where(report.method & int(Method.IMPLICIT), *MAGNIFICATION) * options.eps
+    if generator.tilted and spans is not None:  # F is a number of size 1 beside its scale
+        size += 1
     # A count that is still exactly zero at a time has not been rounded.
-    part = (gain * jnp.where(traffic * size > 0, traffic / size, 0).max(0)).astype(options.dtype)
+    return judge(scales, report, jnp.where(traffic * size > 0, traffic / size, 0).max(0))
+
+
+def judge(scales: RateScales, report: Report, ratio: Array) -> Report:
+    """Add the `rounding` of terms that are `ratio` times as large as their sum."""
+    options = scales.lanes.options
+    gain = jnp.where(report.method & int(Method.IMPLICIT), *MAGNIFICATION) * options.eps
+    part = lax.stop_gradient(gain * ratio).astype(options.dtype)
     return report._replace(rounding=part).fail(part > LIMITS[options.dtype][1], Status.CANCELLED)
 
 
 def is_doubtful(job: Job, report: Report) -> Array:
     return lax.stop_gradient(report.rounding) > LIMITS[job.options.dtype][0]
+
+
+def _has_both_signs(scales: RateScales) -> bool:
+    """Whether some weights may cancel others."""
+    w = weights(scales.lanes, scales.start[None])
+    return not isinstance(w, np.ndarray) or w.min() < 0 < w.max()
+
+
+def _bursts(scales: RateScales, seen: Array, spans: Array) -> Array:
+    """A bound on the counted jumps that cancel within the `spans`, by rates far above those `seen`.
+
+    It samples the rates across the run and after each switch. No probability is known there, but
+    none is above 1, and a state is left no more often than it is entered.
+    """
+    generator, start = scales.generator, scales.start
+    lefts = [start + scales.span * np.arange(len(PROBES), dtype=start.dtype)[:, None] / len(PROBES)]
+    repeats = [0 * lefts[0]]
+    for times, repeat, _ in scales.breakpoints.recurrences:
+        lefts.append(
+            jnp.maximum(times, start) if repeat is None else start + (times - start) % repeat
+        )
+        repeats.append(0 * times + (0 if repeat is None else repeat))
+    left, repeat = lax.stop_gradient((jnp.concatenate(lefts), jnp.concatenate(repeats)))
+
+    def sample(total: Array, segment: tuple[Array, Array]) -> tuple[Array, None]:
+        left, repeat = segment
+        length = scales.breakpoints.end(left, left + scales.span / len(PROBES)) - left
+        now = generator.at((left + float(PROBES[3, 0]) * length)[None])
+        now = lax.stop_gradient(jax.tree.map(lambda x: x[0], now))
+        tilt = lax.stop_gradient(generator.tilt(now))
+        entered, escape = generator.gains(Instant(now.rates, tilt)), generator.escape(now.rates)
+        p = jnp.ones_like(escape)
+        for _ in range(2):
+            p = jnp.where(escape > 0, jnp.minimum(abs(entered(p)) / escape, 1), 1)
+        flux = generator.flux(jnp.where(now.rates > BURST * seen, now.rates, 0), p)
+        flow = flux * tilt.factor[min(1, generator.length - 1)].real * (1 - counted.dwells)
+        passed = jnp.maximum(start + spans - left, 0)
+        turns = jnp.where(repeat > 0, jnp.ceil(passed / repeat), 1)
+        cancelled = abs(flow).sum(0) - abs(flow.sum(0))
+        exposure = lax.stop_gradient(turns * jnp.minimum(passed, length))
+        return total + jnp.where(exposure > 0, cancelled * exposure, 0), None
+
+    counted = generator.tables.counted
+    return lax.scan(sample, jnp.zeros_like(spans), (left, repeat))[0]
+
+
+def excuse_conserved(scales: RateScales, report: Report, rates: Array) -> tuple[Array, Report]:
+    """A count that is 0 around every cycle has cumulant `rates` of exactly 0, and none is lost."""
+    lanes = scales.lanes
+    if lanes.scheme.network.weights.timing or not _has_both_signs(scales):
+        return rates, report
+    doubtful = report.rounding > LIMITS[lanes.options.dtype][0]
+
+    def conserved(w: Array, possible: Array) -> Array:
+        paths, dwells = Paths(scales.generator, possible), lanes.tables.counted.dwells
+        states = paths.reached(None) if lanes.problem.tilt is None else True
+        states = jnp.broadcast_to(states & doubtful, (paths.size, lanes.count))
+        grows = lax.map(lambda w: paths.unbounded(w, states), jnp.stack([w, -w]))
+        return doubtful & ~grows.any(0) & (w * dwells == 0).all(0)
+
+    w = weights(lanes.untilted(), scales.start[None])[0] + lanes.zero
+    known = lax.stop_gradient((w, possible_rates(scales)))
+    exact = lax.cond(doubtful.any(), conserved, lambda *_: doubtful, *known)
+    return rates - lax.stop_gradient(rates * exact), select(exact, _forgiven(report), report)
+
+
+def possible_rates(scales: RateScales) -> Array:
+    """Positive for each rate that is not known to be 0 at all times."""
+    parts = scales.lanes.scheme.network.rates.parts
+    varying = np.concatenate([np.full(part.shape, part.timing > 0).ravel() for part in parts])
+    return jnp.where(varying[:, None], 1, scales.peak)
+
+
+def _forgiven(report: Report) -> Report:
+    status = jnp.where(report.status == int(Status.CANCELLED), 0, report.status)
+    return report._replace(status=status, rounding=jnp.zeros_like(report.rounding))
+
+
+@dataclasses.dataclass(frozen=True)
+class Unjudged(Job):
+    """The job `inner`, for a combination of counters that are each judged alone. It may cancel
+    altogether, but its rounding is no more than theirs."""
+
+    inner: Any = None
+
+    def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
+        return self.inner.shapes(problem)
+
+    def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
+        values, report = dataclasses.replace(self.inner, options=self.options).run(lanes)
+        return values, _forgiven(report)
+
+    def cost(self, lanes: Lanes) -> Array | None:
+        return self.inner.cost(lanes)
+
+    def floats(self, problem: Problem) -> int:
+        return self.inner.floats(problem)

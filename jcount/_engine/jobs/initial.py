@@ -6,6 +6,7 @@ from jax import Array, lax
 from ..cpu.operations import placed
 from ..equation.rate_scales import RateScales
 from ..lanes import Lanes, at_index
+from ..linalg.paths import Paths
 from ..linalg.solvers import Stationary
 from ..problem import Problem
 from ..report import Report, Status
@@ -25,6 +26,12 @@ def given(lanes: Lanes, report: Report) -> tuple[Array, Report]:
     return p / scheme.trace(p), report.fail(~scheme.is_state(p), Status.BAD_START)
 
 
+def reached(paths: Paths, lanes: Lanes, report: Report) -> tuple[Array, Report]:
+    """The states that the model can ever be in. No other may set the growth of a tilted one."""
+    p, report = given(lanes, report) if lanes.scheme.start == "given" else (None, report)
+    return paths.reached(p), report
+
+
 def uniform(lanes: Lanes) -> Array:
     """Equal probabilities, for an iteration that forgets its start."""
     size = len(lanes.scheme.states)
@@ -37,4 +44,5 @@ def stationary(scales: RateScales, report: Report) -> tuple[Stationary, Report]:
     now = scales.generator.at(ts)
     found, report = Stationary(scales.generator, at_index(now, 0)), scales.check(report, now, ts)
     report = report.fail(~found.unique, Status.NOT_UNIQUE, lax.stop_gradient(ts[0]))
+    report = report.fail(found.unresolved, Status.SLOW)
     return found, report.fail(jnp.isnan(found.p).any(0), Status.NOT_CONVERGED)

@@ -16,10 +16,18 @@ RESTART_COST = 100  # counted for each restart, so that repeated breakdowns reac
 ROUNDINGS = 8  # of x, below which no residual can fall
 
 
-def solve(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: int) -> Array:
+def solve(matvec: Callable[[Array], Array], b: Array, rtol: Any, limit: int) -> Array:
     """The x with `matvec(x) = b` in each lane, or NaN where it was not found."""
     iterate = functools.partial(_restarted, rtol=rtol, limit=limit)
     return lax.custom_linear_solve(matvec, b, iterate, iterate)
+
+
+def ripple(size: int, dtype: Any, seed: int = 0) -> Array:
+    """A column of numbers that look random between −1/2 and 1/2, from a hash of their index."""
+    x = jnp.arange(size, dtype=jnp.uint32)[:, None] + np.uint32(1 + seed * size)
+    for _ in range(3):
+        x = (x ^ (x >> 15)) * np.uint32(0x9E3779B1)  # 2³² over the golden ratio
+    return x.astype(dtype) / 2.0**32 - 0.5
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -30,7 +38,7 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: int) -> Array:
+def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: Any, limit: int) -> Array:
     """The recurrence's residual drifts from the true one, which therefore has the last word."""
     size = abs(b).max(0)
     b = _ratio(b, size)
@@ -53,10 +61,8 @@ def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: float, limit: i
 
 def _bicgstab(matvec: Callable[[Array], Array], b: Array, goal: Array) -> tuple[Array, Any]:
     # A sparse b would be a poor shadow residual: it soon stands at right angles to the others.
-    index = jnp.arange(len(b), dtype=goal.dtype)[:, None]
-    ripple = index**2 * 0.6180339887498949  # the golden ratio, whose multiples never repeat
-    ripple = (ripple - jnp.floor(ripple) - 0.5) * jnp.sqrt(_dot(b, b).real / len(b))
-    shadow, matvec = stored(b + ripple.astype(b.dtype)), storing(matvec)
+    noise = ripple(len(b), goal.dtype, 1) * jnp.sqrt(_dot(b, b).real / len(b))
+    shadow, matvec = stored(b + noise.astype(b.dtype)), storing(matvec)
 
     def step(carry: tuple) -> tuple:
         (x, r, p, rho, norm), count = carry

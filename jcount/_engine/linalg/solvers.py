@@ -15,6 +15,9 @@ STEP_RESIDUAL = {"float64": 1e-12, "float32": 1.2e-5}  # tight, since extrapolat
 STEP_ITERATIONS = 2000  # after which a shorter step, being better conditioned, is cheaper
 STEADY_RESIDUAL = 1e-2  # of rtol, since the error is the residual times a condition number
 STEADY_ITERATIONS = 20_000  # unless `max_steps` is given
+PROBE_RESIDUAL = 1e-3  # over √n, which is the part of a random vector that lies along one mode
+STEADY_ERROR = {"float64": 1e-7, "float32": 1e-3}  # that a residual may cause in a slow mode
+ROUNDING_ERROR = {"float64": 1e-6, "float32": 3e-2}  # that its rounding may, before a solve fails
 
 Solver = Callable[[Array], Array]
 
@@ -26,9 +29,11 @@ def _factorise(generator: Generator, now: Instant, h: Any, leak: Array) -> Solve
     return eliminate(generator.tables.band, generator.lanes.scheme.graph.band[1], gains, leak)
 
 
-def resolvent(generator: Generator, now: Instant, h: Array, rho: Any) -> Callable[..., Array]:
-    """A solver for (1 + h(ρ − L₀)) x = b, which takes b and a guess."""
-    leak = jnp.ones((generator.size, 1), h.dtype) + h * rho  # the sums of the columns
+def resolvent(
+    generator: Generator, now: Instant, h: Array, rho: Any, identity: int = 1
+) -> Callable[..., Array]:
+    """A solver for (`identity` + h(ρ − L₀)) x = b, which takes b and a guess."""
+    leak = jnp.full((generator.size, 1), identity, h.dtype) + h * rho  # the sums of the columns
     if generator.tilted:
         growth = generator.tilt(now).factor[0] * generator.counted_rates(now.rates)
         leak = leak - h * generator.tables.counted.leave.total(growth)
@@ -36,8 +41,8 @@ def resolvent(generator: Generator, now: Instant, h: Array, rho: Any) -> Callabl
         solve = _factorise(generator, now, h, leak)
         return lambda b, guess: solve(b)
     gains, escape = generator.gains(now, stored), stored(generator.escape(now.rates))
-    diagonal = 1 + h * (rho + escape)
-    jacobi = stored(1 / lax.stop_gradient(1 + h * (abs(rho) + escape)))
+    diagonal = identity + h * (rho + escape)
+    jacobi = stored(1 / lax.stop_gradient(identity + h * (abs(rho) + escape)))
     # leakᵀx = Σb follows from the system. Adding it lifts the small eigenvalue of a long step.
     lift = lax.stop_gradient(h * escape / abs(leak).sum(0))
 
@@ -54,7 +59,7 @@ def resolvent(generator: Generator, now: Instant, h: Array, rho: Any) -> Callabl
 
 class Stationary:
     """The stationary state `p` of an untilted generator, NaN where it was not found, and solvers
-    among the vectors of zero trace."""
+    among the vectors of zero trace. They cannot be trusted where a mode is `unresolved`."""
 
     def __init__(self, generator: Generator, now: Instant) -> None:
         self.generator, self.now = generator, now
@@ -62,6 +67,10 @@ class Stationary:
         self.speed = jnp.where(fastest > 0, fastest, 1)
         ones = stored(jnp.ones((generator.size, len(fastest)), fastest.dtype))
         if generator.tables.band is None:
+            condition = self._condition(ones)
+            options = generator.lanes.options
+            self.unresolved = ~(condition * options.eps < ROUNDING_ERROR[options.dtype])
+            self.residual = STEADY_ERROR[options.dtype] / condition
             self.solve, guess = self.shifted(0.0), ones / generator.trace(ones)
             flow = generator.gains(now, stored)(guess) - generator.escape(now.rates) * guess
             self.p = guess + self.solve(flow)
@@ -70,7 +79,7 @@ class Stationary:
         # Every solve is pinned at one state. A likely one keeps rounding from being magnified.
         slight = float(jnp.finfo(ones.dtype).eps) ** 2 * ones
         rough = _factorise(generator, lax.stop_gradient(now), 1 / self.speed, slight)(slight)
-        self.pin = _first_largest(rough)
+        self.pin, self.unresolved = first_largest(rough), jnp.zeros(len(fastest), bool)
         self.solve, self.p = self._pinned(0.0)
         self.unique = jnp.isfinite(self.p).all(0)  # a second closed class gives a zero pivot
 
@@ -79,15 +88,36 @@ class Stationary:
         generator, options = self.generator, self.generator.lanes.options
         if generator.tables.band is not None:
             return self._pinned(z)[0]
-        gains, escape = generator.gains(self.now, stored), stored(generator.escape(self.now.rates))
+        matvec, jacobi = self._scaled(self.now, z)
+        rtol = jnp.minimum(options.tolerance(generator.length - 1) * STEADY_RESIDUAL, self.residual)
+        rtol = jnp.where(self.unresolved, 1, jnp.maximum(rtol, options.finest))  # no futile work
+        limit = options.max_steps or STEADY_ITERATIONS
+        return lambda b: bicgstab.solve(matvec, jacobi * b, rtol, limit)
+
+    def _scaled(self, now: Instant, z: Any) -> tuple[Solver, Array]:
+        """z − L₀, scaled to a diagonal of 1 and with its zero eigenvalue lifted; and that scale."""
+        generator = self.generator
+        gains, escape = generator.gains(now, stored), stored(generator.escape(now.rates))
         jacobi = stored(1 / lax.stop_gradient(z + jnp.where(escape > 0, escape, self.speed)))
 
         def matvec(x: Array) -> Array:
             return jacobi * ((z + escape) * x - gains(x)) + generator.trace(x) / len(x)
 
-        rtol = max(options.tolerance(generator.length - 1) * STEADY_RESIDUAL, options.finest)
-        limit = options.max_steps or STEADY_ITERATIONS
-        return lambda b: bicgstab.solve(matvec, jacobi * b, rtol, limit)
+        return matvec, jacobi
+
+    def _condition(self, ones: Array) -> Array:
+        """About how many times its residual a Krylov solution may err; NaN if too many to tell.
+
+        A slow mode hardly shows in the residual of a problem that has a moderate solution. Random
+        signs drive every mode alike, and their solution is as large as the slowest is slow.
+        """
+        now = lax.stop_gradient(self.now._replace(tilt=self.generator.tilt(self.now)))
+        signs = bicgstab.ripple(len(ones), ones.dtype) * 12**0.5 * ones
+        limit = self.generator.lanes.options.max_steps or STEADY_ITERATIONS
+        x = bicgstab.solve(
+            self._scaled(now, 0.0)[0], signs, PROBE_RESIDUAL / len(ones) ** 0.5, limit
+        )
+        return jnp.sqrt((x * x).sum(0))
 
     def _pinned(self, z: Any) -> tuple[Solver, Array]:
         solve = _factorise(self.generator, self.now, 1 / self.speed, self.pin + z / self.speed)
@@ -103,7 +133,7 @@ class Stationary:
     def _disconnected(self) -> Array:
         """Whether rates of zero cut some state off from the likeliest one."""
         now = lax.stop_gradient(self.now)
-        gains, likeliest = self.generator.gains(now, stored), _first_largest(jnp.nan_to_num(self.p))
+        gains, likeliest = self.generator.gains(now, stored), first_largest(jnp.nan_to_num(self.p))
         reached = jnp.where((now.rates == 0).any(0), likeliest, 1)
 
         def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -115,7 +145,7 @@ class Stationary:
         return (reached == 0).any(0)
 
 
-def _first_largest(x: Array) -> Array:
+def first_largest(x: Array) -> Array:
     """1 at the largest entry of each lane, and 0 elsewhere."""
     x = lax.stop_gradient(x)
     index = jnp.arange(len(x), dtype=jnp.int32)[:, None]

@@ -1,0 +1,76 @@
+"""Longest paths through the jumps that can happen, by Bellman and Ford's relaxation.
+
+They answer exactly what no size of a number can: which states are ever reached, and whether a
+count can grow without bound.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._model.structure.scheme import Scheme
+from ..equation.generator import Generator
+
+CYCLE_ROUNDINGS = 1000  # of its weights, within which a cycle adds nothing to the count
+
+
+class Paths:
+    """The jumps whose `rates` [channel, lane] are positive."""
+
+    def __init__(self, generator: Generator, rates: Array) -> None:
+        uncounted, counted = generator.tables.uncounted, generator.tables.counted
+        self.size, self.scheme, self.counted = generator.size, generator.lanes.scheme, counted
+        self.rates = rates = lax.stop_gradient(rates)
+        parts = counted.rate, uncounted.table, uncounted.spill
+        rows = jnp.tile(jnp.arange(self.size, dtype=jnp.int32), len(uncounted.table.scale))
+        self.source = jnp.concatenate([part.column.ravel() for part in parts])
+        self.target = jnp.concatenate([counted.target, rows, uncounted.spill_row])
+        self.open = jnp.concatenate([x.weigh(rates).reshape(-1, rates.shape[1]) for x in parts]) > 0
+
+    def reached(self, start: Array | None) -> Array:
+        """Which states can follow the probabilities `start`, or with None lie in a closed class."""
+        index = jnp.arange(self.size, dtype=self.rates.dtype)[:, None] + 0 * self.open[0]
+        joined = (self.rates > 0).all(0) & _is_irreducible(self.scheme)
+        if start is None:
+            # The state whose last descendant comes first is reached again from all of them.
+            last = jnp.where(joined, 0, index)
+            last, _ = self._relax(last, 0, self.target, self.source)
+            start = index == last.min(0)
+        marks = jnp.where(joined | (start > 0), 0 * index, -np.inf)
+        return self._relax(marks, 0, self.source, self.target)[0] == 0
+
+    def unbounded(self, w: Any, reached: Array) -> Array:
+        """Whether the counted weights `w` have a positive sum around a cycle that is `reached`."""
+        w = w - CYCLE_ROUNDINGS * float(jnp.finfo(self.rates.dtype).eps) * abs(w)
+        lengths = jnp.pad(lax.stop_gradient(w), ((0, len(self.source) - len(w)), (0, 0)))
+        marks = jnp.where(reached, jnp.zeros((), self.rates.dtype), -np.inf)
+        return self._relax(marks, lengths, self.source, self.target)[1]
+
+    def _relax(self, first: Array, lengths: Any, source: Array, target: Array) -> tuple[Any, Any]:
+        """The most that a path brings to each state, and whether that has no limit."""
+        lengths = jnp.where(self.open, lengths, -np.inf).astype(first.dtype)
+
+        def sweep(carry: tuple) -> tuple:
+            old, _, _, count = carry
+            new = old.at[target].max(old[source] + lengths)
+            growing = (new > old).any(0)
+            # If every state has gained, each path can be extended backwards for ever.
+            cycle = (count >= self.size) | ((new > first) | (new == -np.inf)).all(0)
+            return new, growing, growing & cycle, count + 1
+
+        going = jnp.ones(first.shape[1], bool)
+        end = lax.while_loop(lambda c: (c[1] & ~c[2]).any(), sweep, (first, going, ~going, 0))
+        return end[0], end[2]
+
+
+@functools.lru_cache(maxsize=16)
+def _is_irreducible(scheme: Scheme) -> bool:
+    from scipy.sparse import csgraph, csr_matrix
+
+    network, size = scheme.network, len(scheme.states)
+    keep = network.rate.scale != 0
+    jumps = csr_matrix((keep[keep], (network.source[keep], network.target[keep])), (size, size))
+    return bool(csgraph.connected_components(jumps, connection="strong")[0] == 1)

@@ -1,0 +1,174 @@
+"""The largest eigenvalue θ of a constant tilted generator, by Noda's inverse iteration.
+
+The generator is balanced: a jump j → i gets the factor exp(sw + uᵢ − uⱼ), which changes no
+eigenvalue. As eᵘ nears the left eigenvector this is Doob's transform, whose columns all sum to θ,
+and elimination again needs no subtraction. Only u is held, so no tilt overflows unless θ does.
+Every jump must be among the counted ones, as in a `gauged` job.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..equation import series
+from ..equation.generator import Generator, Instant
+from ..equation.tilt import Tilt, weights
+from ..lanes import select
+from .solvers import first_largest, resolvent
+
+MILD = 16  # the largest |sw| to begin with. A stronger tilt is reached by doubling s and u
+GRID = 4096  # roundings, to whose multiples u is kept: fast jumps then share one u exactly
+MARGIN = 100  # times √ε: the part of each step that is held back, to stay above θ
+SLOW = 1 / 8  # a step of over this part of the last shows that convergence has not set in
+BOLDER = 4  # the factor by which a trial shift grows when it succeeds, and shrinks when it fails
+GROWTH = 1e-5  # over ε: the most that a trial solve may grow, since its rounding grows alike
+KRYLOV_LEAST = 1e4  # roundings of the fastest rate, below which no residual shows a shift
+ITERATIONS = 20_000  # unless `max_steps` is given
+
+
+class Balance(NamedTuple):
+    """The iteration's state. It has reached `part` of the counting field."""
+
+    u: Array
+    part: Array
+    high: Array  # an upper bound on θ, after Collatz and Wielandt
+    step: Array  # by which Noda's iteration last lowered it
+    trial: Array  # a longer step, to be tried next if `bold`
+    bold: Array
+    pin: Array  # 1 at the likeliest state of Doob's process
+    done: Array
+
+
+class Perron:
+    """The eigenproblem of the constant `rates`, among the states that are `reached`."""
+
+    def __init__(self, generator: Generator, rates: Array, reached: Array) -> None:
+        self.generator, self.rates, self.reached = generator, rates, reached
+        self.counted, lanes = generator.tables.counted, generator.lanes
+        self.w = weights(lanes, lanes.zero[None])[0]
+        self.exponent = self.w * lanes.read("tilt")[0]
+        self.info: Any = jnp.finfo(rates.dtype)
+        self.margin = MARGIN * float(self.info.eps) ** 0.5
+        speed = lax.stop_gradient(generator.tables.fastest(rates))
+        self.speed = jnp.where(speed > 0, speed, 1)
+        self.krylov = generator.tables.band is None
+        least = KRYLOV_LEAST * self.info.eps if self.krylov else self.info.tiny**0.5
+        self.least = float(least) * self.speed
+
+    def balanced(self, u: Array, part: Any = 1, among: Any = True) -> Instant:
+        """The generator at `part` of the counting field, with the jumps from the states `among`."""
+        counted, dwells = self.counted, self.counted.dwells
+        x = part * self.exponent + (u[counted.target] - u[counted.rate.column])
+        x = jnp.where(jnp.broadcast_to(among, u.shape)[counted.rate.column], x, 0)
+        # A jump of rate 0 is never balanced, and its factor must not overflow.
+        idle = self.generator.counted_rates(self.rates) == 0
+        power = jnp.where(dwells, 0, x)
+        power = jnp.where(idle, jnp.minimum(power, math.log(self.info.max) / 2), power)
+        gain, first = jnp.exp(power), jnp.where(dwells, x, jnp.expm1(power))
+        scaled, orders = self.w / self.generator.unit, range(1, self.generator.length)
+        rest = [
+            gain * jnp.where(dwells, scaled * (k == 1), scaled**k / math.factorial(k))
+            for k in orders
+        ]
+        tilt = Tilt(jnp.stack([first, *rest]), jnp.where(counted.moves, gain, first))
+        return Instant(self.rates, tilt)
+
+    def _growth(self, now: Any) -> Array:
+        """What each jump or dwell adds to the sum of its column."""
+        return now.tilt.factor[0] * self.generator.counted_rates(now.rates)
+
+    def _solvers(self, now: Instant, shift: Array) -> tuple[Callable, Callable]:
+        """For (shift − L) x = b, and for its transpose."""
+        invert = resolvent(self.generator, now, jnp.ones_like(self.speed), shift, identity=0)
+        zero = jnp.zeros(self.reached.shape, shift.dtype)
+        transpose = jax.vjp(lambda b: invert(b, zero), zero)[1]
+        return lambda b: invert(b, zero), lambda b: transpose(b)[0]
+
+    def balance(self) -> Balance:
+        """Iterate until the bound has met θ.
+
+        With y = (σ − L)⁻ᵀ 1 positive, θ lies between σ − n/max y and σ − 1/max y. Far from θ those
+        steps are short, so a longer one is tried in between, and kept if its y is positive too.
+        """
+        reached, leave, eps = self.reached, self.counted.leave, float(self.info.eps)
+        ones, tolerance = reached.astype(self.rates.dtype), self.margin**2 / MARGIN
+        tolerance = self.margin / MARGIN if self.krylov else tolerance
+        limit = self.generator.lanes.options.max_steps or ITERATIONS
+
+        def largest(x: Array) -> Array:
+            return jnp.where(reached, x, -np.inf).max(0)
+
+        def iterate(carry: tuple[Balance, Array]) -> tuple[Balance, Array]:
+            old, count = carry
+            now: Any = lax.stop_gradient(self.balanced(old.u, old.part, reached))
+            growth, fresh = self._growth(now), old.high == np.inf
+            bound = largest(leave.total(growth + self.margin * abs(growth))) + self.least
+            high = jnp.where(fresh, bound, old.high)
+            staying = leave.total(growth * (1 - self.counted.moves))
+            low = largest(staying - self.generator.escape(now.rates))
+            drop = jnp.where(old.bold, jnp.minimum(old.trial, (high - low) * (1 - SLOW**3)), 0)
+            shift = jnp.where(reached, high - drop, self.speed)
+            right, left = self._solvers(now, shift)
+            y = jnp.where(reached, left(ones), 1)
+            top, bottom = largest(y), -largest(-y)
+            sound = (bottom > 0) & (top * drop < GROWTH / eps) & jnp.isfinite(y).all(0)
+            u = old.u + jnp.log(y / top)
+            u = jnp.where(reached, jnp.round((u - largest(u)) / (GRID * eps)) * (GRID * eps), 0)
+            pin = first_largest(jnp.where(reached, right(ones) / top * (y / top), -np.inf))
+            lower = high - drop - (1 - self.margin) / top
+            step = jnp.where(old.bold, old.step, 1 / top)
+            trial = jnp.where(old.bold, drop * jnp.where(sound, BOLDER, 1 / BOLDER), old.trial)
+            bold = ~old.bold & (step > SLOW * old.step)
+            u, lower, pin = select(sound, (u, lower, pin), (old.u, high, old.pin))
+            # Noda's own step fails only once rounding has carried the bound past θ.
+            met = (1 / top <= tolerance * abs(high) + self.least) | (top - bottom < tolerance * top)
+            met = jnp.where(sound, met, ~old.bold)
+            lost = ~sound & ~old.bold & (fresh | (self.krylov & jnp.isnan(y).any(0)))
+            lower = jnp.where(lost, np.nan, lower)
+            new = Balance(u, old.part, lower, step, jnp.maximum(trial, step), bold, pin, met)
+            doubled = begin(2 * u, 2 * old.part)
+            return select(
+                old.done, old, select(met & ~lost & (old.part < 1), doubled, new)
+            ), count + 1
+
+        def begin(u: Array, part: Array) -> Balance:
+            zero = jnp.zeros_like(part)
+            return Balance(u, part, zero + np.inf, zero + np.inf, zero, zero > 0, ones, zero > 0)
+
+        strongest = lax.stop_gradient(abs(self.exponent) * (1 - self.counted.dwells)).max(0)
+        halvings = jnp.maximum(jnp.frexp(strongest / MILD)[1], 0)
+        start = begin(0 * ones, jnp.ldexp(jnp.ones_like(self.speed), -halvings))
+        lanes = self.generator.lanes
+        return lanes.loop(lambda c: ~c[0].done & (c[1] < limit), iterate, (start, 0))[0]
+
+    def expansion(self, found: Balance) -> tuple[Array, Array, Any]:
+        """The series of θ, the probabilities of Doob's process, and its generator.
+
+        Two of Newton's steps polish θ, and so give it its derivatives through the third.
+        """
+        generator, now = self.generator, self.balanced(found.u)
+        sums = self.counted.leave.total(self._growth(now))
+        pin = found.pin * (self.speed + abs(found.high))
+
+        def newton(theta: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            theta = theta + self.least
+            right, left = self._solvers(now, theta + pin)
+            dual, psi = left(pin), series.constant(right(pin), generator.length)
+            overlap = (dual * psi[0]).sum(0)
+            rho = series.constant(theta, generator.length)
+            for k in range(1, generator.length):
+                extra = generator.counting(now, psi, k)[1]
+                source = generator.arrivals(extra) - series.coefficient(rho[:, None], psi, k)
+                rho = rho.at[k].set((dual * source).sum(0) / overlap)
+                if k < generator.length - 1:
+                    psi = psi.at[k].set(right(source - rho[k] * psi[0]))
+            theta -= (dual * found.pin).sum(0) * ((theta - sums) * psi[0]).sum(0) / overlap
+            return theta, (series.with_first(rho, theta), dual * psi[0] / overlap)
+
+        rho, p = lax.scan(newton, found.high, length=2)[1]
+        return rho[-1], p[-1], now
