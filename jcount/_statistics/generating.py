@@ -12,6 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from .._engine import memory
+from .._engine.dispatch import Plan
 from .._engine.errors import known
 from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch
@@ -58,7 +59,8 @@ def generating_function(
         values = K.real + jnp.log(jnp.exp(K - K.real) * mass) if log else jnp.exp(K) * mass
         return values.reshape(-1, *field.shape)[place]
     options, (index, problem) = read_options(settings), pose(model, counter, ts=stops)
-    return launch(on_fields, Evolve(0, index, options, keep=0), problem, field, place, bool(log))[0]
+    job = Evolve(0, index, options, Plan(options, model.scheme).exponential, keep=0)
+    return launch(on_fields, job, problem, field, place, bool(log))[0]
 
 
 def tilted_generator(

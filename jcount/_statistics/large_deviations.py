@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._engine.dispatch import Plan
 from .._engine.jobs.long_time import Currents, Limit
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options
@@ -35,8 +36,10 @@ def scgf(model: Model, s: Any, *, counter: Counter = None, **settings: Unpack[Se
 
 
 def _job(model: Model, order: int, index: int | None, settings: Settings) -> Limit:
-    """Constant rates are balanced, which may tilt any jump."""
-    return Limit(order, index, read_options(settings), gauged=not model.scheme.timing)
+    """Rates that are constant between switches are balanced, which may tilt any jump."""
+    options = read_options(settings)
+    gauged = not model.scheme.timing or Plan(options, model.scheme).exponential
+    return Limit(order, index, options, gauged)
 
 
 def _expand(job: Limit, problem: Problem, s: Array) -> tuple[Array, Report]:

@@ -4,17 +4,23 @@ A propagator is a `State` with an axis of starting states just before the lanes.
 cover a long time in few operations, and never subtract large cumulants.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..equation import series
-from ..equation.generator import NEAR_ONE, Generator, State
-from ..lanes import select
+from ..equation.generator import NEAR_ONE, Generator, Instant, State
+from ..equation.tilt import weights as weights_at
+from ..lanes import at_index, select
+from ..linalg.paths import Paths
+from ..linalg.perron import Perron
 
 MIXED = 64  # roundings by which the columns may differ once the start is forgotten
 HEADROOM = 0.9  # of the largest exponent, so that sums and products of e^gap stay finite
+MILD = 100  # the growth of ln F in a segment, up to which its rounding needs no balance
 
 
 def apply(generator: Generator, propagator: State, state: State) -> State:
@@ -37,6 +43,40 @@ def apply(generator: Generator, propagator: State, state: State) -> State:
         excess = _surplus(generator, state.psi[0]) + (state.psi[0] * gained).sum(0)
     psi = series.product(propagator.psi, amounts[:, None]).sum(2)
     return generator.normalise(State(state.K + common, psi), excess)
+
+
+def balanced(
+    exponential: Callable[[Generator, Instant, Array], State],
+    generator: Generator,
+    ts: Array,
+    now: Instant,
+    duration: Array,
+    state: State,
+) -> State:
+    """The propagator that `state` needs, for the generator `now` at the one time in `ts`.
+
+    Squaring magnifies rounding by the largest tilted rate times the duration. Balancing makes that
+    rate no larger than the growth of F, where the job is `gauged` and so can tilt every jump.
+    """
+    now, lanes = at_index(now, 0), generator.lanes
+    if (
+        not generator.tilted
+        or not generator.tables.counted.dwells.size >= lanes.scheme.network.source.size
+    ):
+        return exponential(generator, now, duration)
+    reached = Paths(generator, now.rates).reached(abs(state.psi).sum(0))
+    perron = Perron(generator, now.rates, weights_at(lanes, ts)[0], reached)
+    found = perron.balance(MILD / lax.stop_gradient(abs(duration)))
+    step, u = exponential(generator, perron.balanced(found.u), duration), found.u
+    shift, ceiling = u[None] - u[:, None], HEADROOM * float(np.log(jnp.finfo(u.dtype).max))
+    scale = lax.stop_gradient(jnp.log(abs(step.psi[0])) + shift).max(0)
+    psi = step.psi * jnp.exp(jnp.minimum(shift - scale, ceiling))
+    plain = State(series.with_first(step.K, step.K[0] + scale), psi)
+    plain = select((u == 0).all(0), step, jax.vmap(generator.normalise, -2, -2)(plain))
+    # A state that has evolved may have lost to underflow what the next segment would magnify.
+    evolved = (state.K[0] != 0) | (lanes.scheme.period is not None)
+    lost = ~found.done | (evolved & (-u.min(0) > ceiling))
+    return State(jnp.where(lost, np.nan, plain.K), plain.psi)
 
 
 def _surplus(generator: Generator, psi: Array) -> Array:
@@ -69,16 +109,18 @@ def powers(generator: Generator, propagator: State, states: State, turns: Array)
 def dominant(generator: Generator, propagator: State, state: State) -> tuple[State, Array]:
     """What `state` settles to after endless turns, and whether every start settles to it."""
     lanes, eps = generator.lanes, float(jnp.finfo(state.K.dtype).eps)
+    axes = (2,) if generator.tilted else (1, 2)  # a tilt may give a rare state a great weight
 
     def spread(steps: list[State]) -> Array:
-        parts = [(psi, abs(psi).max((1, 2), keepdims=True)) for _, psi in steps]
+        parts = [(psi, abs(psi).max(axes, keepdims=True)) for _, psi in steps]
         gaps = [abs(psi - psi[..., :1, :]) - MIXED * eps * size for psi, size in parts]
         return jnp.stack(gaps).max((0, 1, 2, 3))
 
     def square(carry: tuple[State, Array]) -> tuple[State, Array]:
         step, left = carry
         K, psi = apply_each(generator, step, step)
-        common = jnp.concatenate([K[:1].max(1, keepdims=True), K[1:].mean(1, keepdims=True)])
+        leading = jnp.where(state.psi[0] > 0, K[:1], -np.inf) if generator.tilted else K[:1]
+        common = jnp.concatenate([leading.max(1, keepdims=True), K[1:].mean(1, keepdims=True)])
         # Each squaring squares what is left of the start, so two more end it in every derivative.
         mixed = lanes.judge(spread, State(K, psi[:1])) <= 0
         step = select(left > 0, State(K - common, psi), step)

@@ -86,7 +86,7 @@ def _eigenvalue(scales: RateScales, report: Report) -> tuple[Array, Array, Repor
     now = generator.at(ts)
     report = scales.check(report, now, ts).using(lanes.plan.linear)
     reached, report = initial.reached(Paths(generator, now.rates[0]), lanes, report)
-    perron = Perron(generator, now.rates[0], reached)
+    perron = Perron(generator, now.rates[0], weights(lanes, ts)[0], reached)
     found = perron.balance()
     rates, p, balanced = perron.expansion(found)
     lost = ~found.done | (perron.krylov & jnp.isnan(rates).any(0))

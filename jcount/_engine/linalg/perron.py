@@ -17,11 +17,11 @@ from jax import Array, lax
 
 from ..equation import series
 from ..equation.generator import Generator, Instant
-from ..equation.tilt import Tilt, weights
+from ..equation.tilt import Tilt
 from ..lanes import select
 from .solvers import first_largest, resolvent
 
-MILD = 16  # the largest |sw| to begin with. A stronger tilt is reached by doubling s and u
+MILD = 16  # the largest sw to begin with. A stronger tilt is reached by doubling s and u
 GRID = 4096  # roundings, to whose multiples u is kept: fast jumps then share one u exactly
 MARGIN = 100  # times √ε: the part of each step that is held back, to stay above θ
 SLOW = 1 / 8  # a step of over this part of the last shows that convergence has not set in
@@ -45,14 +45,14 @@ class Balance(NamedTuple):
 
 
 class Perron:
-    """The eigenproblem of the constant `rates`, among the states that are `reached`."""
+    """The eigenproblem of the `rates` and the weights `w`, among the states that are `reached`."""
 
-    def __init__(self, generator: Generator, rates: Array, reached: Array) -> None:
+    def __init__(self, generator: Generator, rates: Array, w: Any, reached: Array) -> None:
         self.generator, self.rates, self.reached = generator, rates, reached
-        self.counted, lanes = generator.tables.counted, generator.lanes
-        self.w = weights(lanes, lanes.zero[None])[0]
-        self.exponent = self.w * lanes.read("tilt")[0]
+        self.counted, self.w = generator.tables.counted, w
         self.info: Any = jnp.finfo(rates.dtype)
+        real, *self.imaginary = generator.lanes.read("tilt")
+        self.exponent = w * jnp.maximum(real, -(float(self.info.max) ** 0.5))  # λ = 0 is s = −∞
         self.margin = MARGIN * float(self.info.eps) ** 0.5
         speed = lax.stop_gradient(generator.tables.fastest(rates))
         self.speed = jnp.where(speed > 0, speed, 1)
@@ -60,15 +60,20 @@ class Perron:
         least = KRYLOV_LEAST * self.info.eps if self.krylov else self.info.tiny**0.5
         self.least = float(least) * self.speed
 
-    def balanced(self, u: Array, part: Any = 1, among: Any = True) -> Instant:
-        """The generator at `part` of the counting field, with the jumps from the states `among`."""
-        counted, dwells = self.counted, self.counted.dwells
-        x = part * self.exponent + (u[counted.target] - u[counted.rate.column])
-        x = jnp.where(jnp.broadcast_to(among, u.shape)[counted.rate.column], x, 0)
-        # A jump of rate 0 is never balanced, and its factor must not overflow.
+    def balanced(self, u: Array, part: Any = None) -> Instant:
+        """The generator. At a `part` of the real field, only the states reached are tilted."""
+        counted, dwells, source = self.counted, self.counted.dwells, self.counted.rate.column
+        rise = u[counted.target] - u[source]
+        if part is None:
+            x = self.exponent + rise
+            x = lax.complex(x, self.w * self.imaginary[0]) if self.imaginary else x
+        else:
+            x = jnp.where(self.reached[source], part * self.exponent + rise, 0)
+        # What cannot happen is never balanced. It must neither overflow nor cancel a whole pivot.
         idle = self.generator.counted_rates(self.rates) == 0
-        power = jnp.where(dwells, 0, x)
-        power = jnp.where(idle, jnp.minimum(power, math.log(self.info.max) / 2), power)
+        ceiling = jnp.where(idle, math.log(self.info.max) / 2, np.inf)
+        ceiling = jnp.where(self.reached[source], ceiling, -0.8 * math.log(self.info.eps))
+        power = jnp.where(dwells, 0, jnp.where(x.real > ceiling, ceiling.astype(x.dtype), x))
         gain, first = jnp.exp(power), jnp.where(dwells, x, jnp.expm1(power))
         scaled, orders = self.w / self.generator.unit, range(1, self.generator.length)
         rest = [
@@ -89,8 +94,8 @@ class Perron:
         transpose = jax.vjp(lambda b: invert(b, zero), zero)[1]
         return lambda b: invert(b, zero), lambda b: transpose(b)[0]
 
-    def balance(self) -> Balance:
-        """Iterate until the bound has met θ.
+    def balance(self, enough: Any = None) -> Balance:
+        """Iterate until the bound has met θ, or is within the rate `enough` of it or of 0.
 
         With y = (σ − L)⁻ᵀ 1 positive, θ lies between σ − n/max y and σ − 1/max y. Far from θ those
         steps are short, so a longer one is tried in between, and kept if its y is positive too.
@@ -105,7 +110,7 @@ class Perron:
 
         def iterate(carry: tuple[Balance, Array]) -> tuple[Balance, Array]:
             old, count = carry
-            now: Any = lax.stop_gradient(self.balanced(old.u, old.part, reached))
+            now: Any = lax.stop_gradient(self.balanced(old.u, old.part))
             growth, fresh = self._growth(now), old.high == np.inf
             bound = largest(leave.total(growth + self.margin * abs(growth))) + self.least
             high = jnp.where(fresh, bound, old.high)
@@ -129,6 +134,10 @@ class Perron:
             met = (1 / top <= tolerance * abs(high) + self.least) | (top - bottom < tolerance * top)
             met = jnp.where(sound, met, ~old.bold)
             lost = ~sound & ~old.bold & (fresh | (self.krylov & jnp.isnan(y).any(0)))
+            if enough is not None:
+                mild = fresh & (high <= enough)
+                u, lost = jnp.where(mild, old.u, u), lost & ~mild
+                met |= mild | (lower <= enough) | (sound & (len(u) / top <= enough))
             lower = jnp.where(lost, np.nan, lower)
             new = Balance(u, old.part, lower, step, jnp.maximum(trial, step), bold, pin, met)
             doubled = begin(2 * u, 2 * old.part)
@@ -140,7 +149,7 @@ class Perron:
             zero = jnp.zeros_like(part)
             return Balance(u, part, zero + np.inf, zero + np.inf, zero, zero > 0, ones, zero > 0)
 
-        strongest = lax.stop_gradient(abs(self.exponent) * (1 - self.counted.dwells)).max(0)
+        strongest = lax.stop_gradient(self.exponent * (1 - self.counted.dwells)).max(0)
         halvings = jnp.maximum(jnp.frexp(strongest / MILD)[1], 0)
         start = begin(0 * ones, jnp.ldexp(jnp.ones_like(self.speed), -halvings))
         lanes = self.generator.lanes
