@@ -1,5 +1,6 @@
 """The scaled cumulant generating function, and its Legendre transform."""
 
+import dataclasses
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -38,6 +39,8 @@ def scgf(model: Model, s: Any, *, counter: Counter = None, **settings: Unpack[Se
 def _job(model: Model, order: int, index: int | None, settings: Settings) -> Limit:
     """Rates that are constant between switches are balanced, which may tilt any jump."""
     options = read_options(settings)
+    if options.atol is None:  # a tilt may give any weight to a state, however rare
+        options = dataclasses.replace(options, atol=float(np.finfo(options.dtype).tiny) ** 0.9)
     gauged = not model.scheme.timing or Plan(options, model.scheme).exponential
     return Limit(order, index, options, gauged)
 

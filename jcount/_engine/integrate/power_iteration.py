@@ -1,24 +1,26 @@
 """Period after period until the state repeats: for models too large to hold a propagator."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..equation.generator import State
+from ..equation.generator import Generator, Instant, State
 from ..equation.rate_scales import RateScales
-from ..lanes import select
+from ..lanes import at_index, select
+from ..linalg.bicgstab import ripple
+from ..linalg.solvers import Stationary
 from ..report import Method, Report, Status
 from . import step_tape
 from .adaptive import AdaptiveIntegrator, Solution
 from .error_norm import StepError
+from .segments import accumulate
 
-GROWTH = 4  # with constant rates any span is a period, and a growing one finds slow changes
-LONGEST = 1e30  # such a span times the characteristic rate, past which it will never settle
 DRIFT = 1e-3  # tolerances in one period, below which a change is taken for the steps' error
 TOTAL_DRIFT = 100  # tolerances that a steady change may add up to in the periods skipped
 ROUNDING = 1e3  # how much a whole period magnifies rounding
+SLOWEST = 1e9  # periods: a slower relaxation could pass for the steps' error
 
 
 class _Iterate(NamedTuple):
@@ -26,7 +28,6 @@ class _Iterate(NamedTuple):
     t: Array
     going: Array
     gain: Array  # of K, in the last period
-    span: Array
     reference: tuple[State, State | None]  # a state and its tangent, `age` periods ago
     age: Array
 
@@ -36,7 +37,12 @@ class PowerIteration(AdaptiveIntegrator):
 
     def __init__(self, scales: RateScales, allowed: Array) -> None:
         super().__init__(scales)
-        self.allowed = allowed
+        assert scales.period is not None
+        self.allowed, self.period = allowed, scales.period
+
+    def begin(self, state: State, report: Report) -> Solution:
+        far = self.allowed & (self.scales.span * DRIFT > TOTAL_DRIFT * self.period)
+        return super().begin(state, self._check_relaxation(report, far))
 
     def advance(self, solution: Solution, start: Array, stop: Array, active: Array) -> Solution:
         return self._run(solution, start, stop, active).solution
@@ -44,43 +50,60 @@ class PowerIteration(AdaptiveIntegrator):
     def settle(self, state: State, report: Report) -> tuple[State, Report]:
         """The state that repeats, whose K is the gain per unit time."""
         start = self.scales.start
-        end = self._run(self.begin(state, report), start, start + np.inf, report.ok)
-        return State(end.gain / end.span, end.solution.state.psi), end.solution.report
+        if not self.generator.tilted:  # with a tilt, slow jumps add no more to θ than their rate
+            report = self._check_relaxation(report, report.ok)
+        end = self._run(super().begin(state, report), start, start + np.inf, report.ok)
+        return State(end.gain / self.period, end.solution.state.psi), end.solution.report
+
+    def _check_relaxation(self, report: Report, where: Array) -> Report:
+        """Fail if the mean rates have a mode so slow that the state would only seem to repeat."""
+        scales, where = self.scales, where & report.ok
+        generator = Generator(self.lanes.untilted(), 1.0, 1)
+
+        def is_slow(rates: Array, tilt: Any, period: Array) -> Array:
+            found = Stationary(generator, Instant(rates / period, tilt))
+            signs = ripple(generator.size, rates.dtype) + 0 * period
+            drift = found.solve(signs - found.p * generator.trace(signs))
+            # Random signs have about 1/√n of their size in each mode.
+            time = abs(drift).sum(0) / generator.size**0.5
+            return found.unique & (found.unresolved | ~(time < SLOWEST * period))
+
+        rates = accumulate(scales, lambda now, a, b: now.rates * (b - a), 0 * scales.peak, where)
+        tilt = generator.tilt(at_index(generator.at(scales.start[None]), 0))
+        known = lax.stop_gradient((rates, tilt, self.period))
+        slow = lax.cond(where.any(), is_slow, lambda *_: where, *known)
+        return report.fail(where & slow, Status.SLOW)
 
     def _run(self, first: Solution, start: Array, stop: Array, active: Array) -> _Iterate:
-        scales, constant, advance = self.scales, self.scales.period is None, super().advance
+        span, advance = self.period, super().advance
 
         def period(old: _Iterate, change: Array | None) -> tuple[_Iterate, Array]:
-            span = GROWTH * old.span if constant else old.span
             full = self.allowed & (old.t + span <= stop)
             t = jnp.where(full, old.t + span, jnp.where(stop < np.inf, stop, old.t))
             new = old.solution._replace(state=old.solution.state.reset_count())
-            if not constant:  # the same first step in every period makes their errors alike too
-                new = new._replace(control=select(full, first.control, new.control))
+            # The same first step in every period makes their errors alike too.
+            new = new._replace(control=select(full, first.control, new.control))
             new = advance(new, old.t, t, old.going)
             gain, psi = found = self.generator.normalise(new.state)
             if change is None:
                 change = self._change(found, new.tangent, *old.reference)
             left = lax.stop_gradient(jnp.floor((stop - t) / span))
             slow = change <= old.age * jnp.maximum(DRIFT, TOTAL_DRIFT / left)
-            settled = old.going & full & (change <= 1) & (slow | constant)
+            settled = old.going & full & (change <= 1) & slow
             skipped = jnp.where(settled & (stop < np.inf), left, 0)
-            endless = constant & (span * scales.characteristic_rate > LONGEST)
-            report = new.report.using(Method.PERIODIC, settled & (not constant))
-            report = report.fail(endless, Status.NOT_CONVERGED)
+            report = new.report.using(Method.PERIODIC, settled)
             going = full & report.ok & ~(settled & (stop == np.inf))
-            renew = (change > 1) | constant
+            renew = change > 1
             reference = select(renew, (found, new.tangent), old.reference)
             age = jnp.where(renew, 1, old.age + 1)
             state = State(old.solution.state.K + gain * (1 + skipped), psi)
             new = new._replace(state=state, report=report)
-            now = _Iterate(new, t + skipped * span, going, gain, span, reference, age)
+            now = _Iterate(new, t + skipped * span, going, gain, reference, age)
             return select(old.going, now, old), change
 
-        span = 1 / scales.characteristic_rate if scales.period is None else scales.period
         going, gain = active & first.report.ok, jnp.zeros_like(first.state.K)
         reference = first.state, first.tangent
-        carry = _Iterate(first, start, going, gain, span, reference, jnp.ones_like(start))
+        carry = _Iterate(first, start, going, gain, reference, jnp.ones_like(start))
         _, end = step_tape.loop(self.lanes, lambda carry: carry.going, period, carry)
         report = end.solution.report.fail(end.going, Status.STEP_LIMIT)
         return end._replace(solution=end.solution._replace(report=report))

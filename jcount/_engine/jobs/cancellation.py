@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..equation.generator import Instant, State
-from ..equation.rate_scales import PROBES, RateScales
+from ..equation.rate_scales import RateScales
 from ..equation.tilt import weights
+from ..integrate.segments import accumulate
 from ..lanes import Lanes, select
 from ..linalg.paths import Paths
 from ..problem import Problem
@@ -41,8 +42,7 @@ def weigh_rounding(
     p = abs(psi[:, 0]) / abs(psi[:, 0]).sum(1, keepdims=True)
     traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
     if scales.timing and _has_both_signs(scales):
-        bursts = _bursts(scales, now.rates.min(0), scales.span[None] if spans is None else spans)
-        traffic += lax.stop_gradient(bursts / scales.span if spans is None else bursts)
+        traffic += _bursts(scales, now.rates.min(0), spans, report.ok)
     size = abs(K[:, :3]).max(1)
     if generator.tilted and spans is not None:  # F is a number of size 1 beside its scale
         size += 1
@@ -68,42 +68,30 @@ def _has_both_signs(scales: RateScales) -> bool:
     return not isinstance(w, np.ndarray) or w.min() < 0 < w.max()
 
 
-def _bursts(scales: RateScales, seen: Array, spans: Array) -> Array:
-    """A bound on the counted jumps that cancel within the `spans`, by rates far above those `seen`.
+def _bursts(scales: RateScales, seen: Array, spans: Array | None, active: Array) -> Array:
+    """A bound on the counted jumps that cancel in the `spans`, or in unit time, while rates are far
+    above those `seen`. No probability is known there, but none is above 1, and a fast state is left
+    no more often than it is entered."""
+    generator, start = scales.generator, lax.stop_gradient(scales.start)
+    period = np.inf if scales.period is None else jnp.where(scales.cyclic, scales.period, np.inf)
+    period = lax.stop_gradient(period)
 
-    It samples the rates across the run and after each switch. No probability is known there, but
-    none is above 1, and a state is left no more often than it is entered.
-    """
-    generator, start = scales.generator, scales.start
-    lefts = [start + scales.span * np.arange(len(PROBES), dtype=start.dtype)[:, None] / len(PROBES)]
-    repeats = [0 * lefts[0]]
-    for times, repeat, _ in scales.breakpoints.recurrences:
-        lefts.append(
-            jnp.maximum(times, start) if repeat is None else start + (times - start) % repeat
-        )
-        repeats.append(0 * times + (0 if repeat is None else repeat))
-    left, repeat = lax.stop_gradient((jnp.concatenate(lefts), jnp.concatenate(repeats)))
-
-    def sample(total: Array, segment: tuple[Array, Array]) -> tuple[Array, None]:
-        left, repeat = segment
-        length = scales.breakpoints.end(left, left + scales.span / len(PROBES)) - left
-        now = generator.at((left + float(PROBES[3, 0]) * length)[None])
-        now = lax.stop_gradient(jax.tree.map(lambda x: x[0], now))
+    def cancelled(now: Instant, left: Array, right: Array) -> Array:
         tilt = lax.stop_gradient(generator.tilt(now))
         entered, escape = generator.gains(Instant(now.rates, tilt)), generator.escape(now.rates)
         p = jnp.ones_like(escape)
         for _ in range(2):
             p = jnp.where(escape > 0, jnp.minimum(abs(entered(p)) / escape, 1), 1)
         flux = generator.flux(jnp.where(now.rates > BURST * seen, now.rates, 0), p)
-        flow = flux * tilt.factor[min(1, generator.length - 1)].real * (1 - counted.dwells)
-        passed = jnp.maximum(start + spans - left, 0)
-        turns = jnp.where(repeat > 0, jnp.ceil(passed / repeat), 1)
-        cancelled = abs(flow).sum(0) - abs(flow.sum(0))
-        exposure = lax.stop_gradient(turns * jnp.minimum(passed, length))
-        return total + jnp.where(exposure > 0, cancelled * exposure, 0), None
+        flow = flux * tilt.factor[min(1, generator.length - 1)].real
+        duration = (right - left)[None] / period
+        if spans is not None:
+            once = jnp.clip(start + spans - left, 0, right - left)
+            duration = jnp.where(period < scales.span, duration * spans, once)
+        return (abs(flow).sum(0) - abs(flow.sum(0))) * duration
 
-    counted = generator.tables.counted
-    return lax.scan(sample, jnp.zeros_like(spans), (left, repeat))[0]
+    zero = jnp.zeros_like(start[None] if spans is None else spans)
+    return accumulate(scales, cancelled, zero, active)
 
 
 def excuse_conserved(scales: RateScales, report: Report, rates: Array) -> tuple[Array, Report]:

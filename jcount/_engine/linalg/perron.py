@@ -21,7 +21,7 @@ from ..equation.tilt import Tilt
 from ..lanes import select
 from .solvers import first_largest, resolvent
 
-MILD = 16  # the largest sw to begin with. A stronger tilt is reached by doubling s and u
+MILD = 16  # the largest |sw| to begin with. A stronger tilt is reached by doubling s and u
 GRID = 4096  # roundings, to whose multiples u is kept: fast jumps then share one u exactly
 MARGIN = 100  # times √ε: the part of each step that is held back, to stay above θ
 SLOW = 1 / 8  # a step of over this part of the last shows that convergence has not set in
@@ -149,11 +149,13 @@ class Perron:
             zero = jnp.zeros_like(part)
             return Balance(u, part, zero + np.inf, zero + np.inf, zero, zero > 0, ones, zero > 0)
 
-        strongest = lax.stop_gradient(self.exponent * (1 - self.counted.dwells)).max(0)
+        # A factor that underflows matters only to θ itself, which may be a high root of it.
+        x = lax.stop_gradient(self.exponent * (1 - self.counted.dwells))
+        strongest = (abs(x) if enough is None else x).max(0)
         halvings = jnp.maximum(jnp.frexp(strongest / MILD)[1], 0)
         start = begin(0 * ones, jnp.ldexp(jnp.ones_like(self.speed), -halvings))
         lanes = self.generator.lanes
-        return lanes.loop(lambda c: ~c[0].done & (c[1] < limit), iterate, (start, 0))[0]
+        return lanes.loop(lambda c: ~c[0].done & (c[1] < limit), iterate, (start, jnp.int32(0)))[0]
 
     def expansion(self, found: Balance) -> tuple[Array, Array, Any]:
         """The series of θ, the probabilities of Doob's process, and its generator.
