@@ -205,7 +205,7 @@ def test_a_slow_mode_of_a_large_periodic_model_is_refused():
     i = np.arange(80)
     jumps = [
         jc.Jump(i, (i + 1) % 40 + i // 40 * 40, "1 + 0.5*sin(t)"),
-        jc.Jump(i, i // 40 * 40, jc.Pulse(1.0, 1e-3, 2e3, period=2 * np.pi)),
+        jc.Jump(i, i // 40 * 40, jc.Pulse(1.0, 0.1, 20.0, period=2 * np.pi)),
         jc.Jump(i, (i + 40) % 80, "k", factor=1 + 2 * (i // 40)),
         jc.Jump(i, i, 1.0, 1),
     ]

@@ -30,4 +30,4 @@ def accumulate(
         return lax.stop_gradient((total, jnp.where(right > left, right, stop)))
 
     first = total, jnp.where(active, start, stop)
-    return scales.lanes.loop(lambda carry: carry[1] < stop, add, first)[0]
+    return scales.lanes.repeat(lambda carry: carry[1] < stop, add, first)[0]

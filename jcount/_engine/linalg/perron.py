@@ -155,7 +155,7 @@ class Perron:
         halvings = jnp.maximum(jnp.frexp(strongest / MILD)[1], 0)
         start = begin(0 * ones, jnp.ldexp(jnp.ones_like(self.speed), -halvings))
         lanes = self.generator.lanes
-        return lanes.loop(lambda c: ~c[0].done & (c[1] < limit), iterate, (start, jnp.int32(0)))[0]
+        return lanes.repeat(lambda c: ~c[0].done & (c[1] < limit), iterate, (start, 0))[0]
 
     def expansion(self, found: Balance) -> tuple[Array, Array, Any]:
         """The series of θ, the probabilities of Doob's process, and its generator.
