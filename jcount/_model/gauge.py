@@ -18,8 +18,8 @@ def spanning_tree_gauge(model: Model, ts: Any) -> np.ndarray | None:
     network, n = model.scheme.network, len(model.scheme.states)
     end = float(model.period or 0) if ts is None else float(np.max(ts))
     times = TIMES * end
-    for edges, repeat in model.switches(float):  # a pulse lies between two of these
-        edges = np.sort(np.asarray(edges))[:MOST_SWITCHES]
+    for switches, repeat in model.switches(float):  # a pulse lies between two of these
+        edges = np.sort(np.asarray(switches))[:MOST_SWITCHES]
         edges = np.append(edges, edges[:1] + (0 if repeat is None else float(repeat)))
         middles = (edges[1:] + edges[:-1]) / 2
         times = np.append(times, middles[(middles >= 0) & (middles <= end)])

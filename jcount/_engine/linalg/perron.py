@@ -174,7 +174,8 @@ class Perron:
             rho = series.constant(theta, generator.length)
             for k in range(1, generator.length):
                 extra = generator.counting(now, psi, k)[1]
-                source = generator.arrivals(extra) - series.coefficient(rho[:, None], psi, k)
+                lower = series.coefficient(rho[:, None], psi, jnp.asarray(k))
+                source = generator.arrivals(extra) - lower
                 rho = rho.at[k].set((dual * source).sum(0) / overlap)
                 if k < generator.length - 1:
                     psi = psi.at[k].set(right(source - rho[k] * psi[0]))
