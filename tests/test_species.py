@@ -5,6 +5,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jcount as jc
@@ -138,6 +139,15 @@ def test_the_states_do_not_depend_on_the_parameters():
         jc.solve(off.replace(initial={}).with_params(h=0.0), 1.0, order=0)
 
 
+def test_a_hill_function_has_derivatives_where_there_is_no_repressor():
+    reactions = [R("-> P", "1/(1 + (P/K)**h) + sqrt(K*P)"), R("P ->", "P")]
+    model = build(reactions, {"P": 1}, {"K": 2.0, "h": 0.5})
+    found = jax.jit(jax.hessian(lambda x: model.with_params(K=x[0], h=x[1]).rates()[:2].sum()))
+    exact = jax.jit(jax.hessian(lambda x: 1 / (1 + x[0] ** -x[1]) + x[0] ** 0.5))
+    np.testing.assert_allclose(found(np.array([2.0, 0.5])), exact(np.array([2.0, 0.5])))
+    assert model.with_params(h=0.0).rates()[0] == 0.5
+
+
 def test_few_functions_serve_many_states():
     rates = ["k*(A + 1)*(1 + sin(t))/(q + B)", "k*(q + q*A + k*B)", "k*(A + 1)*B/(q + A + B)"]
     reactions = [R("-> A", rates[0]), R("-> B", rates[1]), R("B ->", rates[2])]
@@ -160,6 +170,7 @@ def test_few_functions_serve_many_states():
         (R("P ->", "k*P*(P - 2)"), {}, "reaction 'P ->' is -1 in the state P=1"),
         (R("P ->", "P*(k - P)"), {}, "reaction 'P ->' is -2 in the state P=2"),
         (R("-> P", "k*P/P"), {}, "reaction '-> P' is nan in the state P=0"),
+        (R("P ->", "-k*P"), {}, "reaction 'P ->' is -1 in the state P=1"),
         (R("P ->", "k"), {}, "P=0, the reaction 'P ->' would take P below zero"),
         (R("2P ->", "k*P**2"), {}, "P=1, the reaction '2P ->' would take P below zero"),
         (R("P ->", "P"), {"initial": {"P": 4}}, "`initial` the number of 'P' is 4.*0 and 3"),
@@ -263,3 +274,24 @@ def test_the_exclusion_process_as_reactions():
     model = build(reactions, dict.fromkeys(["n3", "n2", "n1", "n0"], 1))
     bits = jc.examples.exclusion_process(4, alpha=0.3, right=2.0)
     np.testing.assert_allclose(generator(model), generator(bits))
+
+
+@pytest.mark.slow
+def test_a_propensity_that_mixes_species_parameters_and_time():
+    rates = ["k*(t < 1 + n/2) + exp(-(t - n)**2)", "n*k/(k + n + sin(n*t)**2)"]
+    model = build([R("-> n", rates[0]), R("n ->", rates[1], "n*t")], {"n": 3}, {"k": 1.0}, {})
+    n = np.arange(4)
+
+    def exact(k):
+        def slope(t, y):
+            up = (k * (t < 1 + n / 2) + np.exp(-((t - n) ** 2))) * (n < 3) * y[:4]
+            down = n * k / (k + n + np.sin(n * t) ** 2) * y[:4]
+            return [*(np.roll(up, 1) - up + np.roll(down, -1) - down), t * n @ down]
+
+        y = np.eye(5)[0]
+        for span in [(0, 1), (1, 1.5), (1.5, 2), (2, 3)]:
+            y = solve_ivp(slope, span, y, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+        return y[4]
+
+    found = jax.value_and_grad(lambda k: jc.solve(model.with_params(k=k), 3.0, order=1).mean)(2.0)
+    np.testing.assert_allclose(found, [exact(2), (exact(2.001) - exact(1.999)) / 0.002], rtol=1e-5)

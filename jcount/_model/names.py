@@ -13,7 +13,8 @@ def unknown(kind: str, name: object, known: Iterable[object], where: str = "") -
     message = f"Unknown {kind} {name!r}{' in ' + where if where else ''}."
     if nearest:
         message += f" Did you mean {folded[nearest[0]]!r}?"
+    plural = kind.removesuffix("s") + "s"
     if not names:
-        return ValueError(f"{message} There are no {kind}s yet: define it first.")
+        return ValueError(f"{message} There are no {plural} yet: define it first.")
     listed = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
-    return ValueError(f"{message} The {kind}s are: {listed}.")
+    return ValueError(f"{message} The {plural} are: {listed}.")

@@ -11,7 +11,7 @@ from ..terms.reader import Reader
 from ..terms.syntax import RESERVED
 from .kinetics import Kinetics, read_by_state
 from .populations import Box, Populations
-from .reachable import reachable
+from .reachable import reachable, require_any_start
 
 
 def named_states(initial: Any) -> list[Any]:
@@ -42,12 +42,14 @@ def expand(
     others = reachable_from if isinstance(reachable_from, list | tuple) else [reachable_from]
     starts = [box.code(state, "`initial`") for state in named_states(initial)]
     starts += [box.code(state, "`reachable_from`") for state in others if state is not None]
-    states = Populations(box, reachable(box, reactions, starts))
+    states = Populations(box, reachable(box, reactions, starts or [0]))
     families: list[Jump | Dwell] = []
     kinetics = iter(reactions)
     for entry in entries:
         is_dwell = isinstance(entry, Dwell)
         families += [_dwell(entry, states, reader)] if is_dwell else next(kinetics).families(states)
+    if not starts:
+        require_any_start(box, reactions, states.codes)
     return families, states
 
 

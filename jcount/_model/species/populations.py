@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..._digest import digest
@@ -57,7 +58,9 @@ class Box:
 
 
 def _whole(value: Any, most: int, what: str) -> int:
-    is_number = isinstance(value, int | float | np.integer | np.floating)
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not value.shape:
+        value = value if isinstance(value, jax.core.Tracer) else value.item()
+    is_number = isinstance(value, int | float)
     if not is_number or not 0 <= value <= most or value != math.floor(value):
         raise ValueError(
             f"{what} is {value!r:.80}. Give a whole number within the limits 0 and {most:,}."

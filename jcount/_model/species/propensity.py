@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..terms.arithmetic import COMPARISONS
+from ..terms.arithmetic import COMPARISONS, whole_power
 from ..terms.drives import Multiplied
 from ..terms.reader import Drive, Reader
 from ..terms.syntax import Node, walk
@@ -135,6 +135,13 @@ def by_state(tree: Node, numbers: Numbers, sign: Any = None) -> Any:
             return node
         if read <= numbers.keys():
             return column(evaluate(node, numbers))
+        if node.op == "sqrt" or node.op == "**" and not whole_power(node):
+            own, rest = factorize(node.args[0], numbers)
+            if names(own) and names(rest) and (zero := (base := evaluate(own, numbers)) == 0).any():
+                # At n = 0 the derivative of a Hill function's (n/K)**h would be 0 × ∞.
+                bases = Node("number"), Node("*", (column(base + zero), lift(rest)))
+                powers = (Node(node.op, (x, *map(lift, node.args[1:]))) for x in bases)
+                return Node("where", (column(zero), *powers))
         ops = next((ops for ops in ("+-", "*/") if node.op in tuple(ops)), None)
         if ops and not gathered:
             own, rest = factorize(node, numbers, ops)

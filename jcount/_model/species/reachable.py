@@ -9,41 +9,46 @@ from .kinetics import Kinetics
 from .populations import Box
 
 MAX_STATES = 5_000_000  # which take some seconds and half a GB to find
-BATCH = 2**18  # states that are tried at once
+BATCH = 2**14  # states that are tried at once
 
 
 def reachable(box: Box, reactions: Sequence[Kinetics], starts: Sequence[int]) -> np.ndarray:
-    """The codes of the states that can be reached from the `starts`, in ascending order.
+    """The codes of the states that can be reached from the `starts`, in ascending order."""
+    return np.sort(np.concatenate(list(_search(box, reactions, starts))))
 
-    With no start they are those of the steady state, which must not depend on one.
-    """
-    codes = np.sort(np.concatenate(list(_search(box, reactions, starts or [0]))))
+
+def require_any_start(box: Box, reactions: Sequence[Kinetics], codes: np.ndarray) -> None:
+    """Refuse reactions that may never come to these states, which they reach from no particle."""
 
     def listed(found: Any) -> bool:
         return bool((codes[codes.searchsorted(found) % codes.size] == found).any())
 
     # Every conserved sum, or parity, tells no particle at all from one of some species.
-    for name, one in () if starts else box.strides.items():
+    for name, one in box.strides.items():
         if box.limits[name] and not any(map(listed, _search(box, reactions, [one]))):
             raise ValueError(
                 f"The steady state depends on the start: the reactions never bring {name}=1 to "
                 "the states that they reach from no particle at all. Give the numbers at the "
                 f"start as `initial`, or for a steady start as reachable_from={{{name!r}: 1, …}}."
             )
-    return codes
 
 
 def _search(box: Box, reactions: Sequence[Kinetics], starts: Sequence[int]) -> Iterator[np.ndarray]:
-    """Yields each state once. The reactions take turns, each with the states that are new to it."""
-    seen, batches = set(starts), [np.array(sorted(set(starts)), box.dtype)]
-    done = {reaction: 0 for reaction in reactions if reaction.step}
-    yield batches[0]
-    while waiting := [reaction for reaction in done if done[reaction] < len(batches)]:
+    """Yields each state once. The reactions take turns with the newest states that they have not
+    tried. Those have the most unseen neighbours, so too large a model is soon found out."""
+    seen, first = set(starts), np.array(sorted(set(starts)), box.dtype)
+    untried = {reaction: [first] for reaction in reactions if reaction.step}
+    yield first
+    while waiting := [reaction for reaction in untried if untried[reaction]]:
         for reaction in waiting:
-            for new in _repeat(reaction, np.concatenate(batches[done[reaction] :]), seen):
-                batches.append(new)
-                yield new
-            done[reaction] = len(batches)
+            stack, taken, size = untried[reaction], [], 0
+            while stack and size < BATCH:
+                taken.append(stack.pop())
+                size += taken[-1].size
+            if found := list(_repeat(reaction, np.concatenate(taken), seen)):
+                yield (new := np.concatenate(found))
+                for other in untried.keys() - {reaction}:
+                    untried[other] += (new[i : i + BATCH] for i in range(0, new.size, BATCH))
 
 
 def _repeat(reaction: Kinetics, codes: np.ndarray, seen: set[int]) -> Iterator[np.ndarray]:
@@ -57,9 +62,9 @@ def _repeat(reaction: Kinetics, codes: np.ndarray, seen: set[int]) -> Iterator[n
         new = np.logical_and.accumulate(new, axis=1)
         seen.update(targets[new].tolist())
         if len(seen) > MAX_STATES:
-            allowed = f"{box.size:,}" if box.size < 10**18 else "over 10¹⁸"
+            allowed = f"the {box.size:,}" if box.size < 10**18 else "more than 10¹⁸"
             raise ValueError(
-                f"The reactions reach at least {len(seen):,} states, of the {allowed} that the "
+                f"The reactions reach at least {len(seen):,} states, of {allowed} that the "
                 f"largest numbers allow, and the limit is {MAX_STATES:,}. Lower those in `species`."
             )
         if new.any():
