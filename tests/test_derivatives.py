@@ -1,6 +1,5 @@
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jcount as jc
+from jcount._engine import loops
 
 PUMP = jc.examples.pump()
 
@@ -151,10 +151,8 @@ def test_a_diffrax_solver_with_a_backward_pass_of_few_checkpoints():
 
 
 def test_an_adjoint_is_honoured_or_says_that_it_is_not(monkeypatch):
-    held, while_loop = [], eqxi.while_loop
-    monkeypatch.setattr(
-        eqxi, "while_loop", lambda *a, **k: held.append(k["checkpoints"]) or while_loop(*a, **k)
-    )
+    held, checkpointed = [], loops.checkpointed
+    monkeypatch.setattr(loops, "checkpointed", lambda *a: held.append(a[-1]) or checkpointed(*a))
 
     def lower(adjoint):
         jax.jit(jax.grad(lambda m: jc.solve(m, 1.0, adjoint=adjoint).mean)).lower(level)
@@ -195,15 +193,14 @@ def test_a_backward_pass_over_stiff_steps_repeats_them():
 
 
 @pytest.mark.slow
-def test_a_backward_pass_too_long_for_its_tape_is_nan_until_max_steps_is_raised():
+def test_a_backward_pass_of_very_many_steps():
     model = jc.Model([jc.Jump(0, 0, "k*(2 + sin(t))", 1)], {"k": 1.0})
     backward = {"adjoint": diffrax.RecursiveCheckpointAdjoint(), "method": "explicit"}
 
-    def mean(k, **options):  # in 140,000 steps
-        return jc.solve(model.with_params(k=k), 140.0, max_step=1e-3, **backward, **options).mean
+    def mean(k):  # in 140,000 steps
+        return jc.solve(model.with_params(k=k), 140.0, max_step=1e-3, **backward).mean
 
-    assert np.isnan(jax.grad(mean)(1.0))
-    assert_slopes(jax.grad(mean)(1.0, max_steps=200_000), 281 - np.cos(140))
+    assert_slopes(jax.grad(mean)(1.0), 281 - np.cos(140))
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ LAYERS = {
         __init__ __main__""",
     ("_engine",): """
         cache cpu interrupt memory options problem report
-        dispatch errors
+        dispatch errors loops
         lanes
         equation
         linalg

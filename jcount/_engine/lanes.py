@@ -15,13 +15,13 @@ from jax import Array, lax
 
 from .._model.structure.scheme import Scheme
 from .._model.terms.term import Stack
+from . import loops
 from .cpu.barrier import stored
 from .dispatch import Plan
 from .options import Options
 from .problem import Layout, Problem
 
 CHECKPOINT_FLOATS = 30_000_000  # what a backward pass may hold: 240 MB
-CHECKPOINTS = 8, 128  # fewer repeat too many steps, and more save too few
 
 Norm = Callable[[list[Any]], Array]
 
@@ -104,31 +104,17 @@ class Lanes:
         parts = [values.reshape(len(ts), -1, self.count) for values in jax.vmap(at)(stored(ts))]
         return stored(jnp.concatenate(stored(parts), axis=1))
 
-    def repeat(self, going: Callable[[Any], Array], step: Callable[[Any], Any], carry: Any) -> Any:
-        """As `loop`, for what no backward pass goes through. Ctrl-C ends it."""
-        stop = self.mode.stop
-        if stop is None:
-            return lax.while_loop(lambda c: going(c).any(), step, carry)
-
-        # Each turn reads another byte of the flag, or the compiler would read it only once.
-        def on(loop: tuple) -> Array:
-            byte = lax.dynamic_index_in_dim(stop, loop[0], 0, False, allow_negative_indices=False)
-            return going(loop[1]).any() & (byte == 0)
-
-        start = np.int32(0), carry
-        return lax.while_loop(on, lambda c: (c[0] + 1 & len(stop) - 1, step(c[1])), start)[1]
-
-    def loop(self, going: Callable[[Any], Array], step: Callable[[Any], Any], carry: Any) -> Any:
+    def loop(self, going: loops.Going, step: Callable[[Any], Any], carry: Any) -> Any:
         """Repeat `step` while any lane is `going`. It must leave the others as they are."""
-        if not self.mode.reverse:
-            return self.repeat(going, step, carry)
-        import equinox.internal as eqxi
+        return self.judged_loop(going, lambda carry, _: (step(carry), None), carry)
 
-        size = sum(leaf.size for leaf in jax.tree.leaves(carry)) * np.size(self.problem.ts)
-        held = self.options.checkpoints or int(np.clip(CHECKPOINT_FLOATS // size, *CHECKPOINTS))
-        return eqxi.while_loop(
-            lambda c: going(c).any(), step, carry, kind="checkpointed", checkpoints=held
-        )
+    def judged_loop(self, going: loops.Going, step: loops.Body, carry: Any) -> Any:
+        """As `loop`, for a step that takes a decision by its error."""
+        if not self.mode.reverse:
+            return loops.repeat(self.mode.stop, going, lambda c: step(c, None)[0], carry)
+        size = sum(map(np.size, jax.tree.leaves(carry)))
+        held = self.options.checkpoints or CHECKPOINT_FLOATS // size
+        return loops.checkpointed(self.mode.stop, going, step, carry, held)
 
     def judge(self, norm: Norm, error: Any, tangent: Any = None) -> Array:
         """`norm([error, its derivatives …])`, which puts derivatives under error control.

@@ -1,4 +1,7 @@
-"""Running many lanes on a CPU: in blocks that fit its cache, each of lanes that cost alike."""
+"""Running many lanes in blocks, each of lanes that cost alike, since all wait for the slowest.
+
+A block fits a CPU's cache, or is large enough to keep an accelerator busy.
+"""
 
 from typing import Any
 
@@ -7,22 +10,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..cpu.compiler import tuned
-from ..cpu.operations import BLOCK, block_width
+from ..cpu.operations import block_width
 from ..lanes import Mode
 from ..report import Report
 from .derivatives import Inputs, Task
 
+ACCELERATOR_FLOATS = 2**23  # in a block: a pass over these should outlast the launch of a kernel
+
 
 def width(task: Task, count: int, cpu: bool) -> int:
     """How many lanes run at once."""
-    return min(count, block_width(task.root.floats * task.copies)) if cpu else count
+    floats = task.root.floats * task.copies
+    filling = 0 if cpu else 2 ** (ACCELERATOR_FLOATS // floats).bit_length() // 2
+    return min(count, max(block_width(floats), filling))
 
 
 def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Array], Report]:
     """Run all lanes of a task."""
     # A diffrax solver's Newton iteration would couple the lanes of a block.
     apart = task.root.job.options.solver is not None
-    count, size = inputs.lanes, 1 if apart else width(task, inputs.lanes, cpu)
+    count, together = inputs.lanes, width(task, inputs.lanes, cpu)
+    size, batch = (1, None if cpu else together) if apart else (together, None)
     chosen = [i for i, mapped in enumerate(inputs.mapped) if mapped]
 
     flag = [stop] * (stop is not None)
@@ -40,10 +48,11 @@ def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Arra
         return [nothing.reshape(0, *shape) for shape in task.shapes], Report.blank(nothing)
     if count == size:
         return part([inputs.leaves[i] for i in chosen])
-    cost = None if apart or size == 1 else task.root.job.cost(task.root.lanes(inputs, Mode()))
+    at_once = batch or size
+    cost = None if at_once in (1, count) else task.root.job.cost(task.root.lanes(inputs, Mode()))
     order = jnp.arange(count) if cost is None else jnp.argsort(cost)
-    padded = jnp.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
+    padded = jnp.pad(order, (0, -count % at_once), mode="edge").reshape(-1, size)
     blocks = [inputs.leaves[i][padded] for i in chosen]
-    found = lax.map(part, blocks, batch_size=BLOCK if apart else None)
+    found = lax.map(part, blocks, batch_size=batch)
     place = jnp.zeros_like(order).at[order].set(jnp.arange(count), unique_indices=True)
     return jax.tree.map(lambda x: x.reshape(padded.size, *x.shape[2:])[place], found)

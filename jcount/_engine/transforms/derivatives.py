@@ -205,4 +205,8 @@ class VJP(Derivative):
         function, point = self.function(inputs.spread(self.active), mode)
         _, transpose, report = jax.vjp(function, *point, has_aux=True)
         poison = jnp.where(report.ok, 1, np.nan).astype(point[0].dtype)
-        return [(x.T * poison).T for x in transpose(cotangents)], report
+        found = [(x.T * poison).T for x in transpose(cotangents)]
+        if self.root.job.options.explicit_only:  # the way back may be the first to turn stiff
+            lost = [jnp.isnan(x).any(tuple(range(1, x.ndim))) for x in found]
+            report = report.fail(jnp.stack(lost).any(0), Status.STIFF)
+        return found, report
