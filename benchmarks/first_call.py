@@ -1,22 +1,117 @@
-"""Tracing, compiling and running, in a fresh process, after the imports."""
+"""How long a person waits: first calls in new processes, timed after the imports.
 
+The peer is the paper's equations for the pump at order 3 and 50 times, written by hand in diffrax
+and jitted. The command is compared with importing JAX, and is timed with its imports.
+"""
+
+import functools
+import json
+import os
+import subprocess
 import sys
+import tempfile
 
-import xarray  # noqa: F401
-from common import AXES, T, apart, once
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import AXES, T, cumulants, once, pump_flow
 
 import jcount as jc
 
-if len(sys.argv) == 1:
-    apart("sweep 3", "sweep 12", "solve 3", "solve 12")
-else:
-    kind, order, pump = sys.argv[1], int(sys.argv[2]), jc.examples.pump()
-    calls = {
-        "solve": lambda: jc.solve(pump, T, order),
-        "sweep": lambda: jc.sweep(lambda m: jc.solve(m, T, order), pump, AXES, progress=False),
-    }
-    first, second = (once(calls[kind])[0] for _ in range(2))
-    print(
-        f"{kind}, order {order}: first call {first:.1f} s, "
-        f"of which compilation {first - second:.1f} s"
+TS = np.linspace(0.2, T, 50)
+
+
+def peer(R):
+    def slope(t, y, _):
+        a, b = 1 + R * jnp.cos(4 * t), 1 + R * jnp.sin(4 * t)
+        return jnp.stack(pump_flow(*y[:3], 1.0, *y[3:5], a, b, 1.0))
+
+    found = diffrax.diffeqsolve(
+        *(diffrax.ODETerm(slope), diffrax.Tsit5(), 0.0, T, None, jnp.zeros(6)),
+        saveat=diffrax.SaveAt(ts=TS),
+        stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-8),
     )
+    return found.ys[:, 3:]
+
+
+def own(R, ts=TS):
+    return jc.solve(jc.examples.pump().with_params(R=R), ts, 3)
+
+
+def fit():
+    ts = np.linspace(0.5, 5, 10)
+    data = jc.Observations(ts, {1: 0.03 * ts, 2: 0.5 * ts, 3: 0.05 * ts})
+    return jc.fit(jc.examples.pump(0.3, 3.7), data, {"R": (0, 1), "omega": None}, starts=1)
+
+
+def gradient(count):
+    """In the amplitudes of `count` drives: from 17 on, by a backward pass."""
+    zero = np.zeros(count, int)
+    jumps = [jc.Jump(zero, zero + 1, "a*(2 + sin(4*t + f))"), jc.Jump(1, 0, 1.0, count=1)]
+    model = jc.Model(jumps, {"a": np.full(count, 0.05), "f": 0.1 * np.arange(count)}, 0)
+    mean = jax.grad(lambda a: jc.solve(model.with_params(a=a), TS, 3).mean.sum())
+    return mean(model.params["a"])
+
+
+CALLS = {
+    "peer": lambda: jax.jit(peer)(0.5),
+    "peer-gradient": lambda: jax.jit(jax.grad(lambda R: peer(R).sum()))(0.5),
+    "solve": lambda: own(0.5),
+    "57": lambda: own(0.5, np.linspace(0.2, T, 57)),
+    "gradient": lambda: jax.grad(lambda R: own(R).cumulants.sum())(0.5),
+    "fit": fit,
+    "sweep": lambda: jc.sweep(lambda m: jc.solve(m, T, 3), jc.examples.pump(), AXES, chunk=1024),
+    "16": functools.partial(gradient, 16),
+    "17": functools.partial(gradient, 17),
+}
+
+
+def compare(folder):
+    environment = os.environ | {"JCOUNT_CACHE": folder, "PYTHONPYCACHEPREFIX": f"{folder}/code"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+
+    def python(*words):
+        command = [sys.executable, *words]
+        return subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+
+    def apart(*names):
+        return json.loads(python(__file__, *names))
+
+    def show(what, seconds, other, whose="the peer"):
+        print(f"{what:42}{seconds:6.2f} s {seconds / other:6.2f}× {whose}", flush=True)
+
+    def whole(*words):
+        return min(once(lambda: python(*words))[0] for _ in range(3))
+
+    (base,), (slope,) = apart("peer"), apart("peer-gradient")
+    print(f"jax {jax.__version__}; the peer takes {base:.2f} s, and its gradient {slope:.2f} s")
+    show("first solve, empty cache", *apart("solve"), base)
+    show("first gradient", *apart("gradient"), slope, "the peer's gradient")
+    again, longer = apart("solve", "57")
+    show("first solve in the next process", again, base)
+    show("then with 57 times", longer, base)
+    show("first gradient in the next process", *apart("gradient"), slope, "the peer's gradient")
+    for name in ("fit", "sweep"):
+        show(f"first {name}", *apart(name), base)
+        show(f"first {name} in the next process", *apart(name), base)
+    show("first gradient in 17 parameters", *apart("17"), *apart("16"), "that in 16")
+    jax_alone = whole("-c", "import jax")
+    for words in (["--help"], ["solve", "pump"]):
+        seconds = whole("-m", "jcount", *words)
+        show(f"jcount {' '.join(words)}, repeated", seconds, jax_alone, "import jax")
+
+
+if len(sys.argv) == 1:
+    with tempfile.TemporaryDirectory() as temporary:
+        compare(temporary)
+    os.environ["JCOUNT_CACHE"] = "off"
+    gap = abs(cumulants(np.asarray(CALLS["peer"]())) - own(0.5).cumulants[:, 1:]).max()
+    print(f"The two sides' cumulants differ by {gap:.0e}.")
+else:
+    import xarray  # noqa: F401
+
+    for name in jc.__all__:
+        getattr(jc, name)
+    jax.devices()
+    print([once(CALLS[name])[0] for name in sys.argv[1:]])
