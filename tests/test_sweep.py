@@ -203,7 +203,7 @@ jax.config.update("jax_enable_x64", True)
 import jcount as jc
 from jcount._sweep import kernel
 used, call = set(), kernel.Kernel.__call__
-kernel.Kernel.__call__ = lambda self, *a: used.add(a[-1]) or call(self, *a)
+kernel.Kernel.__call__ = lambda self, *a: used.add(a[2]) or call(self, *a)
 axes = {"k_in": np.linspace(0.1, 2, 60), "k_out": np.linspace(1, 3, 5)}
 jc.sweep(jc.long_time, jc.examples.single_level(), axes, store=sys.argv[1], chunk=5)
 print(len(used))

@@ -170,6 +170,10 @@ def endless_mean(t, w=1e3):
     return jc.solve(ENDLESS.with_params(w=w), t, **UNLIMITED).mean
 
 
+def endless_sweep(t):
+    return jc.sweep(lambda m: {"x": endless_mean(m.params["k"])}, ENDLESS, {"k": [t]}).x
+
+
 def endless_fit(t):
     data = jc.Observations([t], {1: [0.02]}, {1: 0.01})
     return jc.fit(ENDLESS, data, ["w"], starts=1, max_iterations=2, **UNLIMITED).chi2
@@ -182,8 +186,10 @@ def endless_fit(t):
         pytest.param(lambda t: jax.grad(endless_mean, 1)(t, 1e3), marks=pytest.mark.slow),
         pytest.param(lambda t: jax.vmap(endless_mean)(np.full(70, t)), marks=pytest.mark.slow),
         pytest.param(endless_fit, marks=pytest.mark.slow),
+        pytest.param(endless_sweep, marks=pytest.mark.slow),
+        pytest.param(lambda t: jc.simulate(ENDLESS, t, 1000), marks=pytest.mark.slow),
     ],
-    ids=["solve", "grad", "vmap", "fit"],
+    ids=["solve", "grad", "vmap", "fit", "sweep", "simulate"],
 )
 def test_an_interrupt_ends_the_computation_itself(compute):
     """JAX runs one program after another, so the last call would wait for ever."""
@@ -215,6 +221,24 @@ def test_a_stopped_chunk_gives_no_result():
     threading.Timer(0.3, stop.set).start()
     with ThreadPoolExecutor(1) as pool, pytest.raises(CancelledError):
         pool.submit(chunk, 1e6).result()
+
+
+@pytest.mark.slow
+def test_the_command_stops_with_one_line_while_it_compiles():
+    script = """
+import os, signal, sys, time
+from jcount._engine import interrupt
+from jcount.cli import main
+background = interrupt.in_background
+endless = lambda: os.kill(os.getpid(), signal.SIGINT) or time.sleep(600)
+interrupt.in_background = lambda work: background(endless)
+sys.argv = "jcount solve single_level --long-time".split()
+main()
+"""
+    environment = os.environ | {"JCOUNT_CACHE": "off"}
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stderr) == (130, "jcount: interrupted.\n")
 
 
 @pytest.mark.slow

@@ -21,6 +21,8 @@ from .programs import call
 from .report import Report
 from .transforms.primitive import with_tables
 
+PADDED_FLOATS = 5000  # in a lane: a few more such lanes cost far less than compiling
+
 Recipe = Callable[..., tuple[Any, Report]]
 
 
@@ -47,14 +49,20 @@ def launch(recipe: Recipe, job: Job, problem: Problem, *extra: Any) -> tuple[Any
     return result, report
 
 
-def launch_at(recipe: Recipe, job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
-    """`launch`, for a recipe whose arrays have a row for the time at each `place`. The last time
-    is repeated up to one of a few lengths, so that a new list seldom needs a new program."""
-    count = len(problem.ts)
-    if is_tracing() or job.options.max_steps or count == (length := _rounded_up(count)):
-        return launch(recipe, job, problem, place)
+def launch_at(
+    recipe: Recipe, job: Job, problem: Problem, points: Any, *extra: Any
+) -> tuple[Any, Report]:
+    """`launch`, for a recipe whose arrays have a row for each of the `points`. If the problem has
+    times, those are their places. The last is repeated up to one of a few lengths, so that a new
+    list seldom needs a new program."""
+    count = len(points) if np.ndim(points) == 1 else 1
+    # A repeated time costs one step, but a repeated point costs a solve.
+    dear = job.options.max_steps or (problem.ts is None and job.floats(problem) > PADDED_FLOATS)
+    if count == (length := _rounded_up(count)) or dear or is_tracing():
+        return launch(recipe, job, problem, points, *extra)
     rows = np.minimum(np.arange(length), count - 1)
-    result, report = launch(recipe, job, problem._replace(ts=problem.ts[rows]), place[rows])
+    problem = problem if problem.ts is None else problem._replace(ts=problem.ts[rows])
+    result, report = launch(recipe, job, problem, points[rows], *extra)
     return _first_rows(result, count), report
 
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .._engine import memory
+from .._engine.interrupt import Stop
 from .._extras import require
 from .._model.model import Model
 from .kernel import Traced
@@ -56,6 +57,7 @@ class Local:
         )
         self.workers = self.shares = int(max(1, min(wanted, fitting)))
         self.kernel, self.x64 = traced.kernel, jax.config.read("jax_enable_x64")
+        self.stop = Stop()
         self.free: SimpleQueue = SimpleQueue()
         for i in range(self.workers):
             device = devices[i % len(devices)]
@@ -68,7 +70,7 @@ class Local:
         arguments, device = self.free.get()
         try:
             with jax.enable_x64(self.x64):  # a caller's `with` reaches only its own thread
-                return self.kernel(arguments, points, device)
+                return self.kernel(arguments, points, device, self.stop)
         finally:
             self.free.put((arguments, device))
 
@@ -78,6 +80,7 @@ class Local:
     def cancel(self, futures: Iterable[Future]) -> None:
         for future in futures:
             future.cancel()
+        self.stop.set()
 
 
 class Cluster:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine import memory
+from .._engine import interrupt, memory
 from .._jaxprs import is_tracing
 from .._model.model import Model
 from .._statistics.arguments import read_model
@@ -204,8 +204,9 @@ class _Run:
                 for future in wait(flying, POLL, FIRST_COMPLETED).done:
                     keep(flying[future], self._values(flying[future], future))
                     del flying[future]
-        except BaseException:
-            # After Ctrl-C or an error nothing more starts, and what is computed is still saved.
+        except BaseException as error:
+            # After Ctrl-C or an error nothing more runs, and what is computed is still saved.
+            interrupt.shorten(error)
             self.executor.cancel(flying)
             deadline = time.monotonic() + SAVING
             for future in flying:

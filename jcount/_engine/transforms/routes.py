@@ -18,6 +18,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 
 from ... import _jaxprs
+from .. import loops
 from ..jobs.evolve import Evolve
 from ..lanes import Mode
 from ..report import Method, Status
@@ -28,9 +29,10 @@ CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call"
 NOTHING = np.int32(0)
 
 
-def has_solves(equation: Any) -> bool:
+def _may_last(equation: Any) -> bool:
+    """Whether it is, or holds, a solve or a loop of unknown length."""
     inside = map(_jaxprs.all_equations, _jaxprs.inner_programs(equation))
-    return any(e.primitive is task_p for e in itertools.chain([equation], *inside))
+    return any(e.primitive in (task_p, lax.while_p) for e in itertools.chain([equation], *inside))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,18 +57,18 @@ class Route:
 
     def _equation(self, equation: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:
         primitive, params = equation.primitive, equation.params
-        solves = has_solves(equation)
+        lasts = _may_last(equation)
         if primitive is task_p:
             return self._solve(equation, Inputs(inputs, params["mapped"], params["count"]))
-        if primitive.name in CALLS[not solves :]:
+        if primitive.name in CALLS[not lasts :]:
             return self.run(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], inputs)
-        if solves and self.dry:
+        if lasts and self.dry:
             return _blank(equation), NOTHING
         # What a loop will ask for cannot be foreseen.
         inner = dataclasses.replace(self, included=self.included | Method.PERIODIC)
-        if solves and primitive.name == "while":
+        if lasts and primitive.name == "while":
             return inner._while(inputs, **params)
-        if solves and primitive.name == "scan":
+        if lasts and primitive.name == "scan":
             return inner._scan(equation, inputs)
         found = primitive.bind(*inputs, **params)
         return found if primitive.multiple_results else [found], NOTHING
@@ -98,11 +100,13 @@ class Route:
 
         def step(loop: tuple) -> tuple:
             new, missed = self.run(body_jaxpr, [*inputs[first:last], *loop[0]])
-            active, pairs = jnp.asarray(going(loop[0])), zip(new, loop[0], strict=True)
-            return [jnp.where(active.T, jnp.asarray(x).T, old.T).T for x, old in pairs], missed
+            if cond_jaxpr.out_avals[0].ndim:
+                active, pairs = going(loop[0]), zip(new, loop[0], strict=True)
+                new = [jnp.where(active.T, jnp.asarray(x).T, old.T).T for x, old in pairs]
+            return new, loop[1] | missed
 
         carry = list(inputs[last:]), NOTHING
-        return lax.while_loop(lambda loop: going(loop[0]).any() & (loop[1] == 0), step, carry)
+        return loops.repeat(self.stop, lambda loop: going(loop[0]) & (loop[1] == 0), step, carry)
 
     def _scan(self, equation: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:
         params = equation.params
