@@ -52,7 +52,7 @@ def checkpointed(stop: Any, going: Going, step: Body, carry: Any, held: int) -> 
     bits = max(b for b in (1, 2, 3, 5) if b == 1 or (2**b - 1) * (BITS // b) < held)
     digit, levels = 2**bits - 1, BITS // bits
 
-    def level(turn: Array) -> Array:
+    def level(turn: Array) -> Any:
         """How many of its last digits are 0."""
         return sum(((turn & (2 ** (bits * k) - 1)) == 0).astype("int32") for k in range(1, levels))
 
@@ -65,7 +65,8 @@ def checkpointed(stop: Any, going: Going, step: Body, carry: Any, held: int) -> 
         return repeat(stop, lambda c: test(tested, c), lambda c: judge(judged, c)[0], carry)
 
     def forward(*arguments: Any) -> tuple[Any, Any]:
-        moving = [{} if x.perturbed else None for x in arguments[1]]  # as structure, it is static
+        # As part of the structure, this stays static on its way to `backward`.
+        moving = [() if x.perturbed else None for x in arguments[1]]
         values = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
         end = run(*values)
         return end, (*values, moving, _statuses(end))
@@ -126,7 +127,7 @@ def _explicit(function: Callable[..., Any], *example: Any) -> tuple[Callable[...
     jaxpr, tree = program.jaxpr, jax.tree.structure(shapes)
 
     def opened(constants: list[Any], *arguments: Any) -> Any:
-        return tree.unflatten(eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(tree, eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
 
     return opened, list(program.consts), shapes
 
