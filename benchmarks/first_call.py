@@ -15,7 +15,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import AXES, T, cumulants, once, pump_flow
+from common import AXES, T, cumulants, once, pump_flow, scipy_pump
 
 import jcount as jc
 
@@ -41,7 +41,7 @@ def own(R, ts=TS):
 
 def fit():
     ts = np.linspace(0.5, 5, 10)
-    data = jc.Observations(ts, {1: 0.03 * ts, 2: 0.5 * ts, 3: 0.05 * ts})
+    data = jc.Observations(ts, dict(enumerate(scipy_pump(0.5, 4.0, ts, 1e-6).T, 1)))
     return jc.fit(jc.examples.pump(0.3, 3.7), data, {"R": (0, 1), "omega": None}, starts=1)
 
 
@@ -109,6 +109,7 @@ if len(sys.argv) == 1:
     gap = abs(cumulants(np.asarray(CALLS["peer"]())) - own(0.5).cumulants[:, 1:]).max()
     print(f"The two sides' cumulants differ by {gap:.0e}.")
 else:
+    import scipy.integrate  # noqa: F401
     import xarray  # noqa: F401
 
     for name in jc.__all__:

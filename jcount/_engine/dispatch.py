@@ -69,6 +69,13 @@ class Plan:
         return self._free and not self.modulated and not self.options.straight_only
 
     @property
+    def may_go_straight(self) -> bool:
+        """Whether the powers of a period serve only to save time, and only if it is long."""
+        scheme = self.scheme
+        driven = scheme.period is not None and scheme.timing > 0 and scheme.start != "periodic"
+        return driven and self.skips_periods and self.propagator and self.options.method == "auto"
+
+    @property
     def break_even(self) -> Any:
         """The periods that cost as much as a propagator, as measured: each of its columns is
         about two periods' work, since it starts with short steps, and each makes every stop."""

@@ -20,7 +20,9 @@ MAX_ORDER = {"float64": 60, "float32": 8}  # past which the digits or the range 
 RTOL = {"float64": 1e-8, "float32": 1e-5}  # local errors add up to well below 1e-6 in float64
 LOW_ORDER, DIGITS_PER_ORDER, LEAST_RTOL = 4, 0.45, 1e-13  # a higher order magnifies a step's error
 ADJOINTS = "diffrax.ForwardMode() or diffrax.RecursiveCheckpointAdjoint()"
-FORWARD: Any = "diffrax.ForwardMode()"  # stands for it inside jcount, which spares a slow import
+# Settings for jcount's own calls. The first spares the slow import of diffrax.
+FORWARD: Any = "diffrax.ForwardMode()"  # an adjoint
+STRAIGHT = "auto, without the powers of a period"  # a method
 
 
 class Settings(TypedDict, total=False):
@@ -90,6 +92,8 @@ def read_options(settings: Settings) -> Options:
         given[name] = float(value)
     if "max_steps" in given:
         given["max_steps"] = _whole("max_steps", given["max_steps"])
+    if given.get("method") is STRAIGHT:
+        given |= {"method": "auto", "straight_only": True}
     if (method := given.get("method", "auto")) not in METHODS:
         raise unknown("method", method, METHODS)
     if method == "diffrax":

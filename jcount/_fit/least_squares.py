@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._data.observations import Observations
-from .._engine.options import FORWARD, Settings, read_options
+from .._engine import dispatch
+from .._engine.options import FORWARD, STRAIGHT, Settings, read_options
 from .._engine.problem import Layout, take_apart
 from .._engine.programs import call
 from .._model.model import Model
@@ -19,6 +20,8 @@ from .descent import Minimum, minimise
 from .prediction import Plan, as_observed
 from .result import Fit
 from .uncertainty import assess
+
+BRIEF = 1.5  # times the periods at which powers begin to pay: a fit then loses little speed
 
 
 class _Data(NamedTuple):
@@ -65,6 +68,9 @@ class LeastSquares:
             entry = _Data(as_observed(model, observed), ts, observed.values, padded)
             leaves, layout = take_apart(entry)
             self.members.setdefault((plan, layout, tuple(map(np.shape, leaves))), {})[i] = entry
+        entries = (entry for group in self.members.values() for entry in group.values())
+        if all(_is_brief(entry, settings) for entry in entries):
+            self.settings["method"] = STRAIGHT
         self.plans = tuple(key[0] for key in self.members)
         self.groups = [
             layout.rebuild(
@@ -140,6 +146,14 @@ class LeastSquares:
             "A predicted value or its derivative is not finite at the start, as a Fano factor is "
             "where the mean is 0. Start from other parameter values."
         )
+
+
+def _is_brief(data: _Data, settings: Settings) -> bool:
+    """Whether the times span so few periods that their powers are not worth compiling."""
+    plan = dispatch.Plan(read_options(settings), data.model.scheme)
+    if not plan.may_go_straight or not isinstance(data.ts, np.ndarray):
+        return False
+    return bool(data.ts.max(initial=0) <= BRIEF * plan.break_even * np.asarray(data.model.period))
 
 
 def _whitening(observed: Observations) -> np.ndarray:

@@ -134,11 +134,9 @@ def _is_long(task: Task, inputs: Inputs) -> Any:
     if not isinstance(task.root.job, Evolve) or inputs.lanes != 1:
         return None
     lanes = task.root.lanes(inputs, Mode())
-    scheme, plan = lanes.scheme, lanes.plan
-    optional = plan.skips_periods and plan.propagator and lanes.options.method != "periodic"
-    if not optional or scheme.period is None or not scheme.timing or scheme.start == "periodic":
+    if not lanes.plan.may_go_straight:
         return None
-    return (lanes.read("ts")[-1] > plan.break_even * lanes.period).any()
+    return (lanes.read("ts")[-1] > lanes.plan.break_even * lanes.period).any()
 
 
 def in_parts(program: Any) -> Callable[..., list[Any]]:
