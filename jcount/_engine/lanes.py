@@ -104,6 +104,10 @@ class Lanes:
         parts = [values.reshape(len(ts), -1, self.count) for values in jax.vmap(at)(stored(ts))]
         return stored(jnp.concatenate(stored(parts), axis=1))
 
+    def repeat(self, going: loops.Going, step: Callable[[Any], Any], carry: Any) -> Any:
+        """As `loop`, for what no backward pass goes through."""
+        return loops.repeat(self.mode.stop, going, step, carry)
+
     def loop(self, going: loops.Going, step: Callable[[Any], Any], carry: Any) -> Any:
         """Repeat `step` while any lane is `going`. It must leave the others as they are."""
         return self.judged_loop(going, lambda carry, _: (step(carry), None), carry)
@@ -111,7 +115,7 @@ class Lanes:
     def judged_loop(self, going: loops.Going, step: loops.Body, carry: Any) -> Any:
         """As `loop`, for a step that takes a decision by its error."""
         if not self.mode.reverse:
-            return loops.repeat(self.mode.stop, going, lambda c: step(c, None)[0], carry)
+            return self.repeat(going, lambda c: step(c, None)[0], carry)
         size = sum(map(np.size, jax.tree.leaves(carry)))
         held = self.options.checkpoints or CHECKPOINT_FLOATS // size
         return loops.checkpointed(self.mode.stop, going, step, carry, held)
