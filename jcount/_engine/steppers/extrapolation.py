@@ -54,25 +54,32 @@ def euler(generator: Generator, now: Instant, h: Array, y: State) -> State:
 
 
 class ExtrapolatedEuler(Stepper):
-    """Aitken and Neville's extrapolation of `euler` to substeps of length 0."""
+    """Aitken and Neville's extrapolation of `euler` to substeps of length 0.
+
+    If ψ jumps by δ within one substep, as in the burst after a switch, every division makes the
+    same error of about δ², and their differences show nothing. The squared changes of the substeps
+    are therefore summed and extrapolated too. That limit is 0 for a smooth ψ, and δ² for a burst.
+    """
 
     nodes = np.append(0, _SUBSTEP / _COUNT)
     rounding = float(abs(_BEST).sum())
 
     def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
         h = step.h
-        table = np.stack([1 / _COUNT, _BEST[_RUN] * _LAST, _ERROR[_RUN] * _LAST], 1).astype(h.dtype)
+        table = np.stack([1 / _COUNT, _BEST[_RUN] * _LAST, _ERROR[_RUN] * _LAST, _BEST[_RUN]], 1)
         start = y0.reset_count()
+        scale = lax.stop_gradient(1 / (1 + abs(y0.psi).max(1, keepdims=True)))
 
         def substep(carry: tuple[State, State, State], row: tuple) -> tuple[tuple, None]:
-            (y, best, error), ((part, weight, error_weight), last, now) = carry, row
-            y = euler(step.generator, now, h * part, y)
+            (old, best, error), ((part, weight, error_weight, run_weight), last, now) = carry, row
+            y = euler(step.generator, now, h * part, old)
             change = jax.tree.map(jnp.subtract, y, start)
             best = jax.tree.map(lambda total, x: total + weight * x, best, change)
             error = jax.tree.map(lambda total, x: total + error_weight * x, error, change)
-            return (select(last, start, y), best, error), None
+            burst = run_weight * scale * (y.psi - old.psi) ** 2
+            return (select(last, start, y), best, State(error.K, error.psi + burst)), None
 
-        rows = table, _LAST, at_index(now, slice(1, None))
+        rows = table.astype(h.dtype), _LAST, at_index(now, slice(1, None))
         zero = jax.tree.map(jnp.zeros_like, y0)
         (_, best, error), _ = lax.scan(substep, (start, zero, zero), rows)
         return jax.tree.map(jnp.add, y0, best), error
