@@ -80,7 +80,7 @@ def test_a_period_that_does_not_follow_the_parameter_is_not_used():
 
 
 @pytest.mark.parametrize(
-    "rate", [lambda t, p: jnp.where(t < p["tau"], 3.0, 1.0), "1 + (t*t < tau)"]
+    "rate", [lambda t, p: jnp.where(t < p["tau"], 3.0, 1.0), lambda t, p: 1 + (t * t < p["tau"])]
 )
 def test_an_undeclared_moving_switch_is_refused(rate):
     model = jc.Model([jc.Jump(0, 0, rate, 1)], {"tau": 0.7})

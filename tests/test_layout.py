@@ -43,7 +43,7 @@ LAYERS = {
         levels
         formats
         model
-        checks count_resolved entropy gauge marked state_function
+        checks count_resolved entropy form gauge marked state_function
         detector""",
 }
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}

@@ -52,8 +52,9 @@ MESSAGES = {
     Status.BAD_WEIGHT: "A weight is not finite at t = {t:.6g}. Check the `count` of each jump.",
     Status.BAD_TIME: "A time is negative or not finite. Counting starts at t = 0.",
     Status.BAD_START: "The initial probabilities must be nonnegative and sum to 1.",
-    Status.APERIODIC: "The period is endless, or the weights do not have it, or it does not follow "
-    "the parameter being differentiated. Write it with that parameter, as in '2*pi/omega'.",
+    Status.APERIODIC: "The period is endless, or a rate or weight does not have it at all times, "
+    "or it does not follow the parameter being differentiated. Write it with that parameter, as "
+    "in '2*pi/omega', or use jc.solve at a finite time.",
     Status.STEP_LIMIT: "The limit of {steps:,} steps was reached at t = {t:.6g}. If the rates "
     "repeat, give the model a `period`; if none is singular there, raise max_steps or rtol.",
     Status.STALLED: "The step shrank to nothing at t = {t:.6g}. A rate or weight may be singular "
@@ -69,6 +70,8 @@ MESSAGES = {
     "rounding. Count the same flow at a slow jump instead.",
     Status.SPIKE: "A rate has a peak near t = {t:.6g} that is too narrow to sample exactly. Add "
     "times around it to `breakpoints`.",
+    Status.BLURRED: "A pulse near t = {t:.6g} is so short that the rounding of that time changes "
+    "its width. Give the model its `period`, or use a longer and weaker pulse of the same area.",
     Status.OVERFLOW: "The result is not finite. Check the weights and the counting field, count in "
     "larger units, or ask for a lower order.",
 }

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     CANCELLED = enum.auto()
     SPIKE = enum.auto()  # sampling met a rate above its bound
     STOPPED = enum.auto()  # `diffeqsolve` did not reach the end
+    BLURRED = enum.auto()  # a pulse is too short for the rounding of its time
     STIFF = enum.auto()  # an explicit_only job needs the implicit stepper
     SLOW = enum.auto()  # an iteration cannot see the slowest relaxation
 

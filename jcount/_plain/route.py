@@ -14,9 +14,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._engine import errors
 from .._engine.equation.breakpoints import inside
-from .._engine.equation.rate_scales import MISMATCH, PROBES
+from .._engine.equation.rate_scales import PROBES
 from .._engine.report import Method, Report, Status
 from .._model import checks
+from .._model.form.periods import MISMATCH, onset
 from .._model.model import Model
 from . import method
 from .settings import Choices, count_repeats, diffeqsolve_settings, switch_times
@@ -98,7 +99,7 @@ class _Problem:
 
     def __init__(self, model: Model, counter: Any, ts: Array, repeats: tuple[int, ...]) -> None:
         self.model, self.counter, self.ts = model, counter, ts
-        self.switches, self.complete = switch_times(model, repeats, ts.dtype)
+        self.switches, self.complete = switch_times(model, repeats, ts[-1])
         self.probes = lax.stop_gradient(ts[-1]) * PROBES[:, 0].astype(ts.dtype)
         weights = functools.partial(
             model.scheme.network.weights_at,
@@ -180,6 +181,8 @@ def _start(
         return p, report.fail(~unique, Status.NOT_UNIQUE)
     period = model.period.astype(zero.dtype)
     report = report.fail(~(period > 0), Status.BAD_PERIOD).fail(period == np.inf, Status.APERIODIC)
+    if (begun := onset(model, period)) is not None:  # the cycle below is the one from t = 0
+        report = report.fail(begun > 0, Status.APERIODIC)
     cycle = _Problem(model, counter, jnp.where(report.ok, period, 0)[None], repeats)
     first, second = (jax.vmap(cycle.rates)(cycle.probes + shift) for shift in (0, period))
     differs = (abs(first - second) > MISMATCH[zero.dtype.name] * cycle.peak).any(1)

@@ -1,6 +1,8 @@
 """What `diffeqsolve` is given: the user's choices, and defaults for the rest."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,7 +14,9 @@ import optimistix as optx
 from jax import Array, lax
 
 from .._engine.equation.breakpoints import time_rounding
+from .._engine.equation.search import form_of, list_cuts
 from .._engine.options import NUMBERS, Options, Settings, check_solver, read_options
+from .._model.form.features import highest_frequency
 from .._model.model import Model
 from .._model.terms.term import Timing
 
@@ -22,6 +26,8 @@ FEWEST_REPEATS = 32  # listed in any case, so that short solves share one compil
 ATOL = 1e-22  # on any probability or scaled cumulant: six digits of an event as rare as 1e-13
 NEWTON_ROUNDINGS = 1000  # of the fastest rate: an implicit solver's iteration can do no better
 PER_RUN, PER_PERIOD = 128, 8  # the fewest steps: if a rate may hide a pulse, and in a period
+STEPS_PER_CUT = 16  # `max_steps` over this many cuts are searched for, where a formula has any
+REACH = 1.0  # the most radians of a sine, or lifetimes of a state, in one explicit step
 
 
 class Choices(NamedTuple):
@@ -72,9 +78,13 @@ class RelativeController(diffrax.PIDController):
     A derivative that happens to vanish is judged beside the lower ones.
 
     `atol` only reaches an implicit solver's root finder, where it bounds a slope.
+
+    No step is longer than `reach(t)`. An amplitude or a rate of zero does not show in the error of
+    the values, but a derivative in it still has to be followed.
     """
 
     floor: float = eqx.field(default=ATOL, kw_only=True)
+    reach: Callable[[Array], Array] = eqx.field(kw_only=True)
 
     def adapt_step_size(  # type: ignore[override]
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any
@@ -87,9 +97,12 @@ class RelativeController(diffrax.PIDController):
             jnp.ones_like(y0),
             error * (self.atol + self.rtol) / (self.rtol * size + self.floor),
         )
-        keep, *found, result = super().adapt_step_size(t0, t1, ones, ones, args, relative, *rest)
+        found = super().adapt_step_size(t0, t1, ones, ones, args, relative, *rest)
+        keep, start, stop, jumped, state, result = found
+        stop = jnp.minimum(stop, start + lax.stop_gradient(self.reach(jnp.asarray(start))))
         stalled = ~keep & (t1 - t0 <= time_rounding(t0))  # at a bad rate, say: stop there at once
-        return keep, *found, diffrax.RESULTS.where(stalled, diffrax.RESULTS.dt_min_reached, result)
+        result = diffrax.RESULTS.where(stalled, diffrax.RESULTS.dt_min_reached, result)
+        return keep, start, stop, jumped, state, result
 
 
 def diffeqsolve_settings(
@@ -106,10 +119,13 @@ def diffeqsolve_settings(
         floor = max(floor, float(np.finfo(ts.dtype).tiny))
         newton = lax.stop_gradient(rtol / ts[-1] + NEWTON_ROUNDINGS * options.eps * rate)
         newton = jnp.where(ts[-1] > 0, newton, 1)
+        implicit = isinstance(choices.solver, diffrax.AbstractImplicitSolver)
+        reach = functools.partial(_reach, model, implicit)
         controller = RelativeController(
-            rtol, newton, norm=optx.max_norm, dtmax=longest, floor=floor
+            rtol, newton, norm=optx.max_norm, dtmax=longest, floor=floor, reach=lambda t: reach(t)
         )
-        dt0 = dt0 or lax.stop_gradient(jnp.minimum(longest, 1 / (rate + 1 / ts[-1])))
+        first = jnp.minimum(jnp.minimum(longest, 1 / (rate + 1 / ts[-1])), reach(0 * ts[-1]))
+        dt0 = dt0 or lax.stop_gradient(first)
     if _is_adaptive(controller):  # it also steps to each time, since interpolation is less exact
         jumps = switches if switches.size else None
         controller = diffrax.ClipStepSizeController(controller, step_ts=ts, jump_ts=jumps)
@@ -122,13 +138,27 @@ def diffeqsolve_settings(
     }
 
 
+def _reach(model: Model, implicit: bool, t: Array) -> Array:
+    network = model.scheme.network
+    speeds = [
+        highest_frequency(stack, t, model.scope) for stack in (network.rates, network.weights)
+    ]
+    if not implicit:
+        speeds.append(jnp.fmax(model.rates(t), 0).max(initial=0).astype(t.dtype))
+    fastest = jnp.nan_to_num(jnp.stack(speeds), posinf=0).max()
+    return REACH / fastest
+
+
 def count_repeats(model: Model, ts: Any, options: Options) -> tuple[int, ...]:
     """How often each list of switches must be repeated to cover the solve. diffrax takes them as
-    one array, so while JAX is tracing they are given a fixed room."""
+    one array, so while JAX is tracing they are given a fixed room. So are cuts that are
+    searched for, which hold the switches too."""
     end = ts[-1] + (
         model.period if model.scheme.start == "periodic" and model.period is not None else 0
     )
     limit, counts = options.max_steps or MAX_STEPS, []
+    if form_of(model, options.dtype).searched:
+        return (max(limit // STEPS_PER_CUT, FEWEST_REPEATS),)
     for times, repeat in model.switches(options.dtype):
         needed = 0.0 if repeat is None else lax.stop_gradient(jnp.nan_to_num(end / abs(repeat)))
         if isinstance(needed, jax.core.Tracer):
@@ -140,8 +170,15 @@ def count_repeats(model: Model, ts: Any, options: Options) -> tuple[int, ...]:
     return tuple(counts)
 
 
-def switch_times(model: Model, repeats: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
-    """The ascending times at which a rate or weight jumps, and the time up to which that is all."""
+def switch_times(model: Model, repeats: tuple[int, ...], end: Array) -> tuple[Array, Array]:
+    """The ascending times at which a rate or weight jumps or must be looked at, and the time up to
+    which that is all."""
+    dtype = end.dtype
+    if form_of(model, dtype).searched:
+        cuts = list_cuts(model, 0 * end, end, repeats[0])
+        return jnp.sort(jnp.where(cuts < end, cuts, -1)), jnp.where(
+            cuts[-1] < end, cuts[-1], jnp.inf
+        )
     found, complete = [jnp.zeros(0, dtype)], jnp.array(jnp.inf, dtype)
     for (times, repeat), count in zip(model.switches(dtype), repeats, strict=True):
         if repeat is not None:

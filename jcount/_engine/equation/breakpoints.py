@@ -1,5 +1,6 @@
 """The times at which the rates switch."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from ..cpu.operations import argsort, searchsorted
 ROUNDINGS = 16  # by which a switch's time may differ between two ways of computing it
 AT_ZERO = 0.8  # the power of the least float that stands for this at t = 0, far from underflow
 
+Search = Callable[[Array, Array], Array]
+
 
 class Recurrence(NamedTuple):
     """Ascending `times` [time, lane]. With a `repeat` they lie within it, and recur."""
@@ -21,10 +24,12 @@ class Recurrence(NamedTuple):
 
 
 class Breakpoints:
-    """Cuts time into segments, within which the rates are smooth."""
+    """Cuts time into segments, within which the rates are smooth and hide no narrow peak."""
 
-    def __init__(self, switches: list[Switches]) -> None:
-        """The arrays of `switches` have lanes on their last axis."""
+    def __init__(self, switches: list[Switches], search: Search | None) -> None:
+        """The arrays of `switches` have lanes on their last axis. Between two of them,
+        `search(left, right)` finds the first cut that is not known in closed form."""
+        self.search, self.any = search, bool(switches or search)
         self.recurrences = []
         for times, repeat in switches:
             real = jnp.ones(times.shape[-1], bool)
@@ -37,7 +42,12 @@ class Breakpoints:
             self.recurrences.append(Recurrence(times, repeat, real))
 
     def end(self, left: Array, limit: Array) -> Array:
-        """The end of the segment that begins at `left`: the next switch, or else `limit`."""
+        """The end of the segment that begins at `left`, at most `limit`."""
+        right = self.next_switch(left, limit)
+        return right if self.search is None else self.search(left, right)
+
+    def next_switch(self, left: Array, limit: Array) -> Array:
+        """The first switch after `left` that is known in closed form, or else `limit`."""
         right = limit
         after = lax.stop_gradient(left + time_rounding(left) / 2)
         for times, repeat, real in self.recurrences:

@@ -7,40 +7,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._model.form.periods import MISMATCH, onset, repeats
 from ..._model.terms.term import Timing
 from ..cpu.operations import power_of_two
 from ..lanes import Lanes
+from ..problem import Problem
 from ..report import Report, Status
 from .breakpoints import Breakpoints, time_rounding
 from .generator import Generator, Instant
+from .search import first_cut, form_of
 from .tilt import weights
 
 # Multiples of the golden ratio, which no drive falls into step with.
 PROBES = np.sort((np.arange(1, 9) * 0.6180339887498949) % 1)[:, None]
-# By how much of its peak a rate may differ between periods: users round the period.
-MISMATCH = {"float64": 1e-7, "float32": 1.2e-4}
 NARROWEST = 1e-6  # of a period: a probe in a narrower pulse could miss it by such rounding
+BLUR = {"float64": 1e-5, "float32": 1e-2}  # the part of a pulse's width that rounding may change
+ACTIVE = 1e-2, 30  # lifetimes in a pulse, between which its width matters
 CLEARANCE = 100  # roundings of its time that a pulse must also span
 
 
 class RateScales:
     """What the engine knows of each lane between the times `start` and `start + span`: the `peak`
-    of each rate, the `fastest` escape, the `period`, and the `generator` in units that suit it."""
+    of each rate, the `fastest` escape, the `period`, and the `generator` in units that suit it.
 
-    def __init__(self, lanes: Lanes, span: Array | None, order: int) -> None:
+    With no `span` it is the long-time regime, which starts when all trains of pulses have begun,
+    unless it is to be taken `at_once`.
+    """
+
+    def __init__(self, lanes: Lanes, span: Array | None, order: int, at_once: bool = False) -> None:
         problem, scheme = lanes.problem, lanes.scheme
         self.lanes = lanes
-        self.breakpoints = Breakpoints(lanes.each(lambda p: p.model.switches(lanes.options.dtype)))
+        self.form = lanes.each(lambda p: form_of(p.model, lanes.options.dtype))
+        switches = lanes.each(lambda p: p.model.switches(lanes.options.dtype))
+        self.breakpoints = Breakpoints(switches, self._search if self.form.searched else None)
         self.timing = lanes.plan.timing
         self.start = lanes.zero if problem.start is None else lanes.read("start")
         self.report = Report.blank(lanes.zero)
-        self.period = None
+        self.period = self.lead = None
         if scheme.period is not None and scheme.timing != Timing.CONSTANT:
             self.period = _period(lanes)
             # A frequency of 0 gives an endless period, which is no fault in a solve up to a time.
             self.cyclic = jnp.isfinite(self.period)
             self.report = self.report.fail(~(self.period > 0), Status.BAD_PERIOD)
             self.period = jnp.where(self.cyclic & self.report.ok, self.period, 1)
+            begun = lanes.each(lambda p, period: onset(p.model, period), self.period)
+            if begun is not None and span is None and not at_once:
+                self.start += begun
+            elif begun is not None:  # the whole periods from the start until the rates repeat
+                turns = lax.stop_gradient(jnp.ceil((begun - self.start) / self.period))
+                self.lead = jnp.where(self.cyclic, jnp.maximum(turns, 0), 0) * self.period
         if span is None:
             span = lanes.zero if self.period is None else self.period
         self.span = lax.stop_gradient(span)
@@ -50,6 +65,9 @@ class RateScales:
         self.peak = _largest(rates)
         self.fastest = lanes.tables.fastest(self.peak)
         self.generator = Generator(lanes, self._unit(probes), order + 1)
+
+    def _search(self, left: Array, right: Array) -> Array:
+        return self.lanes.each(lambda p, *ends: first_cut(p.model, *ends), left, right)
 
     def _unit(self, probes: Array) -> Any:
         """The size of a weight: a jump's own, or a dwell's over the shortest stay."""
@@ -81,19 +99,37 @@ class RateScales:
             report = report.fail(where & (when < np.inf), status, when)
         return report
 
+    def check_width(
+        self, report: Report, rates: Array, left: Array, right: Array, where: Array
+    ) -> Report:
+        """Fail the lanes in a pulse so short and late that the rounding of its ends changes it."""
+        if not self.breakpoints.any:
+            return report
+        rates, length, t = lax.stop_gradient((rates, right - left, right))
+        options, jumps = self.lanes.options, self.lanes.tables.fastest(rates) * length
+        short = (BLUR[options.dtype] * length < options.eps * t) & (length > 4 * time_rounding(t))
+        return report.fail(
+            where & short & (ACTIVE[0] < jumps) & (jumps < ACTIVE[1]), Status.BLURRED, t
+        )
+
     def periodic(self, report: Report) -> tuple[Report, Array]:
         """Fail the lanes whose rates lack the period. Also say where one period stands for all:
-        there the weights have it too, and so do the derivatives being taken."""
+        there the form of the rates and weights proves it, and the derivatives have it too."""
         assert self.period is not None
         network = self.lanes.scheme.network
-        early, turns = self._comparisons(lax.stop_gradient(self.period))
+        start = self.start if self.lead is None else self.start + self.lead
+        start, period = lax.stop_gradient((start, self.period))
+        early, turns = self._comparisons(start, period)
         allowed = MISMATCH[self.lanes.options.dtype] * turns[:, None]
+        counts = self.generator.length > 1 or self.generator.tilted
+        varying = [network.rates] + [network.weights] * (counts and network.weights.timing > 0)
+
+        def proof(problem: Problem, start: Array, period: Array) -> Array:
+            return repeats(varying, start + time_rounding(start), period, problem.model.scope)
 
         def compare(lanes: Lanes, _: None) -> tuple[Array, Any]:
             period = jnp.where(self.cyclic, _period(lanes), 1)
             ts = jnp.concatenate([early, early + turns * period])
-            counts = self.generator.length > 1 or self.generator.tilted
-            varying = [network.rates] + [network.weights] * (counts and network.weights.timing > 0)
             values = [lanes.evaluate(stack, ts) for stack in varying]
             return lax.stop_gradient(_excess(values[0], allowed)), (values, allowed)
 
@@ -104,19 +140,20 @@ class RateScales:
         wrong, _, mismatch = self.lanes.run_and_judge(compare, worst)
         when = jnp.where(wrong > 0, early, np.inf).min(0)
         report = report.fail(self.cyclic & (when < np.inf), Status.BAD_PERIOD, when)
-        return report, self.cyclic & (mismatch <= 0)
+        return report, self.cyclic & (mismatch <= 0) & self.lanes.each(proof, start, period)
 
-    def _comparisons(self, period: Array) -> tuple[Array, Array]:
+    def _comparisons(self, start: Array, period: Array) -> tuple[Array, Array]:
         """Times, and whole numbers of periods after which the rates must be the same."""
         probes = PROBES.astype(period.dtype)
         # The fourth power spreads them from the next period to the last.
         far = jnp.maximum(jnp.floor(probes**4 / probes[-1] ** 4 * self.span / period), 1)
-        early, turns = [self.start + probes * period], [far]
+        early, turns = [start + probes * period], [far]
         if self.breakpoints.recurrences:
             # A narrow pulse slips between the probes, but not between its own switches.
             switches = [recurrence.times for recurrence in self.breakpoints.recurrences]
-            times = jnp.concatenate([self.start[None], *switches])
-            gaps = jax.vmap(lambda t: self.breakpoints.end(t, t + period))(times) - times
+            times = jnp.concatenate([start[None], *switches])
+            times += period * jnp.maximum(jnp.ceil((start - times) / period), 0)
+            gaps = jax.vmap(lambda t: self.breakpoints.next_switch(t, t + period))(times) - times
             middles = times + probes[3] * gaps
             clear = (gaps > NARROWEST * period + CLEARANCE * time_rounding(times)) & (middles > 0)
             early.append(lax.stop_gradient(jnp.where(clear, middles, early[0][0])))

@@ -69,7 +69,7 @@ class AdaptiveIntegrator:
                 for method in self.steppers
             ]
             at, judged = step_tape.inner_loops(self.lanes, loops, at, ratio)
-            if not self.scales.breakpoints.recurrences:
+            if not self.scales.breakpoints.any:
                 return at, judged
             onward = active & (at.u >= 1) & (at.right < stop)
             ahead = select(onward, enter(at.solution, at.right)[1:], at[1:])
@@ -105,6 +105,7 @@ class AdaptiveIntegrator:
         h, choice = select(active, control, (h, choice))
 
         report = scales.check(report, now, ts, active).using(method, accepted)
+        report = scales.check_width(report, now.rates[-1], at.left, at.right, active)
         report = report._replace(steps=report.steps + active).fail(stalled, Status.STALLED, ts[0])
         report = report.fail(active & (report.steps > self.limit), Status.STEP_LIMIT, ts[0])
         if len(self.steppers) < len(self.lanes.plan.steppers):
@@ -134,7 +135,7 @@ class AdaptiveIntegrator:
             allow.floor(old),
             traffic,
             lax.stop_gradient(still_filling(at.lower_bounds, old, new)),
-            allow.rate_noise(method, stepper, at_index(seen, -1), value, trial.h),
+            allow.rate_noise(method, stepper, ts[-1], at_index(seen, -1), value, trial.h),
         )
         return (generator.normalise(new) if generator.complex else new, ts, seen, traffic), error
 

@@ -1,5 +1,6 @@
 """The errors that a step may make beyond `rtol`, because they cannot show or cannot be avoided."""
 
+import dataclasses
 import functools
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.terms.term import Timing
+from ..._model.count_resolved import CountResolved
+from ..._model.form.rounding import Rounding
+from ..._model.terms.term import Number, Stack, Timing
 from ..cpu.barrier import stored
 from ..equation.breakpoints import inside
 from ..equation.generator import Instant, State
@@ -42,6 +45,8 @@ class Allowances:
     def floor(self, state: State) -> Array:
         """The error allowed in any probability: `atol`, or one that cannot show in the counts."""
         generator, atol = self.generator, self.options.atol
+        if atol is not None and isinstance(generator.lanes.scheme, CountResolved):
+            return atol * lax.stop_gradient(abs(state.psi[0, :-1]).sum(0))  # of those that survive
         if atol is not None or generator.tilted or generator.length < 3:
             return self.scales.lanes.zero + (ATOL if atol is None else atol)
         # A stray probability does most harm if it stays in the state that counts fastest.
@@ -61,18 +66,21 @@ class Allowances:
         return jnp.concatenate([*rows, state.psi[0].real])
 
     def rate_noise(
-        self, method: Method, stepper: Stepper, now: Instant, state: State, h: Array
+        self, method: Method, stepper: Stepper, t: Array, now: Instant, state: State, h: Array
     ) -> State | None:
-        """A rate such as k(1 − tanh t) is rounded beside its peak, however small it has become.
+        """A rate such as k(1 + cos t) is rounded beside k, however small it has become.
         No step could follow that noise, so its effect on the state is allowed for."""
-        generator, peak = self.generator, self.scales.peak
+        generator, lanes = self.generator, self.scales.lanes
         least = Timing.GENTLE if Method.IMPLICIT in method else Timing.GENERAL
-        parts = generator.lanes.scheme.network.rates.parts
-        varying = np.concatenate([np.full(p.shape, p.timing >= least).ravel() for p in parts])
-        if not varying.any():
+        parts = lanes.scheme.network.rates.parts
+        if all(part.timing < least for part in parts):
             return None
-        faded = now.rates * self.rtol < stepper.rounding * self.options.eps * peak
-        noisy = now._replace(rates=jnp.where(varying[:, None] & faded, peak, 0))
+        exact = [Number(np.zeros(part.shape)) for part in parts]
+        sizes = [Rounding(p) if p.timing >= least else e for p, e in zip(parts, exact, strict=True)]
+        fixed = dataclasses.replace(lanes, leaves=lax.stop_gradient(list(lanes.leaves)))
+        size = jnp.fmin(fixed.evaluate(Stack(sizes), t[None])[0], self.scales.peak)
+        faded = now.rates * self.rtol < stepper.rounding * self.options.eps * size
+        noisy = now._replace(rates=jnp.where(faded, size, 0))
         stay = h / (1 + h * generator.escape(abs(now.rates)))
         traffic = jax.vmap(generator.traffic, (None, 0))(noisy, state.psi)
         gained = jax.vmap(generator.gains(noisy, stored))(abs(state.psi))

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.terms.term import Timing
 from ..cpu.barrier import stored
 from ..equation.rate_scales import RateScales
 
@@ -56,8 +55,8 @@ def next_size(step: Trial, accepted: Array, factor: Array, h: Array) -> Array:
 
 
 def longest(scales: RateScales, stop: Array) -> Any:
-    """Rates of no known form may hide a pulse, which a long step would pass over."""
-    if scales.lanes.options.max_step is not None or scales.timing < Timing.GENERAL:
+    """A rate that cannot be bounded may hide a pulse, which a long step would pass over."""
+    if scales.lanes.options.max_step is not None or not scales.form.opaque:
         return scales.lanes.options.max_step or np.inf
     h = (stop - scales.start) / PER_RUN
     if scales.period is not None:

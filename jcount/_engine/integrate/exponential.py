@@ -66,6 +66,7 @@ class ExponentialIntegrator(NamedTuple):
             middle = inside((left + right) / 2, left, right)[None]
             now = generator.at(middle)
             report = scales.check(report, now, middle, going)
+            report = scales.check_width(report, now.rates[0], left, right, going)
             report = report._replace(steps=report.steps + going)
             report = report.fail(report.steps > limit, Status.STEP_LIMIT, middle[0])
             going &= report.ok
@@ -74,6 +75,6 @@ class ExponentialIntegrator(NamedTuple):
             return Solution(state, report), right, going & (right < stop)
 
         carry = solution, start, active & solution.report.ok
-        if not scales.breakpoints.recurrences:
+        if not scales.breakpoints.any:
             return cross(carry)[0]
         return scales.lanes.loop(lambda carry: carry[2], cross, carry)[0]

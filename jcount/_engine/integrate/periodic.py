@@ -21,31 +21,50 @@ def integrator(scales: RateScales) -> AdaptiveIntegrator | ExponentialIntegrator
 
 
 def save_at(
-    method: Any, state: State, report: Report, stops: Array, active: Array, orders: int
+    method: Any,
+    state: State,
+    report: Report,
+    stops: Array,
+    active: Array,
+    orders: int,
+    shift: Any = 0,
 ) -> tuple[Report, State]:
-    """The states at the ascending `stops`, along a new first axis, with that many `orders` of ψ."""
+    """The states at the ascending `stops`, along a new first axis, with that many `orders` of ψ.
+    It begins `shift` after the problem's start."""
 
     def leg(carry: tuple[Solution, Array], stop: Array) -> tuple[tuple[Solution, Array], State]:
         found = method.advance(*carry, stop, active)
         return (found, stop), State(found.state.K, found.state.psi[:orders])
 
-    (found, _), states = lax.scan(leg, (method.begin(state, report), method.scales.start), stops)
+    start = method.scales.start + shift
+    (found, _), states = lax.scan(leg, (method.begin(state, report), start), stops)
     return found.report, states
 
 
 def propagators(
-    scales: RateScales, report: Report, stops: Array, whole: Array, single: State
+    scales: RateScales, report: Report, stops: Array, whole: Array, single: State, lead: Any = None
 ) -> tuple[Report, State]:
     """The propagators to each of the `stops` where `whole` holds. In the other lanes, the first
-    column holds the course of the state `single` instead."""
-    length, method = scales.generator.length, integrator(scales)
+    column holds the course of the state `single` instead.
+
+    If the rates repeat only after `scales.lead`, the propagators begin there, and one more column
+    holds the course of `single` through the stops `lead`.
+    """
+    (length, n), method = single.psi.shape[:2], integrator(scales)
 
     def column(report: Report, start: Array) -> tuple[Report, State]:
         unit = State.of(start[:, None] + jnp.zeros_like(single.psi[0]), length)
+        if scales.lead is None:
+            first, active = select(whole, unit, single), whole | (start[0] == 1)
+            return save_at(method, first, report, stops, active, length)
+        extra = start.sum() == 0
+        shift = jnp.where(whole & ~extra, scales.lead, 0)
+        first, times = select(whole & ~extra, unit, single), jnp.where(extra, lead, stops + shift)
         active = whole | (start[0] == 1)
-        return save_at(method, select(whole, unit, single), report, stops, active, length)
+        return save_at(method, first, report, times, active, length, shift)
 
-    report, states = lax.scan(column, report, jnp.eye(scales.generator.size, dtype=stops.dtype))
+    starts = jnp.eye(n + (lead is not None), n, dtype=stops.dtype)
+    report, states = lax.scan(column, report, starts)
     return report, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), states)
 
 
@@ -54,17 +73,25 @@ def by_powers(
 ) -> tuple[Report, State]:
     """The states after the durations `ts`, from one period where that is `allowed` and pays.
     With `settle`, `state` is first replaced by the periodic one."""
-    lanes, period, generator = scales.lanes, scales.period, scales.generator
+    lanes, period, generator, lead = scales.lanes, scales.period, scales.generator, scales.lead
     assert period is not None
+    later = ts if lead is None else jnp.where(ts < lead, 0, ts - lead)
     forced = settle or lanes.options.method == "periodic"
-    whole = allowed & (forced | (ts[-1] > lanes.plan.break_even * period))
-    turns = lax.stop_gradient(jnp.where(whole & report.ok, jnp.floor(ts / period), 0))
-    phases = ts - turns * period
+    whole = allowed & (forced | (later[-1] > lanes.plan.break_even * period))
+    turns = lax.stop_gradient(jnp.where(whole & report.ok, jnp.floor(later / period), 0))
+    phases = jnp.where(whole, later, ts) - turns * period
     phases += lax.stop_gradient(jnp.where(whole, jnp.clip(phases, 0, period) - phases, 0))
     order, place = argsort(phases)
     stops = _reorder(phases, order)
     stops = scales.start + jnp.concatenate([stops, jnp.where(whole, period, stops[-1])[None]])
-    report, found = propagators(scales, report.using(Method.PERIODIC, whole), stops, whole, state)
+    early = None
+    if lead is not None:
+        early = scales.start + jnp.concatenate([jnp.where(ts < lead, ts, lead), lead[None]])
+    report = report.using(Method.PERIODIC, whole)
+    report, found = propagators(scales, report, stops, whole, state, early)
+    if lead is not None:
+        before = jax.tree.map(lambda x: x[..., -1, :], found)
+        found, state = jax.tree.map(lambda x: x[..., :-1, :], found), at_index(before, -1)
     cycle, partial = at_index(found, -1), jax.tree.map(lambda x: _reorder(x[:-1], place), found)
     if settle:
         settled, unique = propagator.dominant(generator, *at_index((cycle, state), slice(1)))
@@ -73,6 +100,8 @@ def by_powers(
     copies = jax.tree.map(lambda x: jnp.repeat(x[..., None, :], len(ts), -2), state)
     turned = propagator.powers(generator, cycle, copies, turns)
     states = jax.vmap(lambda p, x: propagator.apply(generator, p, x), (0, -2))(partial, turned)
+    if lead is not None:
+        states = jax.vmap(select)(ts < lead, at_index(before, slice(-1)), states)
     return report, select(whole, states, jax.tree.map(lambda x: x[..., 0, :], partial))
 
 

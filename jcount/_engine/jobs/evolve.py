@@ -65,7 +65,7 @@ class Evolve(Job):
         # The propagator of the solve can give the periodic start too, if it is untilted at order 0.
         settle = lanes.problem.initial is None and lanes.scheme.start == "periodic"
         settle &= skips and plan.propagator and generator.fixed is not None
-        settle &= not (generator.tilted or self.gauged)
+        settle &= not (generator.tilted or self.gauged) and scales.lead is None
         p, report = (initial.uniform(lanes), report) if settle else _start(lanes, report)
         p = p.astype(jnp.result_type(p, 1j if generator.complex else 1))
         state = State.of(p, generator.length)
@@ -77,6 +77,8 @@ class Evolve(Job):
         if skips and plan.propagator:
             return periodic.by_powers(scales, state, report, ts, allowed, settle)
         iterates = skips and not plan.exponential
+        if iterates and scales.lead is not None:  # the periods before a train begins are alike too
+            allowed &= scales.lead == 0
         method = PowerIteration(scales, allowed) if iterates else periodic.integrator(scales)
         orders = generator.length if generator.complex or self.gauged else max(self.keep, 1)
         return periodic.save_at(method, state, report, scales.start + ts, report.ok, orders)
@@ -114,7 +116,7 @@ class Start(Job):
 def _start(lanes: Lanes, report: Report) -> tuple[Array, Report]:
     if lanes.problem.initial is not None or lanes.scheme.start == "given":
         return initial.given(lanes, report)
-    untilted = RateScales(lanes.untilted(), None, 0)
+    untilted = RateScales(lanes.untilted(), None, 0, at_once=lanes.scheme.start == "stationary")
     if lanes.scheme.start == "stationary" or untilted.period is None:
         found, report = initial.stationary(untilted, report)
         return found.p, report

@@ -33,6 +33,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "max": lambda *xs: functools.reduce(jnp.maximum, xs),
     "where": lambda test, a, b: jnp.where(test != 0, a, b),
     "erf": lax.erf,
+    "erfc": lax.erfc,
     **{name: getattr(jnp, name) for name in _UNARY},
 }
 # Each as a e^x + b e^−x + c.
@@ -103,8 +104,8 @@ def _scaled(node: Node, t: Array, values: Mapping[str, Any]) -> tuple[Array, Any
 
 
 def without_cancellation(node: Node) -> Node:
-    """The same function, with 1 − fermi(x), 1 ± tanh(x) and exp(x) − 1 in forms that keep their
-    digits where they are small."""
+    """The same function, with 1 − fermi(x), 1 ± tanh(x), 1 ± erf(x) and exp(x) − 1 in forms that
+    keep their digits where they are small."""
     node = node._replace(args=tuple(map(without_cancellation, node.args)))
     if node.op not in ("+", "-") or _ONE not in node.args:
         return node
@@ -114,6 +115,10 @@ def without_cancellation(node: Node) -> Node:
         slope = Node("number", value=-2.0 if node.op == "+" else 2.0)
         growth = Node("exp", (Node("*", (slope, other.args[0])),))
         return Node("/", (Node("number", value=2 * sign), Node("+", (_ONE, growth))))
+    if other.op == "erf":
+        mirrored = Node("*", (Node("number", value=-1.0), other.args[0]))
+        tail = Node("erfc", (mirrored,) if node.op == "+" else other.args)
+        return Node("*", (Node("number", value=sign), tail))
     if node.op == "-" and other.op == "exp":
         return Node("*", (Node("number", value=-sign), other._replace(op="expm1")))
     if node.op == "-" and sign > 0 and other.op == "/" and other.args[0] == _ONE:

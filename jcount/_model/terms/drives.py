@@ -38,6 +38,7 @@ class Piecewise(Drive):
 @dataclass(frozen=True, eq=False)
 class Pulse(Drive):
     """`height` from `start` for `duration`, and `base` at other times; again every `period`.
+    The first pulse is the one at `start`.
 
     >>> flashes = jc.Pulse(start=1.0, duration=0.1, height="k", period=5.0)
     """
@@ -117,6 +118,9 @@ class _Waveform(Composite):
         super().__init__(parts)
         self.timing = Timing.GENTLE if isinstance(drive, Sampled) else Timing.STEPS
 
+    def leaves(self) -> list[Term]:
+        return [self]
+
     def phase(self, t: Array, scope: Scope) -> Array:
         return t if self.period is None else t % self.period(t, scope)
 
@@ -146,10 +150,21 @@ class _Box(_Waveform):
         start, duration = (part(t, scope) for part in self.parts[:2])
         return jnp.stack([start, start + duration])
 
+    def delay(self, t: Array, scope: Scope) -> Array | None:
+        """The start, if a pulse one period earlier would have lasted past t = 0."""
+        known = [part.value if isinstance(part, Number) else np.nan for part in self.parts]
+        if self.period is None or known[0] <= 0 or known[0] + known[1] <= known[-1]:
+            return None
+        start, end = self.edges(t, scope)
+        return jnp.where(end > self.period(t, scope), jnp.maximum(start, 0), 0)
+
     def __call__(self, t: Array, scope: Scope) -> Array:
         start, duration, height, base = (part(t, scope) for part in self.parts[:4])
-        since = self.phase(t - start, scope)
-        return self.checked(jnp.where((since >= 0) & (since < duration), height, base), t, scope)
+        on = self.phase(t - start, scope) < duration
+        if self.period is None or self.delay(t, scope) is not None:
+            early = start + duration <= (-np.inf if self.period is None else self.period(t, scope))
+            on &= t >= jnp.where(early, -np.inf, start)
+        return self.checked(jnp.where(on, height, base), t, scope)
 
 
 class _Lines(_Waveform):

@@ -14,6 +14,8 @@ from .arithmetic import COMPARISONS, evaluate, whole_power, without_cancellation
 from .syntax import Node, parse, walk
 from .term import Scope, Switches, Term, Timing
 
+_EDGES = (*COMPARISONS, "%", "floor", "abs", "min", "max")
+
 
 class Expression(Term):
     """Arithmetic on `t`, the parameters, and fixed `columns` of numbers, from text or its tree."""
@@ -33,12 +35,14 @@ class Expression(Term):
         self.reads = names.difference(self.columns)
         self.shape = jnp.broadcast_shapes((), *(shapes[name] for name in names))
         self._stable = without_cancellation(self.tree)
-        steps = (node for node in walk(self.tree) if node.op in (*COMPARISONS, "%", "floor"))
-        unsolved = (node for node in steps if _timing(node) == Timing.GENERAL)
-        self.hidden = self.reads & frozenset().union(*map(_parameters, unsolved))
+        edges = (node for node in walk(self.tree) if node.op in _EDGES)
+        self.solved = all(_timing(node) < Timing.GENERAL or _crossing(node) for node in edges)
 
     def __call__(self, t: Array, scope: Scope) -> Array:
         return evaluate(self._stable, t, {**scope.params, **self.columns})
+
+    def formula(self, t: Array, scope: Scope) -> Array:
+        return evaluate(self.tree, t, {**scope.params, **self.columns}, scaled=False)
 
     def switches(self, t: Array, scope: Scope) -> list[Switches]:
         found = dict.fromkeys(filter(None, map(_crossing, walk(self.tree))))

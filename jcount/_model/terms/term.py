@@ -43,6 +43,7 @@ class Term(ABC):
     shape: tuple[int, ...] = ()
     hidden: frozenset[str] = frozenset()  # parameters that move a switch whose time is not known
     reads: frozenset[str] = frozenset()  # the parameters that it uses
+    solved: bool = False  # `switches` lists all its jumps and bends, so that none is searched for
 
     @abstractmethod
     def __call__(self, t: Array, scope: Scope) -> Array: ...
@@ -50,6 +51,18 @@ class Term(ABC):
     def switches(self, t: Array, scope: Scope) -> list[Switches]:
         """The known discontinuities; `t` only lends its precision."""
         return []
+
+    def delay(self, t: Array, scope: Scope) -> Array | None:
+        """The time before which a repeating term does not yet repeat, if it may have one."""
+        return None
+
+    def formula(self, t: Array, scope: Scope) -> Array:
+        """The value, in the operations from which its bounds and its period are best read."""
+        return self(t, scope)
+
+    def leaves(self) -> list["Term"]:
+        """The terms in it that read the time themselves."""
+        return [self]
 
 
 class Number(Term):
@@ -84,6 +97,9 @@ class Composite(Term):
 
     def switches(self, t: Array, scope: Scope) -> list[Switches]:
         return [found for part in self.parts for found in part.switches(t, scope)]
+
+    def leaves(self) -> list[Term]:
+        return [leaf for part in self.parts for leaf in part.leaves()]
 
 
 class Product(Composite):

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..._engine import memory
-from ..._engine.equation.breakpoints import Breakpoints, inside
+from ..._engine.equation.breakpoints import inside, time_rounding
+from ..._engine.equation.search import segment_ends
 from ..._engine.report import Report, Status
 from ..._model.model import Model
 from ..._model.structure.scheme import Scheme
@@ -20,6 +21,7 @@ from ..._model.terms.term import Timing
 
 SAMPLES = 256  # of the rates, in a window
 WINDOWS = 16
+ACCRUAL = 1e-9  # the relative error of a dwell's integral on half as many cells as are used
 _GRID = (np.arange(SAMPLES + 1) + np.append(np.arange(SAMPLES) * 0.618034 % 1 * 0.5, 0)) / SAMPLES
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
@@ -82,9 +84,7 @@ class Sampler:
     def __init__(self, model: Model, tables: Tables, horizon: Array, limit: int) -> None:
         self.model, self.tables, self.horizon, self.limit = model, tables, horizon, limit
         self.network = model.scheme.network
-        self.clock = Breakpoints(
-            jax.tree.map(lambda x: x[..., None], model.switches(horizon.dtype))
-        )
+        self.end = segment_ends(model, horizon.dtype)
 
     def _values(self, stack: Any, ts: Array) -> Array:
         """[channel, time], or [channel, 1] if they do not change within a window."""
@@ -98,7 +98,7 @@ class Sampler:
             left, limit = runs.t[0], stop
             if self.model.scheme.timing > Timing.STEPS:
                 limit = jnp.minimum(stop, left + self.horizon / WINDOWS)
-            return self._cross(runs, left, self.clock.end(left[None], limit[None])[0])
+            return self._cross(runs, left, self._integrable(left, self.end(left, limit)))
 
         return lax.while_loop(lambda runs: (runs.t[0] < stop) & runs.report.ok, window, runs)
 
@@ -158,26 +158,42 @@ class Sampler:
         mine = table.item[:, owner] == np.arange(max(len(self.network.counters), 1))[:, None, None]
         return jnp.where(mine, _weigh(table, values, owner), 0).sum(1)
 
+    def _gauss(self, a: Array, b: Array) -> Array:
+        """The integrals of the weights from the times `a` to `b`, [channel, time]."""
+        pairs = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)
+        values = (
+            float(w) * self._values(self.network.weights, a + float(x) * (b - a)) for x, w in pairs
+        )
+        return sum(values) * (b - a)
+
+    def _integrable(self, left: Array, right: Array) -> Array:
+        """The end of a window, at most `right`, whose cells are short enough for the weights."""
+        if not self.network.dwells.owner.size or self.network.weights.timing <= Timing.STEPS:
+            return right
+
+        def too_long(right: Array) -> Array:
+            edges = jnp.linspace(left, right, SAMPLES + 1)
+            fine, coarse = (self._gauss(x[:-1], x[1:]) for x in (edges, edges[::2]))
+            error = abs(fine[:, ::2] + fine[:, 1::2] - coarse).sum(1)
+            # The rounding of the times must not be taken for an error of the rule.
+            noise = SAMPLES * time_rounding(right) / (right - left)
+            return (error > (ACCRUAL + noise) * abs(fine).sum(1)).any()
+
+        return lax.while_loop(too_long, lambda right: left + (right - left) / 2, right)
+
     def _accrual(self, left: Array, right: Array) -> Any:
         """The integrals of the weights from `left`, as a function of the upper limit."""
         if not self.network.dwells.owner.size:
             return None
-        weights = self.network.weights
-        if weights.timing <= Timing.STEPS:
-            steady = self._values(weights, (left + right)[None] / 2)
+        if self.network.weights.timing <= Timing.STEPS:
+            steady = self._values(self.network.weights, (left + right)[None] / 2)
             return lambda t: steady * (t - left)
-        width = (right - left) / SAMPLES
-
-        def gauss(a: Array, b: Array) -> Array:
-            pairs = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)
-            return sum(w * self._values(weights, a + x * (b - a)) for x, w in pairs) * (b - a)
-
-        edges = left + width * np.arange(SAMPLES + 1)
-        totals = jnp.pad(jnp.cumsum(gauss(edges[:-1], edges[1:]), 1), ((0, 0), (1, 0)))
+        edges = jnp.linspace(left, right, SAMPLES + 1)
+        totals = jnp.pad(jnp.cumsum(self._gauss(edges[:-1], edges[1:]), 1), ((0, 0), (1, 0)))
 
         def integral(t: Array) -> Array:
-            cell = jnp.clip((t - left) // width, 0, SAMPLES - 1).astype(int)
-            return totals[:, cell] + gauss(edges[cell], t)
+            cell = jnp.clip((t - left) / (right - left) * SAMPLES, 0, SAMPLES - 1).astype(int)
+            return totals[:, cell] + self._gauss(edges[cell], t)
 
         return integral
 

@@ -74,7 +74,9 @@ def trajectory(
         (first, (made, times, jumps)), _ = launch(
             _path, job, Problem(model), tables, stop, _key(key), room
         )
-    times, jumps = np.append(0, np.asarray(times)[:made]), np.asarray(jumps)[:made]
+    times, jumps = np.asarray(times)[:made], np.asarray(jumps)[:made]
+    happened = ~np.isin(jumps, np.concatenate([[], *model.scheme.blocked.values()]))
+    times, jumps = np.append(0, times[happened]), jumps[happened]
     states = np.asarray(model.scheme.states.names)[np.append(first, tables.target[jumps])]
     path = Trajectory(times, states, np.diff(times, append=stop), jumps)
     path.model, path.duration = model, float(stop)

@@ -1,0 +1,47 @@
+"""Following time through the operations of a function, with something else in its place."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from ..._jaxprs import interpret
+
+CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+# These only move or add the numbers of their first arguments, so they keep order and are linear.
+ARRANGING = """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice gather pad
+    reduce_sum reshape rev slice split squeeze stack stop_gradient transpose unstack""".split()
+
+Rule = Callable[[Any, list[Any]], Sequence[Any]]
+
+
+def follow(function: Callable[[Array], Any], t: Array, seed: Any, rule: Rule) -> Any:
+    """`function`, with `seed` for its argument `t`. An operation on a value of the seed's type is
+    done by `rule(equation, arguments)`, and all others as usual."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(t)
+    found = follow_program(program, [seed], type(seed), rule)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+def follow_program(program: Any, inputs: Sequence[Any], kind: type, rule: Rule) -> list[Any]:
+    """As `follow`, for a traced program."""
+
+    def operate(equation: Any, arguments: list[Any]) -> Sequence[Any]:
+        if equation.primitive.name in CALLS:
+            inner = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
+            return follow_program(inner, arguments, kind, rule)
+        timed = any(isinstance(x, kind) for x in arguments)
+        return rule(equation, arguments) if timed else bind(equation, arguments)
+
+    return interpret(program, [*getattr(program, "consts", ()), *inputs], operate)
+
+
+def bind(equation: Any, arguments: Sequence[Any]) -> list[Any]:
+    """The results of one operation."""
+    found = equation.primitive.bind(*arguments, **equation.params)
+    return list(found) if equation.primitive.multiple_results else [found]
+
+
+def is_real(variable: Any) -> bool:
+    return jax.dtypes.issubdtype(variable.aval.dtype, jax.numpy.floating)
