@@ -26,6 +26,8 @@ from . import quadrature
 from .arguments import Counter, is_traced, pose
 from .result import Labelled, Result, order_name
 
+VANISHING = 1e-6  # of the largest part: one that is zero at all times is only rounding
+
 
 class Adiabatic(Result):
     """Cumulants per period. `dynamic` grows with the period; `geometric` depends only on the loop
@@ -67,26 +69,25 @@ def adiabatic(
         raise ValueError(
             "The adiabatic limit is that of a slow cycle. Give the model its `period`."
         )
-    job, cuts = Frozen(read_order(order, options, 1), index, options), quadrature.phases(model)
-    smooth = _continuous(model, cuts)
-    if not is_traced(smooth) and not smooth:
-        raise ValueError(
-            "A rate or weight jumps, which is never slow, so there is no adiabatic limit. "
-            "Smooth the step, or use jc.long_time."
-        )
+    job = Frozen(read_order(order, options, 1), index, options)
 
-    def integrate(panels: int) -> tuple[Any, Any]:
-        values, good = launch(_recipe, job, problem, cuts, panels)[0]
+    def attempt(panels: int) -> tuple[Any, Any]:
+        values, good, smooth = launch(_recipe, job, problem, panels)[0]
+        if not is_traced(smooth) and not smooth:
+            raise ValueError(
+                "A rate or weight jumps, which is never slow, so there is no adiabatic limit. "
+                "Smooth the step, or use jc.long_time."
+            )
         return values, good & smooth
 
-    (dynamic, geometric), ok = quadrature.refine(integrate, panels)
+    (dynamic, geometric), ok = quadrature.refine(attempt, panels)
     return Adiabatic(ok, dynamic, geometric)
 
 
 def _continuous(model: Model, cuts: Array) -> Any:
     """Whether the rates and weights are the same on both sides of each switch."""
     network, period = model.scheme.network, jnp.asarray(model.period)
-    edges = jnp.append(cuts, 0) + period
+    edges = quadrature.cycle_start(model) + period + cuts
     gap = period * float(jnp.finfo(period.dtype).eps) ** 0.75
     ts = jnp.stack([edges - gap, edges + gap, edges + 0.3 * period])
 
@@ -124,10 +125,12 @@ class Frozen(Job):
         return list(map(generator.derivatives, rates)), report
 
 
-def _recipe(job: Frozen, problem: Problem, cuts: Array, panels: int) -> tuple[Any, Report]:
-    rule = quadrature.rule(cuts, jnp.asarray(problem.model.period), panels)
-    rates, report = jax.vmap(lambda t: run(job, problem._replace(start=t)))(rule.ts)
-    # A part that vanishes at all times is only rounding, and is judged beside the others.
-    floor = 1e-6 * sum((rule.weights[0] @ abs(part)).max() for part in rates)
-    (dynamic, first), (geometric, second) = (rule(part, floor) for part in rates)
-    return ((dynamic, geometric), (first & second).all()), report
+def _recipe(job: Frozen, problem: Problem, panels: int) -> tuple[Any, Report]:
+    def frozen(t: Array) -> tuple[Array, None, Report]:
+        rates, report = run(job, problem._replace(start=t))
+        return jnp.concatenate(rates), None, report
+
+    model = problem.model
+    found, good, report = quadrature.integrate(frozen, model, panels, lambda x: VANISHING * x.max())
+    smooth = _continuous(model, quadrature.phases(model, panels))
+    return (jnp.split(found, 2), good, smooth), report

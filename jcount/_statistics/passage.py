@@ -1,6 +1,7 @@
 """When counts happen: first passage to the n-th, and the wait from one to the next."""
 
 import dataclasses
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, Unpack
 
@@ -19,7 +20,8 @@ from .._engine.options import Options, Settings, read_options
 from .._engine.problem import Problem
 from .._engine.report import Report
 from .._engine.transforms.primitive import run
-from .._model.count_resolved import CountResolved, count_resolved
+from .._model.count_resolved import count_resolved
+from .._model.marked import marked
 from .._model.model import Model
 from . import quadrature
 from .arguments import (
@@ -34,7 +36,10 @@ from .arguments import (
 from .result import Labelled, Result, over, vouch
 
 MAX_PAIRS = 2_000_000  # pairs of count and state
-LOST = 1e-10
+LOST = 1e-8  # of the survival: the probability that may fall below the lowest count followed
+# Each `atol`, as a part of the survival. A later one takes many more steps, and is seldom needed.
+FLOORS = {"float64": (1e-40, 1e-100, 1e-290), "float32": (1e-30,)}
+DIGITS = 1e6  # by which a result must exceed `atol`
 
 
 class Passage(Result):
@@ -75,7 +80,7 @@ def first_passage(
     """
     if not isinstance(n, Integral) or not n or not isinstance(depth, Integral) or depth < 1:
         raise ValueError(f"n is {n!r} and depth {depth!r}. Give a nonzero and a positive integer.")
-    options, times = _options(settings), read_times(ts)
+    options, times = read_options(settings), read_times(ts)
     steps = _weights(model, counter) * np.sign(n)
     if not np.allclose(steps, np.rint(steps), 0, 1e-12):
         raise ValueError(
@@ -83,20 +88,22 @@ def first_passage(
         )
     stops, place = ascending(times)
     (p,), _ = launch(run, Start(0, 0, options), Problem(model))
-    depth = int(depth) * bool((steps < 0).any())
-    while True:
+
+    def attempt(options: Options, depth: int) -> Passage:
         if (abs(n) + depth) * len(p) > MAX_PAIRS:
             raise ValueError(
                 f"Following {abs(n) + depth:,} counts in {len(p):,} states is past the limit of "
                 f"{MAX_PAIRS:,} pairs. Use a smaller n or shorter times."
             )
-        resolved = Problem(
-            count_resolved(model, np.rint(steps), abs(int(n)), depth), stops, initial=p
-        )
-        (density, survival, lost), _ = launch(_reach, Evolve(0, 0, options), resolved, place)
-        if is_traced(lost) or lost <= LOST:
-            return Passage(lost <= LOST, times, *vouch((density, survival), lost <= LOST, ""))
-        depth *= 4
+        resolved = count_resolved(model, np.rint(steps), abs(int(n)), depth)
+        problem = Problem(resolved, stops, initial=p)
+        (density, survival, lost), _ = launch(_reach, Evolve(0, 0, options), problem, place)
+        kept = (lost <= LOST * survival).all()
+        if is_traced(kept) or kept:
+            return Passage(kept, times, *vouch((density, survival), kept, ""))
+        return attempt(options, 4 * depth)
+
+    return _with_tail(attempt, options, int(depth) * bool((steps < 0).any()))
 
 
 def waiting_times(
@@ -117,37 +124,49 @@ def waiting_times(
     >>> round(float(jc.waiting_times(level, 1.0).density), 6)  # τ e^{−τ}
     0.367879
     """
-    options, times = _options(settings), read_times(taus, "`taus`")
+    options, times = read_options(settings), read_times(taus, "`taus`")
     counted = _weights(model, counter) != 0
     stops, place = ascending(times)
-    resolved, job = Problem(count_resolved(model, counted, 1, 0)), Evolve(0, 0, options)
     if after is not None:
         start = read_times(after, "`after`").reshape(1)
-        (_, psi), _ = launch(run, job, Problem(model, start))
-        p = psi[0, 0]
+        deep = dataclasses.replace(options, atol=options.atol or FLOORS[options.dtype][0])
+        p = launch(run, Evolve(0, 0, deep), Problem(model, start))[0][1][0, 0]
     else:
         start = np.zeros(1)
         (_, p), _ = launch(run, Limit(0, 0, options), Problem(model))
-    if after is None and model.scheme.network.rates.timing:
-        cuts, blank = quadrature.phases(model), resolved._replace(initial=p)
+    resolved = Problem(count_resolved(model, counted, 1, 0), stops, start[0], p)
 
-        def integrate(panels: int) -> tuple[Any, Any]:
-            return launch(_averaged, job, blank, stops, place, cuts, panels)[0]
+    def attempt(options: Options) -> Passage:
+        job = Evolve(0, 0, options)
+        if after is None and model.scheme.network.rates.timing:
+            extra = place, marked(model, np.flatnonzero(counted))
+            (density, survival, current), ok = quadrature.refine(
+                lambda panels: launch(_averaged, job, resolved, *extra, panels)[0], panels
+            )
+        else:
+            (density, survival, current), report = launch(_wait, job, resolved, place)
+            ok = report.ok
+        if not is_traced(current) and not current > 0:
+            raise ValueError(
+                "No counted jump happens then, so there is no wait. Use first_passage."
+            )
+        return Passage(ok & (current > 0), times, density / current, survival / current)
 
-        (density, survival, current), ok = quadrature.refine(integrate, panels)
-    else:
-        problem = resolved._replace(ts=stops, start=start[0], initial=p)
-        (density, survival, current), report = launch(_wait, job, problem, place)
-        ok = report.ok
-    if not is_traced(current) and not current > 0:
-        raise ValueError("No counted jump happens then, so there is no wait. Use first_passage.")
-    return Passage(ok & (current > 0), times, density / current, survival / current)
+    return _with_tail(attempt, options)
 
 
-def _options(settings: Settings) -> Options:
-    """The tail of a survival curve is a small probability, and must keep its digits."""
-    options = read_options(settings)
-    return options if options.atol is not None else dataclasses.replace(options, atol=1e-40)
+def _with_tail(attempt: Callable[..., Passage], options: Options, *extra: Any) -> Passage:
+    """The result at an `atol` that leaves an early, tiny density its digits. While tracing there
+    is one attempt, and a density that it does not resolve underflows to 0."""
+    if options.atol is not None:
+        return attempt(options, *extra)
+    for atol in FLOORS[options.dtype]:
+        found = attempt(dataclasses.replace(options, atol=atol), *extra)
+        scaled = found.density * found.ts
+        poor = (scaled > 0) & (scaled < DIGITS * atol * found.survival)
+        if is_traced(poor) or not poor.any():
+            break
+    return Passage(found.ok, found.ts, jnp.where(poor, 0, found.density), found.survival)
 
 
 def _weights(model: Model, counter: Counter) -> np.ndarray:
@@ -168,7 +187,7 @@ def _reach(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
     p, start = psi[:, 0], 0 if problem.start is None else problem.start
     rates = jax.vmap(problem.model.rates)(start + problem.ts)[:, resolved.crossing].astype(p.dtype)
     density = (rates * p[:, resolved.network.source[resolved.crossing]]).sum(1)
-    return (density[place], p[:, :-1].sum(1)[place], p[-1, 0]), report
+    return (density[place], p[:, :-1].sum(1)[place], p[place, 0]), report
 
 
 def _wait(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
@@ -186,21 +205,24 @@ def _wait(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
     return (density * current, survival * current, current), report
 
 
-def _averaged(job: Job, problem: Problem, taus: Array, place: Any, cuts: Array, panels: int) -> Any:
-    resolved = problem.model.scheme
-    assert isinstance(resolved, CountResolved)
-    base, period = problem.model.changed(scheme=resolved.base), jnp.asarray(problem.model.period)
-
-    def from_phase(t: Array, tau: Array) -> Any:
-        (_, psi), _ = run(job, Problem(base, t[None], initial=problem.initial))
-        return _wait(job, problem._replace(ts=tau[None], start=t, initial=psi[0, 0]), 0)
+def _averaged(job: Evolve, problem: Problem, place: Any, counting: Model, panels: int) -> Any:
+    """As `_wait`, integrated over the phase of the first count. The mean count of the model
+    `counting` shows whether the quadrature has missed any."""
+    start, period = quadrature.cycle_start(counting), jnp.asarray(counting.period)
+    options = dataclasses.replace(job.options, atol=FLOORS[job.options.dtype][0])
 
     def mean(tau: Array) -> Any:
-        # The integrand bends where either end of the wait meets a switch.
-        rule = quadrature.rule(jnp.concatenate([cuts, (cuts - tau) % period]), period, panels)
-        values, report = jax.vmap(from_phase, (0, None))(rule.ts, tau)
-        found, good = rule(jnp.stack(values, 1), 1e-22 * (rule.weights[0] @ values[2]))
-        return found, good.all(), report
+        def from_phase(phase: Array) -> tuple[Array, Array, Report]:
+            before = Problem(counting, phase[None], start, problem.initial)
+            (K, psi), _ = run(Evolve(1, 0, options), before)
+            wait = problem._replace(ts=tau[None], start=start + phase, initial=psi[0, 0])
+            values, report = _wait(job, wait, 0)
+            return jnp.stack(values[::-1]).astype(K.dtype), K[0, 1], report
 
-    found, good, report = jax.vmap(mean)(taus)
-    return ((found[place, 0], found[place, 1], found[0, 2]), good.all()), report
+        def floor(sizes: Array) -> Array:
+            return jnp.array([0, 0, DIGITS * (job.options.atol or 0) / (tau + period)]) * sizes[1]
+
+        return quadrature.integrate(from_phase, counting, panels, floor, tau)
+
+    found, good, report = jax.lax.map(mean, problem.ts)
+    return ((found[place, 2], found[place, 1], found[0, 0]), good.all()), report

@@ -1,72 +1,153 @@
-"""Integrals over one period, between the switches of the rates."""
+"""Adaptive integrals over one period.
+
+The period is first cut into the integrator's own segments. The panels with the largest errors are
+then halved until Clenshaw and Curtis' rules of 17 and 9 points agree. Both rules hold the ends of
+a panel, so they see a quick decay after a switch, however long the panel is.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .._engine.equation.breakpoints import time_rounding
+from .._engine.equation.search import list_cuts
+from .._engine.lanes import select
+from .._engine.report import Report
+from .._model.form.periods import onset
 from .._model.model import Model
 from .arguments import is_traced
 from .result import vouch
 
-FINE, COARSE = 16, 12
-MAX_PANELS = 1024
-MAX_SWITCHES = 20_000
+DEGREE = 16  # of the fine rule; the coarse one has every second node
 RTOL = 1e-6  # for the coarse rule; the fine one is far better
+SEGMENTS, HALVINGS = 16, 96  # that there is room for, for each of the user's `panels`
+MAX_PANELS = 1024
+AT_ONCE = 4  # panels halved together, whose nodes are enough to fill the engine's lanes
+
+# From a time to: the values, a known antiderivative of the first one or None, and a report.
+Integrand = Callable[[Array], tuple[Array, Array | None, Report]]
 
 
-class Rule(NamedTuple):
-    """Times, and the weights [fine and coarse, time] of two Gauss rules on them."""
-
-    ts: Array
-    weights: Array
-
-    def __call__(self, values: Array, floor: Any = 0) -> tuple[Array, Array]:
-        """The integral over the first axis, and whether the two rules agree on it."""
-        fine, coarse = jnp.tensordot(self.weights.astype(values.dtype), values, 1)
-        size = jnp.tensordot(self.weights[0], abs(values), 1)
-        rtol = max(RTOL, 1e3 * float(jnp.finfo(values.dtype).eps))
-        return fine, abs(fine - coarse) <= rtol * (size + floor)
+def _weights(degree: int) -> np.ndarray:
+    """Those that integrate Chebyshev's polynomials exactly over [0, 1]."""
+    k = np.arange(degree + 1)
+    moments = np.where(k % 2, 0, 1 / (1 - k**2 + k % 2))
+    return np.linalg.solve(np.cos(np.pi * np.outer(k, k) / degree), moments)
 
 
-def phases(model: Model) -> Array:
-    """The times within one period at which the rates switch."""
-    period: Any = model.period
-    found = [jnp.zeros(0)]
-    for times, repeat in model.switches(float):
-        if repeat is not None:
-            # While tracing, a missed switch shows as rules that disagree.
-            copies = 1 if is_traced((period, repeat)) else max(1, round(float(period / repeat)))
-            shifts = jnp.where(jnp.isfinite(repeat), repeat, 0) * np.arange(
-                min(copies, MAX_SWITCHES)
-            )
-            times = (times + shifts[:, None]).ravel()
-        found.append(times % period)
-    return jnp.concatenate(found)
+_NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
+_FINE = _weights(DEGREE)
+_ERROR = _FINE - np.kron(_weights(DEGREE // 2), [1, 0])[:-1]
 
 
-def rule(cuts: Array, period: Array, panels: int) -> Rule:
-    """At least `panels` panels over the period, none of which holds one of the `cuts`."""
+class _Panels(NamedTuple):
+    left: Array
+    right: Array
+    integral: Array  # [panel, value]
+    size: Array  # the same of the absolute values
+    error: Array  # inf until it has been evaluated
+
+
+def cycle_start(model: Model) -> Array:
+    """The first multiple of the period from which the rates repeat."""
+    period = jnp.asarray(model.period)
+    begun = onset(model, period)
+    return 0 * period if begun is None else begun
+
+
+def phases(model: Model, panels: int) -> Array:
+    """The ends of the segments in one period, after `cycle_start`. The last is the period, unless
+    there was not room for all."""
+    known = sum(times.size for times, _ in model.switches(float))
+    start, period = cycle_start(model), jnp.asarray(model.period)
+    cuts = list_cuts(model, start, start + period, known + SEGMENTS * panels)
+    return jnp.where(cuts < start + period, cuts - start, period)
+
+
+def integrate(
+    integrand: Integrand,
+    model: Model,
+    panels: int,
+    floor: Callable[[Array], Any],
+    delay: Any = None,
+) -> tuple[Array, Array, Report]:
+    """The integrals over the phase from 0 to the period, whether they are good, and a report.
+
+    An error is judged beside the integral of the absolute value, plus `floor` of all those.
+    With a `delay`, the integrand also reads the rates that much later.
+    """
+    period, cuts = jnp.asarray(model.period), phases(model, panels)
+    complete, at_once = cuts[-1] == period, AT_ONCE * (1 + len(cuts) // (2 * SEGMENTS * panels))
+    if delay is not None:
+        cuts = jnp.concatenate([cuts, (cuts - delay) % period])
     edges = jnp.sort(jnp.concatenate([cuts, period * np.linspace(0, 1, panels + 1)]))
-    (x, w), (y, v) = map(np.polynomial.legendre.leggauss, (FINE, COARSE))
-    halves = jnp.diff(edges)[:, None] / 2
-    ts = edges[:-1, None] + halves * (1 + np.concatenate([x, y]))
-    weights = halves * np.stack([np.pad(w, (0, COARSE)), np.pad(v, (FINE, 0))])[:, None]
-    return Rule(ts.ravel(), weights.reshape(2, -1))
+    margin = 4 * time_rounding(cycle_start(model) + period + (0 if delay is None else delay))
+    rounds = (len(edges) + HALVINGS * panels) // at_once
+    value, _, report = jax.eval_shape(integrand, period)
+    rtol = max(RTOL, 1e3 * float(jnp.finfo(value.dtype).eps))
+
+    def measure(left: Array, right: Array) -> tuple[_Panels, Report]:
+        ts = left[:, None] + (right - left)[:, None] * _NODES
+        gap = lax.stop_gradient(jnp.minimum(margin, (right - left) / 2))
+        ts = ts.at[:, 0].add(gap).at[:, -1].add(-gap)  # the rates may jump at the very ends
+        values, known, reports = jax.vmap(jax.vmap(integrand))(ts)
+        values *= (right - left).astype(values.dtype)[:, None, None]
+        fine, error = (w.astype(values.dtype) @ values for w in (_FINE, _ERROR))
+        if known is not None:  # it has an error of its own, a small part of its whole rise
+            missed = abs(known[:, -1] - known[:, 0] - fine[:, 0]) - rtol * abs(known[:, -1])
+            error = error.at[:, 0].set(jnp.maximum(abs(error[:, 0]), missed))
+        found = lax.stop_gradient((_FINE.astype(values.dtype) @ abs(values), abs(error)))
+        worst = jax.tree.map(lambda x: x.ravel()[reports.status.argmax()], reports)
+        return _Panels(left, right, fine, *found), worst
+
+    def shares(table: _Panels) -> Array:
+        """Of each panel in the error that is allowed."""
+        size = table.size.sum(0)
+        allowed = rtol * (size + floor(size))
+        return jnp.where(table.error > 0, table.error / allowed, 0)
+
+    def good(table: _Panels) -> Array:
+        return (shares(table).sum(0) <= 1).all()
+
+    def halve(carry: tuple[_Panels, Report], free: Array) -> tuple[_Panels, Report]:
+        table = carry[0]
+        worst = lax.top_k(shares(table).max(1), at_once)[1]
+        left, right = table.left[worst], table.right[worst]
+        middle = (left + right) / 2
+        new, report = measure(jnp.append(left, middle), jnp.append(middle, right))
+        places = jnp.append(worst, free + jnp.arange(at_once))
+        return jax.tree.map(lambda old, x: old.at[places].set(x), table, new), report
+
+    def step(carry: tuple[_Panels, Report], free: Array) -> tuple[tuple[_Panels, Report], None]:
+        going = ~good(carry[0]) & carry[1].ok & complete
+        # Under `vmap` a plain condition would run both of its branches in every round.
+        moved = lax.cond(eqxi.unvmap_any(going), halve, lambda carry, _: carry, carry, free)
+        return select(going, moved, carry), None
+
+    left, right = (jnp.pad(x, (0, rounds * at_once)) for x in (edges[:-1], edges[1:]))
+    zero = jnp.zeros((len(left), *value.shape), value.dtype)
+    table = _Panels(left, right, zero, zero, jnp.where((right > left)[:, None], np.inf, zero))
+    blank = jax.tree.map(lambda x: jnp.zeros((), x.dtype), report)
+    free = len(edges) - 1 + at_once * jnp.arange(rounds)
+    (table, report), _ = lax.scan(step, (table, blank), free)
+    return table.integral.sum(0), good(table) & complete & report.ok, report
 
 
-def refine(integrate: Callable[[int], tuple[Any, Any]], panels: Any) -> tuple[Any, Any]:
-    """The result of `integrate(panels)` and whether it is good, with more panels until it is."""
+def refine(attempt: Callable[[int], tuple[Any, Any]], panels: Any) -> tuple[Any, Any]:
+    """The result of `attempt(panels)` and whether it is good, with more room until it is."""
     if not isinstance(panels, int) or not 1 <= panels <= 100 * MAX_PANELS:
         raise ValueError(f"panels is {panels!r}. Give an integer from 1 to {100 * MAX_PANELS:,}.")
-    values, good = integrate(panels)
+    values, good = attempt(panels)
     while not is_traced(good) and not good and panels < MAX_PANELS:
-        panels *= 4
-        values, good = integrate(panels)
+        panels *= 16
+        values, good = attempt(panels)
     message = (
-        f"The mean over the period did not converge on {panels} panels. "
+        f"The mean over the period did not converge with panels={panels}. "
         "Add the times at which a rate changes quickly to `breakpoints`, or raise `panels`."
     )
     return vouch(values, good, message), good
