@@ -106,8 +106,9 @@ class RateScales:
         if not self.breakpoints.any:
             return report
         rates, length, t = lax.stop_gradient((rates, right - left, right))
-        options, jumps = self.lanes.options, self.lanes.tables.fastest(rates) * length
-        short = (BLUR[options.dtype] * length < options.eps * t) & (length > 4 * time_rounding(t))
+        options, tables = self.lanes.options, self.lanes.tables
+        jumps = jnp.maximum(tables.fastest(rates), tables.counted.rate.weigh(rates).max(0)) * length
+        short = (BLUR[options.dtype] * length < options.eps * t) & (length > time_rounding(t))
         return report.fail(
             where & short & (ACTIVE[0] < jumps) & (jumps < ACTIVE[1]), Status.BLURRED, t
         )
