@@ -258,3 +258,12 @@ print(float(jc.sweep(jc.long_time, level, {"k_in": [1.0], "k_out": [3.0]}).curre
         np.testing.assert_allclose(np.array(done.stdout.split(), float), [1 / 3, 0.25, 0.75], 1e-6)
         for name in ("_descend", "_bound", "_chunk"):
             assert (f"Compiling jit({name})" in done.stderr) == first, name
+
+
+def test_lists_of_points_of_like_length_share_a_program(compilations):
+    level = jc.examples.single_level(k_in=1.0, k_out=1.0)
+    programs.forget()
+    for count in (5, 13):
+        omegas = np.linspace(0, 3, count)
+        np.testing.assert_allclose(jc.noise_spectrum(level, omegas), 0.5 - 1 / (4 + omegas**2))
+        assert compilations() == 1

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._engine.dispatch import Plan
 from .._engine.jobs.long_time import Currents, Limit
-from .._engine.launch import launch
+from .._engine.launch import launch_at
 from .._engine.options import Settings, read_options
 from .._engine.problem import Problem, take_apart
 from .._engine.report import Report, Status
@@ -33,7 +33,7 @@ def scgf(model: Model, s: Any, *, counter: Counter = None, **settings: Unpack[Se
     index, problem = pose(model, counter)
     # Under a drive, θ′ and θ″ tell how much rounding θ can bear where it passes through 0.
     job = _job(model, 2 if model.scheme.timing else 0, index, settings)
-    return launch(_on_fields, job, problem, read_reals(s, "`s`"))[0]
+    return launch_at(_on_fields, job, problem, read_reals(s, "`s`"))[0]
 
 
 def _job(model: Model, order: int, index: int | None, settings: Settings) -> Limit:
@@ -67,7 +67,7 @@ def rate_function(
     index, problem = pose(model, counter)
     job = _job(model, 2, index, settings)
     weight = largest_weight(model, counter, 1.0 if model.period is None else model.period)
-    return launch(_on_currents, job, problem, read_reals(currents, "`currents`"), weight)[0]
+    return launch_at(_on_currents, job, problem, read_reals(currents, "`currents`"), weight)[0]
 
 
 class _Search(NamedTuple):

@@ -15,7 +15,7 @@ from .._engine.jobs.initial import stationary
 from .._engine.jobs.job import Job
 from .._engine.jobs.long_time import Limit
 from .._engine.lanes import Lanes
-from .._engine.launch import launch
+from .._engine.launch import launch, launch_at
 from .._engine.options import Settings, read_options
 from .._engine.problem import Problem
 from .._engine.report import Report, Status
@@ -41,7 +41,7 @@ def noise_spectrum(
     options, frequencies = read_options(settings), read_reals(omegas, "`omegas`")
     index, problem = pose(model, counter)
     if not model.scheme.timing:
-        return launch(_constant, Spectrum(2, index, options), problem, frequencies)[0]
+        return launch_at(_constant, Spectrum(2, index, options), problem, frequencies)[0]
     if len(model.scheme.states) > MAX_DRIVEN_STATES:
         raise ValueError(
             f"A driven model's spectrum is limited to {MAX_DRIVEN_STATES} states, and this has "
