@@ -95,7 +95,9 @@ def _saddle(
         found = (gap**2 <= precision * value * bend) | (abs(gap) <= precision * abs(current))
         found |= (high - low) * abs(gap) <= precision * value  # at a kink of θ
         # A drive may allow what no instant does. Then θ′ must first come to the end of its range.
-        flat = (bend <= FLAT * noise) & (abs(gap) > 1e7 * bend * abs(s)) & (abs(s) * unit >= FAR)
+        flat = driven & outside & (bend <= FLAT * noise) & (abs(s) * unit >= FAR)
+        found |= flat & (abs(gap) <= FLAT * abs(current))  # the end itself can happen
+        flat &= abs(gap) > 1e7 * bend * abs(s)
         beyond = outside & (flat & ~found & jnp.isinf(high - low) | (not driven))
         # θ grows exponentially in s × weight, so a long step would overshoot by far.
         reach = jnp.where(
