@@ -18,7 +18,7 @@ ROUNDINGS = 8  # of x, below which no residual can fall
 
 def solve(matvec: Callable[[Array], Array], b: Array, rtol: Any, limit: int) -> Array:
     """The x with `matvec(x) = b` in each lane, or NaN where it was not found."""
-    iterate = functools.partial(_restarted, rtol=rtol, limit=limit)
+    iterate = functools.partial(restarted, rtol=rtol, limit=limit)
     return lax.custom_linear_solve(matvec, b, iterate, iterate)
 
 
@@ -38,7 +38,7 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-def _restarted(matvec: Callable[[Array], Array], b: Array, rtol: Any, limit: int) -> Array:
+def restarted(matvec: Callable[[Array], Array], b: Array, rtol: Any, limit: int) -> Array:
     """The recurrence's residual drifts from the true one, which therefore has the last word."""
     size = abs(b).max(0)
     b = _ratio(b, size)

@@ -114,7 +114,7 @@ class Stationary:
         now = lax.stop_gradient(self.now._replace(tilt=self.generator.tilt(self.now)))
         signs = bicgstab.ripple(len(ones), ones.dtype) * 12**0.5 * ones
         limit = self.generator.lanes.options.max_steps or STEADY_ITERATIONS
-        x = bicgstab.solve(
+        x = bicgstab.restarted(
             self._scaled(now, 0.0)[0], signs, PROBE_RESIDUAL / len(ones) ** 0.5, limit
         )
         return jnp.sqrt((x * x).sum(0))
