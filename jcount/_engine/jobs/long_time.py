@@ -66,7 +66,8 @@ class Currents(Job):
         scales = RateScales(lanes, None, 0)
         generator, counted = scales.generator, lanes.tables.counted
         reached, report = initial.reached(Paths(generator, scales.peak), lanes, scales.report)
-        ts = scales.span * PROBES[: 1 if scales.period is None else None].astype(scales.span.dtype)
+        parts = PROBES[:1] if scales.period is None else PROBES
+        ts = scales.start + scales.span * parts.astype(scales.span.dtype)
         w = weights(lanes, ts) + 0 * ts[:, None]
 
         def greatest(rates: Array, w: Array) -> Array:
