@@ -80,6 +80,11 @@ def test_peaks_and_edges_of_a_python_function(method):
     assert_allclose([value, slope], [12 + ROOT, 1], rtol=1e-7)
 
 
+def test_a_spike_in_the_table_of_a_python_function():
+    times, values = jnp.array([0, 3, 3 + 1e-5, 3 + 2e-5, 9]), jnp.array([1, 1, 1 + 1e5, 1, 1])
+    assert_allclose(jc.solve(light(lambda t, p: jnp.interp(t, times, values)), 10.0).mean, 11, 1e-8)
+
+
 @pytest.mark.slow
 def test_derivatives_in_an_edge_that_has_no_closed_form():
     model = light("2*(t*t + sin(t) < a)", {"a": 1.0})

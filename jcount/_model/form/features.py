@@ -16,11 +16,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..terms.term import Scope, Term, Timing
-from .flow import bind, follow, is_real
+from .flow import bind, follow, is_real, is_table_search
 from .intervals import Interval, is_bounded
 
 SATURATING = "atan cosh erf erfc exp exp2 expm1 logistic sinh tanh".split()
 HIGH_POWER = 12  # from which xⁿ is as steep as an exponential, and is taken for exp(n ln |x|)
+KNOTS = 256  # of a table: the search for each knot reads them all
 WIDTH = 8  # of an argument around zero: 8σ of a Gaussian, which the nodes of one step cannot miss
 SATURATED = 200  # an argument past which nothing more happens: e^−200 is 1e-87
 DEPTH = 256  # of a denominator's dip: 16 half-widths of a Lorentzian, which they cannot miss either
@@ -109,6 +110,8 @@ def _collect(terms: Sequence[Term], t: Array, scope: Scope) -> tuple[Features, l
         if bounded and is_real(equation.invars[0]):
             parts.gaps.extend([] if term.solved else _gaps(equation.primitive.name, *values))
             _note_peaks(equation, inputs, values, parts)
+        if is_table_search(equation) and all(x.bounded for x in timed) and values[0].size <= KNOTS:
+            parts.gaps.append(values[1][..., None] - values[0])
         direct = any(x.direct for x in timed) and equation.primitive.name not in SATURATING
         return [_Timed(x, bounded, direct) for x in bind(equation, values)]
 

@@ -28,7 +28,7 @@ def follow_program(program: Any, inputs: Sequence[Any], kind: type, rule: Rule) 
     """As `follow`, for a traced program."""
 
     def operate(equation: Any, arguments: list[Any]) -> Sequence[Any]:
-        if equation.primitive.name in CALLS:
+        if equation.primitive.name in CALLS and not is_table_search(equation):
             inner = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
             return follow_program(inner, arguments, kind, rule)
         timed = any(isinstance(x, kind) for x in arguments)
@@ -41,6 +41,14 @@ def bind(equation: Any, arguments: Sequence[Any]) -> list[Any]:
     """The results of one operation."""
     found = equation.primitive.bind(*arguments, **equation.params)
     return list(found) if equation.primitive.multiple_results else [found]
+
+
+def is_table_search(equation: Any) -> bool:
+    """Whether it is `searchsorted(table, x)`, which `jnp.interp` uses too."""
+    return (
+        equation.params.get("name") in ("searchsorted", "_searchsorted")
+        and len(equation.invars) == 2
+    )
 
 
 def is_real(variable: Any) -> bool:
