@@ -26,6 +26,7 @@ from . import quadrature
 from .arguments import Counter, is_traced, pose
 from .result import Labelled, Result, order_name
 
+WIDER = 8  # gaps, across which a slope changes a rate more than across one
 VANISHING = 1e-6  # of the largest part: one that is zero at all times is only rounding
 
 
@@ -85,17 +86,18 @@ def adiabatic(
 
 
 def _continuous(model: Model, cuts: Array) -> Any:
-    """Whether the rates and weights are the same on both sides of each switch."""
+    """Whether no rate or weight jumps at a cut. A jump does not shrink with the gap around it."""
     network, period = model.scheme.network, jnp.asarray(model.period)
     edges = quadrature.cycle_start(model) + period + cuts
-    gap = period * float(jnp.finfo(period.dtype).eps) ** 0.75
-    ts = jnp.stack([edges - gap, edges + gap, edges + 0.3 * period])
+    gap = float(jnp.finfo(period.dtype).eps) ** 0.75
+    ts = edges + period * jnp.array([-gap, gap, -WIDER * gap, WIDER * gap, 0.3])[:, None]
 
     def values(t: Array) -> Array:
         return jnp.concatenate([network.rates(t, model.scope), network.weights(t, model.scope)])
 
     found = jax.vmap(jax.vmap(values))(ts)
-    return (abs(found[0] - found[1]) <= 1e6 * gap / period * abs(found).max((0, 1))).all()
+    near, far = abs(found[0] - found[1]), abs(found[2] - found[3])
+    return (near <= far / 2 + gap**0.5 * abs(found).max((0, 1))).all()
 
 
 @dataclasses.dataclass(frozen=True)
