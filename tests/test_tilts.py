@@ -255,3 +255,61 @@ def test_a_burst_that_cancels_is_seen_between_the_times_asked_for():
     grid = jc.sweep(lambda m: jc.solve(m, 5.0), model, {"k": [1e9, 1e17]}, progress=False)
     assert grid.ok.values.tolist() == [True, False]
     assert_allclose(jc.solve(model, 5.0).cumulants, grid.cumulants[0], 1e-6)
+
+
+def exact_logarithm(model, s, t):
+    """ln F, by scaling and squaring with digits to spare."""
+    with mp.workdps(250):
+        matrix = exact_matrix(model, s) * t
+        halvings = max(int(mp.log(mp.norm(matrix, 1) + 1, 2)), 0) + 10
+        power = mp.expm(matrix / 2**halvings)
+        for _ in range(halvings):
+            power *= power
+        return float(mp.log(sum(power[:, 0])))
+
+
+@pytest.mark.slow
+def test_the_generating_function_of_random_networks():
+    for seed in range(60):
+        (model, s), t = draw(seed), 10.0 ** (seed % 7 - 3)
+        found = jc.generating_function(model, t, s=s, log=True)
+        assert_allclose(found, exact_logarithm(model, s, t), 1e-8, 1e-8, err_msg=str(seed))
+
+
+@pytest.mark.slow
+def test_strong_tilts_of_a_turnstile():
+    fill, empty = (jc.Pulse(start, 1.0, 3.0, period=2.0) for start in (0.0, 1.0))
+    model = jc.Model([jc.Jump(0, 1, fill), jc.Jump(1, 0, empty, 1)], period=2.0)
+    s, q = np.array([-200, -40, 1, 40, 200.0]), np.exp(-3)
+    trace = 2 * q + (1 - q) ** 2 * np.exp(s)
+    root = np.sqrt((trace + 2 * q) * (1 - q) ** 2 * np.exp(s))
+    assert_allclose(jc.scgf(model, s), np.log((trace + root) / 2) / 2, 1e-9)
+    found = jc.rate_function(model, [-0.1, 0.5, 0.6])
+    assert_allclose(found, [np.inf, -np.log(1 - q), np.inf], 1e-6)
+
+
+@pytest.mark.slow
+def test_strong_and_stiff_tilts_under_a_smooth_drive():
+    """The drive only changes the pace of time, so whole periods are as with constant rates."""
+    jumps = jc.Jump(SOURCE, TARGET, "k*(1 + 0.5*sin(omega*t))", "w")
+    driven = jc.Model([jumps], {"k": np.ones(16), "w": np.ones(16), "omega": 1.0}, 0)
+    ring = network((0, 1, 7.0, 1), (1, 0, 0.2, -1), (1, 2, 1.0, 1), (2, 0, 6.0, 0))
+    stiff = network((0, 1, 1e-9, 1), (1, 0, 1e9, 0), (1, 2, 1e7, 0), (2, 0, 1.0, 0))
+    for model, s, t in ((ring, 40, 1e-11), (ring, -200, 3.0), (stiff, 5, 3.0)):
+        same = driven.with_params(k=model.params["k"], w=model.params["w"], omega=2 * np.pi / t)
+        found = jc.generating_function(same, t, s=float(s), log=True)
+        assert_allclose(found, exact_logarithm(model, s, t), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_rare_state_that_outgrows_the_others():
+    i, t, s = np.arange(149), 5.0, 5.0
+    jumps = [jc.Jump(i, i + 1, 1.0), jc.Jump(i + 1, i, 1.0), jc.Jump(149, 149, 1.0, 1)]
+    model = jc.Model(jumps, initial=0)
+    # With 2 added to its diagonal the matrix is positive, and its Taylor series loses nothing.
+    matrix = (np.asarray(jc.tilted_generator(model, s=s)) + 2 * np.eye(150)) * t
+    term, total = np.eye(150)[0], 1.0
+    for k in range(1, 2000):
+        term = matrix @ term / k
+        total += term.sum()
+    assert_allclose(jc.generating_function(model, t, s=s, log=True), np.log(total) - 2 * t, 1e-4)

@@ -18,6 +18,7 @@ from .error_norm import StepError
 
 STEP_BUDGET = 10_000_000  # for each ten states: it ends a hopeless solve within about a minute
 FEWEST_STEPS = 100_000  # that any model is allowed
+MOST_TRAFFIC = 1e-8  # the most that the rounding of a tilted step's counted jumps may excuse
 
 
 class Solution(NamedTuple):
@@ -127,6 +128,8 @@ class AdaptiveIntegrator:
         new, estimate = stepper.advance(step, now, old)
         ts, seen, value = lax.stop_gradient((ts, now, new))
         traffic = lax.stop_gradient(generator.traffic(at_index(seen, -1), value.psi[0]) * trial.h)
+        if generator.tilted:  # a step that blows up must not be excused by its own traffic
+            traffic = jnp.minimum(traffic, MOST_TRAFFIC / self.lanes.options.eps)
         error = StepError(
             estimate,
             new,

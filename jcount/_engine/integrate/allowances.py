@@ -47,6 +47,13 @@ class Allowances:
         generator, atol = self.generator, self.options.atol
         if atol is not None and isinstance(generator.lanes.scheme, CountResolved):
             return atol * lax.stop_gradient(abs(state.psi[0, :-1]).sum(0))  # of those that survive
+        if atol is None and generator.tilted and not generator.complex:
+            # A stray probability may outgrow the rest, by as much as the tilt changes any rate.
+            factor = generator.tilt(at_index(generator.at(self.scales.start[None]), 0)).factor[0]
+            growth = abs(factor) * generator.counted_rates(self.scales.peak)
+            lead = 2 * generator.tables.counted.leave.total(growth).max(0) * self.scales.span
+            least = float(np.finfo(lead.dtype).tiny) ** 0.9
+            return lax.stop_gradient(jnp.maximum(ATOL * jnp.exp(-lead), least))
         if atol is not None or generator.tilted or generator.length < 3:
             return self.scales.lanes.zero + (ATOL if atol is None else atol)
         # A stray probability does most harm if it stays in the state that counts fastest.

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..equation.breakpoints import inside
 from ..equation.generator import Generator, Instant, State
 from ..equation.rate_scales import RateScales
-from ..lanes import at_index, select
+from ..lanes import select
 from ..report import Method, Report, Status
 from . import propagator
 from .adaptive import Solution
@@ -70,7 +70,8 @@ class ExponentialIntegrator(NamedTuple):
             report = report._replace(steps=report.steps + going)
             report = report.fail(report.steps > limit, Status.STEP_LIMIT, middle[0])
             going &= report.ok
-            step = exponential(generator, at_index(now, 0), jnp.where(going, right - left, 0))
+            duration = jnp.where(going, right - left, 0)
+            step = propagator.balanced(exponential, generator, middle, now, duration, state)
             state = select(going, propagator.apply(generator, step, state), state)
             return Solution(state, report), right, going & (right < stop)
 

@@ -50,7 +50,11 @@ def euler(generator: Generator, now: Instant, h: Array, y: State) -> State:
     rho = series.constant(drift, generator.length)
     rho, psi = solve_orders(generator, now, rho, y.psi, solve, 0)
     y = State(y.K + h * rho, psi)
-    return generator.normalise(y) if generator.tilted and not generator.complex else y
+    if not generator.tilted or generator.complex:
+        return y
+    # The trace of the step's equation gives tr ψ − 1 without rounding, which a small K needs.
+    excess = h * (generator.drift(now, psi[0]) - drift) * generator.trace(psi[0])
+    return generator.normalise(y, excess)
 
 
 class ExtrapolatedEuler(Stepper):
