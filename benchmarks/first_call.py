@@ -61,7 +61,9 @@ CALLS = {
     "57": lambda: own(0.5, np.linspace(0.2, T, 57)),
     "gradient": lambda: jax.grad(lambda R: own(R).cumulants.sum())(0.5),
     "fit": fit,
-    "sweep": lambda: jc.sweep(lambda m: jc.solve(m, T, 3), jc.examples.pump(), AXES, chunk=1024),
+    "sweep": lambda: jc.sweep(
+        lambda m: jc.solve(m, T, 3), jc.examples.pump(), AXES, progress=False
+    ),
     "16": functools.partial(gradient, 16),
     "17": functools.partial(gradient, 17),
 }
