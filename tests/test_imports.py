@@ -47,3 +47,7 @@ def test_a_first_import_inside_a_trace_leaves_no_tracer_behind():
         "load = lambda: [getattr(jcount, name) for name in names] and __import__('diffrax') and 0; "
         "assert not jax.make_jaxpr(load)().eqns"
     )
+
+
+def test_a_command_loads_no_slow_library_before_it_needs_one():
+    assert not imported_by("import jcount._cli.commands") & {"diffrax", "scipy", "xarray", "pandas"}

@@ -22,9 +22,6 @@ from .._engine.report import Report
 from .._engine.transforms.primitive import run
 from .._model import checks
 from .._model.model import Model
-from .._plain.method import generator
-from .._plain.route import evolve
-from .._plain.settings import read_choices
 from . import conversions
 from .arguments import Counter, ascending, is_traced, pose, read_model, read_reals, read_times
 from .result import vouch
@@ -52,6 +49,9 @@ def generating_function(
     """
     field, (stops, place) = _read_field(lam, s), ascending(read_times(ts))
     if settings.get("method") == "diffrax":
+        from .._plain.route import evolve  # diffrax is a slow import
+        from .._plain.settings import read_choices
+
         direction, choices = read_model(model).direction(counter), read_choices(settings)
         K, psi, _ = evolve(model, direction, stops, 0, choices, _finite(field).ravel())
         K, mass = K[..., 0].T, psi.sum(-1).T
@@ -75,6 +75,8 @@ def tilted_generator(
     >>> jc.tilted_generator(level, lam=2.0).round(9).tolist()
     [[-1.0, 6.0], [1.0, -3.0]]
     """
+    from .._plain.method import generator
+
     size = len(read_model(model).scheme.states)
     memory.require(16.0 * size**2, "The matrix is dense. jc.solve does not need it.")
     untilted = lam is None and s is None
