@@ -5,6 +5,7 @@ memory that it shares with Python. See `Lanes.repeat`.
 """
 
 import contextvars
+import functools
 import sys
 import threading
 import time
@@ -12,6 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, wait
 from typing import Any
 
+import jax
 import numpy as np
 
 FLAG = 64  # bytes, and their alignment, at which XLA reads an array in place and makes no copy
@@ -27,6 +29,12 @@ class Stop:
     def __init__(self) -> None:
         memory = np.zeros(2 * FLAG, np.uint8)
         self.flag = memory[-memory.ctypes.data % FLAG :][:FLAG]
+
+    @functools.cached_property
+    def array(self) -> Any:
+        """The flag as an argument: made once, if there is only one device to make it for."""
+        alone = jax.local_device_count() == 1 and jax.default_backend() == "cpu"
+        return jax.device_put(self.flag, may_alias=True) if alone else self.flag
 
     def set(self) -> None:
         self.flag[:] = 1
@@ -79,7 +87,7 @@ class _Clock:
     def start(self) -> None:
         if threading.current_thread() is threading.main_thread() and shown.get():
             self.began = time.monotonic()
-            if not self.thread.is_alive() and has_viewer():
+            if not self.thread.is_alive():
                 self.thread = threading.Thread(target=self._tick, name="jcount clock", daemon=True)
                 self.thread.start()
 
@@ -94,7 +102,7 @@ class _Clock:
         while (now := time.monotonic()) < used + QUIET or self.began is not None:
             with self.lock:
                 used = used if self.began is None else now
-                if self.began is not None and now > self.began + QUIET:
+                if self.began is not None and now > self.began + QUIET and has_viewer():
                     self._show(f"jcount: solving for {now - self.began:.0f} s. Interrupt to stop.")
             time.sleep(TICK)
 

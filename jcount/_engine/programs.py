@@ -117,7 +117,7 @@ class _Program:
                 raise
             interrupt.clock.start()
             try:
-                result, missed = executable(leaves, stop.flag)
+                result, missed = executable(leaves, stop.array)
                 needed = int(np.asarray(missed.block_until_ready()))  # this wait hears Ctrl-C
             finally:
                 interrupt.clock.end()
