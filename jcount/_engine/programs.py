@@ -1,6 +1,7 @@
 """Calling a function as a compiled program: from memory, from disk, or compiled as it is needed."""
 
 import functools
+import operator
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -22,7 +23,7 @@ from .transforms.routes import Route, in_parts
 
 KEPT = 128  # programs in memory: each takes hundreds of the process's memory maps
 ROUTES = Method.IMPLICIT | Method.PERIODIC, Method.IMPLICIT, Method.PERIODIC, Method(0)
-SETTINGS = (  # of JAX, which a `with` may change, and a program depends on
+_settings = operator.attrgetter(  # of JAX, which a `with` may change, and a program depends on
     "jax_enable_x64",
     "jax_default_device",
     "jax_default_matmul_precision",
@@ -30,6 +31,7 @@ SETTINGS = (  # of JAX, which a `with` may change, and a program depends on
     "jax_threefry_partitionable",
 )
 
+_device_count = functools.cache(jax.local_device_count)
 _thread = threading.local()
 
 
@@ -44,8 +46,8 @@ def call(
     tracing = is_tracing()
     if tracing and isinstance(jax.device_put(False), Tracer):  # a `jit` compiles it, not we
         return _nested(function, static, layout, leaves)
-    settings = tuple(getattr(jax.config, name) for name in SETTINGS)
-    places = () if tracing or jax.local_device_count() == 1 else tuple(map(_place, leaves))
+    settings = _settings(jax.config)
+    places = () if tracing or _device_count() == 1 else tuple(map(_place, leaves))
     program = _program(function, static, layout, tuple(map(_kind, leaves)), settings, places)
     if tracing:
         return program.tree.unflatten(program.parts(*leaves))
