@@ -136,8 +136,8 @@ class Observations:
         """Cumulants of cells or runs that are each seen once, in any numbers at each time.
 
         Give the time and the value of each cell, or the distinct times and a list of values for
-        each. `of` says what a value is: one number for each state, or `{state: number}`, or the
-        name of a counter for its count since t = 0.
+        each. `of` says what a value is: one number for each state, `{state: number}`, an
+        expression in the species, or the name of a counter for its count since t = 0.
 
         >>> copies = [[0, 1] * 20, [2, 4] * 30]
         >>> jc.Observations.from_snapshots([0, 5], copies, np.arange(9)).get("mean").tolist()

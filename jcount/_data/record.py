@@ -218,7 +218,8 @@ class Record:
     ) -> "Record":
         """One value of `of` for each cell or run, at its own time in `ts`. Each is seen once.
 
-        `of` is one number for each state, or `{state: number}`, or the name of a counter.
+        `of` is one number for each state, `{state: number}`, an expression in the species, or the
+        name of a counter.
 
         >>> jc.Record.from_snapshots([1, 1, 5], [0, 2, 7], of=range(20))
         Record(3 snapshots, t = 1 to 5)

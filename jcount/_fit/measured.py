@@ -1,4 +1,4 @@
-"""Cumulants of what an instrument saw: a trace at its sampling times, or a snapshot of the state.
+"""Cumulants of what an instrument saw of a trace, at its sampling times.
 
 A sampled trace is a Markov chain on the pairs (level, state). One step of it has the matrix
 M(s) = E P exp(s W), with the propagator P, the probabilities E of the levels and the weights W of
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._data.moments.measurement import Sampling, StateFunction
+from .._data.moments.measurement import Sampling
 from .._engine import memory
 from .._engine.options import Options
 from .._likelihood.propagation import Context
@@ -114,18 +114,3 @@ def mismatch(model: Model, sampling: Sampling) -> str | None:
     if model.scheme.timing != Timing.CONSTANT and sampling.cycle is None:
         return "constant rates"
     return None
-
-
-def snapshot_cumulants(
-    model: Model, function: StateFunction, ts: Any, order: int, options: Options
-) -> Array:
-    """[time, order] of a function of the state."""
-    # The numbers are traced, so it is their places that are put in the order of the states.
-    places = range(1, len(function.values) + 1)
-    given = places if function.states is None else dict(zip(function.states, places, strict=True))
-    values = jnp.append(0, function.values)[model.scheme.states.numbers(given, "`of`").astype(int)]
-    matrix, log = Context(model, options).distributions(jnp.asarray(ts))
-    p = (matrix[0] * jnp.exp(log)).T
-    mean = p @ values
-    central = [(p * (values - mean[:, None]) ** k).sum(1) for k in range(order + 1)]
-    return conversions.logarithm(jnp.stack(central, axis=1)).at[:, 1].add(mean)

@@ -14,13 +14,14 @@ from .._data.moments.rows import warn
 from .._data.moments.windows.traces import is_whole
 from .._data.observations import Observations
 from .._engine.options import Settings, read_options
+from .._likelihood.kinds.snapshots import snapshot_cumulants
 from .._model.model import Model
 from .._model.terms.term import Timing
 from .._statistics import conversions
 from .._statistics.arguments import Counter, is_traced, read_model
 from .._statistics.long_time import long_time
 from .._statistics.solve import solve
-from .measured import mismatch, sampled_cumulants, snapshot_cumulants
+from .measured import mismatch, sampled_cumulants
 
 
 class Measured(NamedTuple):

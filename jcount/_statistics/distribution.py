@@ -29,6 +29,7 @@ from .arguments import (
 from .generating import on_fields
 from .resolved import resolved
 from .result import Labelled, Result, over, vouch
+from .truncation import checked
 
 BATCH = 64  # fields in one call, so that one compiled program serves every range
 MAX_POINTS = 2**22
@@ -133,6 +134,7 @@ class _Circle:
         return found * scale, self.noise * scale
 
 
+@checked("t")
 def distribution(
     model: Model,
     t: Any,

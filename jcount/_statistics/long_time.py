@@ -20,6 +20,7 @@ from .arguments import Counter, pose
 from .joint import JointCumulants, polarise, read_counters, read_joint_options
 from .result import Labelled, Result, method_name, order_name
 from .solve import cumulant
+from .truncation import checked
 
 
 class LongTime(Result):
@@ -64,6 +65,7 @@ class LongTime(Result):
         return Table(f"order {len(rows)}, {self.method}", ["cumulant", "per unit time"], rows)
 
 
+@checked()
 def long_time(
     model: Model,
     order: int = 2,

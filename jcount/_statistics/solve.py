@@ -21,6 +21,7 @@ from . import conversions
 from .arguments import Counter, ascending, is_traced, pose, read_times
 from .factorial import LOW_ORDER, Factorials
 from .result import Labelled, Result, method_name, order_name, over
+from .truncation import checked
 
 KINDS = ("cumulants", "moments", "central_moments", "factorial_moments", "factorial_cumulants")
 
@@ -42,9 +43,9 @@ class Statistics(Result):
         return self.cumulants.shape[-1] - 1
 
     @property
-    def states(self) -> tuple[str | int, ...]:
+    def states(self) -> Sequence[str | int]:
         """The states, in the order of `probabilities`."""
-        return tuple(self._states)
+        return tuple(self._states) if isinstance(self._states, range) else self._states
 
     @property
     def method(self) -> Any:
@@ -136,6 +137,7 @@ def cumulant(cumulants: Array, order: int) -> Array:
     return cumulants[..., order]
 
 
+@checked("ts")
 def solve(
     model: Model, ts: Any, order: int = 2, *, counter: Counter = None, **settings: Unpack[Settings]
 ) -> Statistics:

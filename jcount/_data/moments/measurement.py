@@ -27,10 +27,16 @@ class Sampling(eqx.Module):
 
 
 class StateFunction(eqx.Module):
-    """The number that a snapshot shows for each of the `states`, or with None for all in order."""
+    """The number that a snapshot shows for each of the `states`, or with None for all in order.
+
+    Or `text` names a counter or is an expression in the species, which only a model can tell. It
+    is no counter if some cell `begins_above_zero`.
+    """
 
     values: np.ndarray
     states: tuple[Any, ...] | None = eqx.field(static=True)
+    text: str | None = eqx.field(static=True, default=None)
+    begins_above_zero: bool = eqx.field(static=True, default=False)
 
 
 Measurement = Sampling | StateFunction
@@ -41,7 +47,10 @@ def to_plain(measurement: Measurement | None) -> dict[str, Any] | None:
     if measurement is None:
         return None
     if isinstance(measurement, StateFunction):
-        return {"snapshots": {"values": measurement.values.tolist(), "states": measurement.states}}
+        named = {
+            name: getattr(measurement, name) for name in ("states", "text", "begins_above_zero")
+        }
+        return {"snapshots": {"values": measurement.values.tolist(), **named}}
     fields = {name: getattr(measurement, name) for name in ("counters", "labels", "cycle")}
     numbers = {"dt": float(measurement.dt), "weights": measurement.weights.tolist()}
     levels = measurement.levels and measurement.levels.plain()
@@ -53,8 +62,10 @@ def from_plain(saved: Mapping[str, Any] | None) -> Measurement | None:
     if saved is None:
         return None
     if "snapshots" in saved:
-        values, states = saved["snapshots"]["values"], saved["snapshots"]["states"]
-        return StateFunction(np.array(values, float), states and tuple(states))
+        found = saved["snapshots"]
+        values, states = np.array(found["values"], float), found["states"]
+        text = found.get("text"), bool(found.get("begins_above_zero"))
+        return StateFunction(values, states and tuple(states), *text)
     found = saved["sampling"]
     numbers = np.array(found["dt"], float), np.array(found["weights"], float)
     levels = found["levels"] and Levels.restore(found["levels"])

@@ -43,7 +43,7 @@ def _read_of(of: Any) -> tuple[str | None, StateFunction | None]:
     if numbers.ndim != 1 or not numbers.size:
         raise ValueError(
             f"`of` is {of!r:.80}. Give one number for each state, {{state: number}}, "
-            "or the name of a counter."
+            "an expression in the species, or the name of a counter."
         )
     return None, StateFunction(numbers, states)
 
@@ -70,11 +70,6 @@ def from_snapshots(ts: Any, values: Any, of: Any, order: Any) -> Estimate:
     if not cells.size or when.min() < 0:
         what = f"the time {when.min():g}" if cells.size else "nothing"
         raise ValueError(f"`ts` holds {what}. Give the times since the model's start at t = 0.")
-    if function is None and cells[when == 0].any():
-        raise ValueError(
-            f"The counter {counter!r} starts from 0, but some values at t = 0 are not 0. For "
-            "copies that are present at the start, give `of` as one number for each state."
-        )
     times, sizes = np.unique(when, return_counts=True)
     _check_sizes(times, sizes, top)
     if function is not None:
@@ -102,7 +97,8 @@ def from_snapshots(ts: Any, values: Any, of: Any, order: Any) -> Estimate:
         found,
         covariance + extra @ extra.T,
         cells.size,
-        measurement=function,
+        measurement=function
+        or StateFunction(np.zeros(0), None, counter, bool(cells[when == 0].any())),
         allowance=extra,
         groups=tuple(zip(times.tolist(), sizes.tolist(), strict=True)),
     )

@@ -7,9 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._data.moments.measurement import StateFunction
 from ..._data.record import Record
+from ..._engine.jobs.evolve import Evolve
+from ..._engine.launch import launch
+from ..._engine.options import Options
+from ..._engine.transforms.primitive import run
 from ..._model.model import Model
-from ..._statistics.arguments import Counter
+from ..._model.state_function import state_function
+from ..._statistics.arguments import Counter, pose
+from ..._statistics.snapshot import state_cumulants
 from ..matrices import Scaled, rescaled, take
 from ..propagation import Context
 from ..recursion import Steps
@@ -30,9 +37,15 @@ class Snapshots(Measurement):
 
     @classmethod
     def arrange(cls, model: Model, records: Sequence[Record], counter: Counter) -> Arranged:
-        if isinstance(of := records[0].of, str):
+        if not isinstance(of := records[0].of, str):
+            of = dict(of) if isinstance(of[0], tuple) else of
+        elif _is_counter(model, of):
             return Bins.arrange(model, records, counter)
-        numbers = model.scheme.states.numbers(dict(of) if isinstance(of[0], tuple) else of, "`of`")
+        if not isinstance(numbers := state_function(model, of), np.ndarray):
+            raise ValueError(
+                f"`of` is {of!r:.80}, but the values of a record cannot depend on a parameter. "
+                "Write it in the species alone, or use Observations.from_snapshots."
+            )
         values, rank = np.unique(numbers, return_inverse=True)
         ts = np.concatenate([r.times for r in records])
         seen = np.concatenate([r.values for r in records])
@@ -40,7 +53,7 @@ class Snapshots(Measurement):
         for i in np.flatnonzero(abs(values[mark] - seen) > MATCH * abs(seen)):
             raise ValueError(
                 f"The value {seen[i]:g} at t = {ts[i]:g} belongs to no state: `of` runs from "
-                f"{values[0]:g} to {values[-1]:g}. Add states, or check `of`."
+                f"{values[0]:g} to {values[-1]:g}. Add states or raise a limit, or check `of`."
             )
         times, place = distinct_times(model, ts)
         steps = Steps(0 * ts, ts, np.full(len(ts), EXACTLY), mark, place)
@@ -69,3 +82,34 @@ class Snapshots(Measurement):
         if len(times) > GROUPS:
             return Rescaled(other + u * seen, 0 * group, ["values"])
         return Rescaled(other + u * seen, group, [f"values at t = {t:g}" for t in times])
+
+
+def _is_counter(model: Model, of: str) -> bool:
+    """Whether the text `of` stands for a count, and not for an expression in the species."""
+    species = model.scheme.states.species
+    if of in model.counters and of in (species or ()):
+        raise ValueError(
+            f"`of` is {of!r}, which names a counter and a species. Rename the counter."
+        )
+    return of in model.counters or species is None
+
+
+def snapshot_cumulants(
+    model: Model, function: StateFunction, ts: Any, order: int, options: Options
+) -> Any:
+    """[time, order] of what the snapshots show."""
+    of: Any = function.text
+    if of is None:
+        states, values = function.states, function.values
+        of = values if states is None else dict(zip(states, values, strict=True))
+    elif _is_counter(model, of):
+        index, problem = pose(model, of, ts=ts)
+        if function.begins_above_zero:
+            raise ValueError(
+                f"The counter {of!r} starts from 0, but some values at t = 0 are not 0. For copies "
+                "that are present at the start, give `of` as a species or a number for each state."
+            )
+        return launch(run, Evolve(order, index, options, keep=0), problem)[0][0]
+    numbers = jnp.asarray(state_function(model, of), float)
+    matrix, log = Context(model, options).distributions(jnp.asarray(ts))
+    return state_cumulants((matrix[0] * jnp.exp(log)).T, numbers, order)

@@ -1,0 +1,112 @@
+"""A function of the state at given times, such as the number of a species."""
+
+import dataclasses
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._display import Table
+from .._engine.errors import known
+from .._engine.jobs.evolve import Evolve
+from .._engine.launch import launch
+from .._engine.options import Settings, read_options, read_order
+from .._engine.problem import Problem
+from .._engine.report import Report
+from .._engine.transforms.primitive import run
+from .._model.marked import marked
+from .._model.model import Model
+from .._model.state_function import state_function
+from . import conversions
+from .arguments import ascending, is_traced, read_model, read_times
+from .result import Labelled, Result, order_name, over
+from .solve import cumulant
+from .truncation import checked
+
+SAME = 4  # roundings within which two values are one, as 0.1 + 0.2 and 0.3 are
+
+
+class Snapshot(Result):
+    """`p[..., i]` is the probability of `values[i]`. On the order axis, index k is order k."""
+
+    ts: Float[Array, "*time"]
+    cumulants: Float[Array, "*time order"]
+    values: Float[Array, " value"]
+    p: Float[Array, "*time value"]
+
+    @property
+    def mean(self) -> Float[Array, "*time"]:
+        return cumulant(self.cumulants, 1)
+
+    @property
+    def variance(self) -> Float[Array, "*time"]:
+        return cumulant(self.cumulants, 2)
+
+    def _labelled(self) -> Labelled:
+        time, size = over("t", self.ts), self.cumulants.shape[-1]
+        variables = {name: (time, getattr(self, name)) for name in ("mean", "variance")[: size - 1]}
+        variables |= {
+            "cumulants": ((*time, "order"), self.cumulants),
+            "p": ((*time, "value"), self.p),
+        }
+        return Labelled(variables, {"t": self.ts, "order": np.arange(size), "value": self.values})
+
+    def _table(self) -> Table:
+        shown = range(1, min(self.cumulants.shape[-1], 7))
+        rows = np.column_stack([np.ravel(self.ts), np.atleast_2d(self.cumulants)[:, shown]])
+        title = f"values from {self.values.min():g} to {self.values.max():g}"
+        return Table(title, ["t", *map(order_name, shown)], list(rows))
+
+
+@checked("ts")
+def snapshot(
+    model: Model, ts: Any, of: Any, order: int = 2, **settings: Unpack[Settings]
+) -> Snapshot:
+    """The distribution and the cumulants of a function of the state, at the times `ts`.
+
+    `of` is an expression in the species and the parameters, or one number for each state, or
+    `{state: number}`. The model needs no counter. If `of` reads a parameter that JAX is tracing,
+    equal values cannot be told, so `values` has an entry for each state.
+
+    >>> reactions = [jc.Reaction("-> X", 3.0), jc.Reaction("X ->", "X")]
+    >>> found = jc.snapshot(jc.Model.from_reactions(reactions, {"X": 25}), 0.0, "2*X")
+    >>> found.cumulants.round(9).tolist(), found.values[:3].tolist()
+    ([0.0, 6.0, 12.0], [0.0, 2.0, 4.0])
+    """
+    times, options = read_times(ts), read_options(settings)
+    stops, place = ascending(times)
+    order, numbers = read_order(order, options), state_function(read_model(model), of)
+    if is_traced(seen := known(numbers)):
+        values, rank = numbers, np.arange(len(numbers))
+    else:
+        distinct, first, rank = np.unique(np.asarray(seen), return_index=True, return_inverse=True)
+        fresh = np.append(True, np.diff(distinct) > SAME * np.spacing(abs(distinct[1:])))
+        values, rank = 1.0 * numbers[first[fresh]], (fresh.cumsum() - 1)[rank]
+    job = Evolve(0, 0, dataclasses.replace(options, rtol=options.tolerance(order)))
+    extra = place, 1.0 * numbers, rank, len(values), order
+    (cumulants, p), report = launch(_recipe, job, Problem(marked(model), stops), *extra)
+    return Snapshot(report.ok, times, cumulants, values, p)
+
+
+def _recipe(
+    job: Evolve, problem: Problem, place: Any, numbers: Array, rank: Array, size: int, order: int
+) -> tuple[Any, Report]:
+    (_, psi), report = run(job, problem)
+    p = psi[:, 0]
+    merged = jax.ops.segment_sum(p.T, rank, size).T
+    return (state_cumulants(p, numbers, order)[place], merged[place]), report
+
+
+def state_cumulants(p: Array, numbers: Array, order: int) -> Array:
+    """[time, order] of the states' `numbers`, from their probabilities [time, state].
+
+    The moments are taken about the mean, or the cumulants of a narrow peak far from 0 would cancel.
+    """
+    numbers = numbers.astype(p.dtype)
+    centre = jax.lax.stop_gradient(p @ numbers / p.sum(1))
+    moments = [(p * (numbers - centre[:, None]) ** k).sum(1) for k in range(order + 1)]
+    found = conversions.logarithm(jnp.stack(moments, axis=1))
+    return found.at[:, 0].multiply(0).at[:, 1:2].add(centre[:, None])

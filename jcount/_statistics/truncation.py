@@ -1,0 +1,191 @@
+"""Reactions that the limits of the species block, and the warning when that matters."""
+
+import contextvars
+import copy
+import dataclasses
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, Unpack, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._digest import digest
+from .._engine.errors import SolveError, known
+from .._engine.jobs.evolve import Evolve, Start
+from .._engine.jobs.long_time import Limit
+from .._engine.launch import launch
+from .._engine.options import Options, Settings, read_options
+from .._engine.problem import Problem
+from .._engine.transforms.primitive import run
+from .._model.marked import marked
+from .._model.model import Model
+from .._model.names import unknown
+from .._model.structure.network import Scaled, Tally
+from .._model.structure.scheme import Scheme
+from .arguments import ascending, is_traced, read_model, read_times
+
+# Blocked reactions for each filling of the whole range. A variance errs by about this share.
+MATTERS = 1e-5
+ROUGH = {"rtol": 1e-4, "atol": 1e-14}  # enough to compare with that
+GROWTH = 1.25, 4  # the least and the most by which the advice raises a limit
+
+F = TypeVar("F", bound=Callable[..., Any])
+_inside = contextvars.ContextVar("inside", default=False)  # a call that will be checked itself
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockedUntil(Evolve):
+    """A solve for blocked reactions, which a sweep finds in its function by this type."""
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockedRate(Limit):
+    """The same, in the long-time limit."""
+
+
+def truncation(
+    model: Model, ts: Any = None, *, species: str | None = None, **settings: Unpack[Settings]
+) -> Array:
+    """The expected number of reactions that were blocked up to the times `ts`, because they would
+    have passed the limit of a species, or of the one named. Without `ts`, it is their number per
+    unit time in the long-time limit.
+
+    >>> full = jc.Model.from_reactions([jc.Reaction("-> X", 2.0)], {"X": 3}, initial={"X": 3})
+    >>> round(float(jc.truncation(full, 5.0)), 9)
+    10.0
+    """
+    scheme, options = read_model(model).scheme, read_options(settings)
+    if species is not None and species not in scheme.limits:
+        raise unknown("species", species, scheme.limits)
+    times = None if ts is None else read_times(ts)
+    chosen = [jumps for name, jumps in scheme.blocked.items() if species in (None, name)]
+    if not chosen:
+        return jnp.zeros(np.shape(times), options.dtype)  # type: ignore[arg-type]
+    return _expected(marked(model, np.concatenate(chosen)), times, options)
+
+
+def _expected(model: Model, times: Any, options: Options, direction: Any = None) -> Array:
+    problem, index = Problem(model, direction=direction), 0 if direction is None else None
+    if times is None:
+        return launch(run, BlockedRate(1, index, options), problem)[0][0][1]
+    stops, place = ascending(times)
+    job = BlockedUntil(1, index, options, keep=0)
+    return launch(run, job, problem._replace(ts=stops))[0][0][place, 1]
+
+
+@functools.lru_cache(maxsize=4)
+def _tallied(base: Scheme) -> Scheme:
+    """Two counters for each species that can be blocked: those reactions, and all that make it."""
+    scheme = copy.copy(base)
+    scheme.network = network = copy.copy(base.network)
+    groups = []
+    for name, jumps in base.blocked.items():
+        numbers = (base.states.species or {})[name]
+        groups += [jumps, np.flatnonzero(numbers[network.target] > numbers[network.source])]
+    owner = np.concatenate(groups).astype(np.int32)
+    counter = np.repeat(np.arange(len(groups), dtype=np.int32), list(map(len, groups)))
+    network.counted = Tally(owner, counter, Scaled(0 * owner, np.ones(owner.size)))
+    network.counters = tuple(map(str, range(len(groups))))
+    scheme.key = digest(base.key, "tallied")
+    return scheme
+
+
+def _shares(model: Model, end: float, options: Options) -> np.ndarray:
+    """For each species, the blocked reactions for each filling of its range, until `end`."""
+    scheme, plain = model.scheme, marked(model)
+    tallied = plain.changed(scheme=_tallied(plain.scheme))
+    limits = np.array([max(scheme.limits[name], 1) for name in scheme.blocked])
+    shares, size = np.zeros(len(limits)), 2 * len(limits)
+
+    def include(counts: Any, least: float) -> None:
+        blocked, made = np.reshape(counts, (-1, 2)).T
+        np.maximum(shares, blocked / np.maximum((blocked + made) / limits, least), out=shares)
+
+    def solved(times: Any) -> list[Any]:
+        return [_expected(tallied, times, options, direction) for direction in np.eye(size)]
+
+    tiny, constant = float(np.finfo(float).tiny), not scheme.network.rates.timing
+    if scheme.start == "stationary" and (end < math.inf or constant):
+        (p,), _ = launch(run, Start(0, 0, options), Problem(plain))
+        tally = tallied.scheme.network.counted
+        flux = np.asarray(model.rates()) * np.asarray(p)[scheme.network.source]
+        include(np.bincount(tally.counter, flux[tally.owner], size), tiny)
+        if constant:
+            return shares
+    if end == math.inf or scheme.start == "periodic":
+        include(solved(None), tiny)
+    elif truncation(model, end, **_settings(options)) > MATTERS:
+        include(solved(np.array(end)), 1)
+    return shares
+
+
+def _settings(options: Options) -> Any:
+    return {name: getattr(options, name) for name in ("rtol", "atol", "dtype", "max_step")}
+
+
+def check(model: Any, end: Any, settings: Any) -> None:
+    """Warn if the limits matter up to the time `end`, which may be inf. Under `jit` nothing can
+    warn, so the solve for blocked reactions is only traced: a sweep keeps it, and XLA drops it."""
+    if not isinstance(model, Model) or not model.scheme.blocked:
+        return
+    settings = {name: settings.get(name) for name in ("dtype", "max_step")}
+    model, end = jax.tree.map(known, (model, end))
+    if is_traced(jnp.zeros(())):
+        steady = not is_traced(end) and (end == math.inf or (not end and _is_steady(model.scheme)))
+        truncation(model, None if steady else end, **settings)
+    elif not is_traced((model, end)):
+        try:
+            shares = _shares(model, float(end), read_options({**settings, **ROUGH}))
+        except SolveError as error:
+            warnings.warn(f"The limits of the species could not be checked. {error}", stacklevel=3)
+            return
+        for name, share in zip(model.scheme.blocked, shares, strict=True):
+            if share > MATTERS:
+                warnings.warn(_advice(name, model.scheme.limits[name], share), stacklevel=3)
+
+
+def _is_steady(scheme: Scheme) -> bool:
+    return scheme.start == "periodic" or (scheme.start == "stationary" and not scheme.timing)
+
+
+def _advice(name: str, limit: int, share: float) -> str:
+    """The better limit takes the tail to be exponential."""
+    part = min(share / max(limit, 1), 0.99)
+    growth = np.clip(math.log(MATTERS / (100 * max(limit, 1))) / math.log(part), *GROWTH)
+    return (
+        f"The limit {name} ≤ {limit} blocks about {part:.1g} of the reactions that make {name}, "
+        f"which changes the result. Raise it: try {name!r}: {math.ceil((limit + 1) * growth)} in "
+        "`species`. If the limit is real, write a rate that vanishes there."
+    )
+
+
+def checked(*times: str) -> Callable[[F], F]:
+    """For a public function of a model: `check` it until the sum of the last `times` among its
+    arguments. If there are none, or one is None, it asks about the long-time limit."""
+
+    def decorate(function: F) -> F:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def call(model: Any, *arguments: Any, **keywords: Any) -> Any:
+            if not isinstance(model, Model) or not model.scheme.blocked or _inside.get():
+                return function(model, *arguments, **keywords)
+            token = _inside.set(True)
+            try:
+                found = function(model, *arguments, **keywords)
+            finally:
+                _inside.reset(token)
+            given = [signature.bind(model, *arguments, **keywords).arguments.get(t) for t in times]
+            endless = not given or any(ts is None for ts in given)
+            check(model, math.inf if endless else sum(read_times(t).max() for t in given), keywords)
+            return found
+
+        return cast(F, call)
+
+    return decorate
