@@ -20,7 +20,7 @@ from .arguments import Counter, pose
 from .joint import JointCumulants, polarise, read_counters, read_joint_options
 from .result import Labelled, Result, method_name, order_name
 from .solve import cumulant
-from .truncation import checked
+from .truncation import checked, tell
 
 
 class LongTime(Result):
@@ -95,6 +95,7 @@ def long_time(
     index, problem = pose(model, counter)
     found, report = launch(_recipe, Limit(read_order(order, options), index, options), problem)
     ok, rates, probabilities = found
+    tell(p=probabilities)
     return LongTime(ok, rates, probabilities, report.method, model.scheme.states.names)
 
 

@@ -1,7 +1,7 @@
 """What all results share: labels for xarray, and a summary to print."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,14 +35,6 @@ class Result(LightModule):
 
     @abstractmethod
     def _table(self) -> Table: ...
-
-    def _completed(self) -> Self:
-        """This result, with whatever is computed only when it is read."""
-        return self
-
-    def _converted(self) -> Self:
-        """As `_completed`, but with no further solve."""
-        return self
 
     def to_xarray(self) -> "xarray.Dataset":
         """Every field, with named axes. Those that `jax.vmap` added are batch_0, batch_1, …"""

@@ -10,13 +10,17 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
+from .._engine.dispatch import Plan
+from .._engine.equation.generator import Generator, Instant, State
+from .._engine.equation.rate_scales import RateScales
 from .._engine.errors import known
 from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options, read_order
 from .._engine.problem import Problem
-from .._engine.report import Report
+from .._engine.report import Method, Report
 from .._engine.transforms.primitive import run
+from .._jaxprs import is_tracing
 from .._model.marked import marked
 from .._model.model import Model
 from .._model.state_function import state_function
@@ -24,7 +28,7 @@ from . import conversions
 from .arguments import ascending, is_traced, read_model, read_times
 from .result import Labelled, Result, order_name, over
 from .solve import cumulant
-from .truncation import checked
+from .truncation import checked, counting_blocked, tell
 
 SAME = 4  # roundings within which two values are one, as 0.1 + 0.2 and 0.3 are
 
@@ -85,19 +89,49 @@ def snapshot(
         distinct, first, rank = np.unique(np.asarray(seen), return_index=True, return_inverse=True)
         fresh = np.append(True, np.diff(distinct) > SAME * np.spacing(abs(distinct[1:])))
         values, rank = 1.0 * numbers[first[fresh]], (fresh.cumsum() - 1)[rank]
-    job = Evolve(0, 0, dataclasses.replace(options, rtol=options.tolerance(order)))
+    options = dataclasses.replace(options, rtol=options.tolerance(order))
+    scheme, job, plain = model.scheme, Evolve(0, 0, options), marked(model)
+    plan = Plan(options, scheme)
+    steady = scheme.start == "stationary" and not scheme.network.rates.timing
+    if scheme.blocked and not (steady or is_tracing() or plan.propagator or plan.exponential):
+        job, plain = Watched(0, 0, options), counting_blocked(model)
     extra = place, 1.0 * numbers, rank, len(values), order
-    (cumulants, p), report = launch(_recipe, job, Problem(marked(model), stops), *extra)
+    (cumulants, p, K, last), report = launch(_recipe, job, Problem(plain, stops), *extra)
+    watched = isinstance(job, Watched) and not report.method & int(Method.IMPLICIT)
+    tell(p=last if steady else None, blocked=K - (stops[-1] > 0) if watched else None)
     return Snapshot(report.ok, times, cumulants, values, p)
+
+
+class _Watching(Generator):
+    """At order 0 K is free to add up the counted jumps, which all lead from a state to itself. It
+    also gains 1 over the whole `span`, so that its error is absolute."""
+
+    span: Array
+
+    def field(self, now: Instant, psi: Array) -> State:
+        matrix = self.tables.uncounted
+        flow = matrix.times(matrix.weigh(now.rates), psi) - self.escape(now.rates) * psi
+        return State(self.flux(now.rates, psi).sum(1) + 1 / self.span, flow)
+
+
+@dataclasses.dataclass(frozen=True)
+class Watched(Evolve):
+    """Explicit steps count the blocked reactions on their way, which saves the check a solve."""
+
+    def _integrate(self, scales: RateScales, *rest: Any) -> Any:
+        scales.generator = generator = _Watching(scales.lanes, 1.0, 1)
+        generator.span = jnp.where(scales.span > 0, scales.span, 1)
+        return super()._integrate(scales, *rest)
 
 
 def _recipe(
     job: Evolve, problem: Problem, place: Any, numbers: Array, rank: Array, size: int, order: int
 ) -> tuple[Any, Report]:
-    (_, psi), report = run(job, problem)
+    """The cumulants and the distribution. Then K and the states' probabilities at the end."""
+    (K, psi), report = run(job, problem)
     p = psi[:, 0]
     merged = jax.ops.segment_sum(p.T, rank, size).T
-    return (state_cumulants(p, numbers, order)[place], merged[place]), report
+    return (state_cumulants(p, numbers, order)[place], merged[place], K[-1, 0], p[-1]), report
 
 
 def state_cumulants(p: Array, numbers: Array, order: int) -> Array:

@@ -95,19 +95,9 @@ class Statistics(Result):
                 kept[moments] = found
         return found
 
-    def _completed(self) -> "Statistics":
-        found = self.factorial_cumulants, self.factorial_moments
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return self._of(**fields | {"_factorials": found})
-
-    def _converted(self) -> "Statistics":
-        if not isinstance(self._factorials[0], Factorials) or self.order > LOW_ORDER:
-            return self
-        found = conversions.factorial_cumulants(self.cumulants)
-        return self._of(**vars(self) | {"_factorials": (found, conversions.exponentiate(found))})
-
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self._completed())  # the model may hold a function that cannot be pickled
+        """With values in place of the model, which may hold a function that cannot be pickled."""
+        return vars(self) | {"_factorials": (self.factorial_cumulants, self.factorial_moments)}
 
     def _labelled(self) -> Labelled:
         time = over("t", self.ts)

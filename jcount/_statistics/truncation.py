@@ -36,7 +36,8 @@ ROUGH = {"rtol": 1e-4, "atol": 1e-14}  # enough to compare with that
 GROWTH = 1.25, 4  # the least and the most by which the advice raises a limit
 
 F = TypeVar("F", bound=Callable[..., Any])
-_inside = contextvars.ContextVar("inside", default=False)  # a call that will be checked itself
+# Within a call that will be checked, this holds what it has told that check.
+_told: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("told", default=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,10 +65,15 @@ def truncation(
     if species is not None and species not in scheme.limits:
         raise unknown("species", species, scheme.limits)
     times = None if ts is None else read_times(ts)
-    chosen = [jumps for name, jumps in scheme.blocked.items() if species in (None, name)]
-    if not chosen:
-        return jnp.zeros(np.shape(times), options.dtype)  # type: ignore[arg-type]
-    return _expected(marked(model, np.concatenate(chosen)), times, options)
+    if not any(species in (None, name) for name in scheme.blocked):
+        return jnp.zeros(() if times is None else times.shape, options.dtype)
+    return _expected(counting_blocked(model, species), times, options)
+
+
+def counting_blocked(model: Model, species: str | None = None) -> Model:
+    """`model`, counting only the blocked reactions of one species, or of all."""
+    chosen = [jumps for name, jumps in model.scheme.blocked.items() if species in (None, name)]
+    return marked(model, np.concatenate(chosen))
 
 
 def _expected(model: Model, times: Any, options: Options, direction: Any = None) -> Array:
@@ -96,8 +102,11 @@ def _tallied(base: Scheme) -> Scheme:
     return scheme
 
 
-def _shares(model: Model, end: float, options: Options) -> np.ndarray:
-    """For each species, the blocked reactions for each filling of its range, until `end`."""
+def _shares(
+    model: Model, end: float, options: Options, p: Any = None, blocked: Any = None
+) -> np.ndarray:
+    """For each species, the blocked reactions for each filling of its range, until `end`. The
+    stationary `p` and the number of all `blocked` reactions are solved for unless they are given."""
     scheme, plain = model.scheme, marked(model)
     tallied = plain.changed(scheme=_tallied(plain.scheme))
     limits = np.array([max(scheme.limits[name], 1) for name in scheme.blocked])
@@ -111,8 +120,10 @@ def _shares(model: Model, end: float, options: Options) -> np.ndarray:
         return [_expected(tallied, times, options, direction) for direction in np.eye(size)]
 
     tiny, constant = float(np.finfo(float).tiny), not scheme.network.rates.timing
-    if scheme.start == "stationary" and (end < math.inf or constant):
-        (p,), _ = launch(run, Start(0, 0, options), Problem(plain))
+    if constant if end == math.inf else scheme.start == "stationary":
+        if p is None:
+            job = Start(0, 0, options) if end < math.inf else Limit(0, 0, options)
+            p = launch(run, job, Problem(plain))[0][-1]
         tally = tallied.scheme.network.counted
         flux = np.asarray(model.rates()) * np.asarray(p)[scheme.network.source]
         include(np.bincount(tally.counter, flux[tally.owner], size), tiny)
@@ -120,28 +131,33 @@ def _shares(model: Model, end: float, options: Options) -> np.ndarray:
             return shares
     if end == math.inf or scheme.start == "periodic":
         include(solved(None), tiny)
-    elif truncation(model, end, **_settings(options)) > MATTERS:
+        return shares
+    if blocked is None:
+        blocked = _expected(counting_blocked(model), np.array(end), options)
+    if blocked > MATTERS:
         include(solved(np.array(end)), 1)
     return shares
 
 
-def _settings(options: Options) -> Any:
-    return {name: getattr(options, name) for name in ("rtol", "atol", "dtype", "max_step")}
+def tell(**found: Any) -> None:
+    """Give the check of the running call what `_shares` would otherwise solve for."""
+    if (told := _told.get()) is not None:
+        told.update(found)
 
 
-def check(model: Any, end: Any, settings: Any) -> None:
+def check(model: Any, end: Any, settings: Any, **told: Any) -> None:
     """Warn if the limits matter up to the time `end`, which may be inf. Under `jit` nothing can
     warn, so the solve for blocked reactions is only traced: a sweep keeps it, and XLA drops it."""
     if not isinstance(model, Model) or not model.scheme.blocked:
         return
     settings = {name: settings.get(name) for name in ("dtype", "max_step")}
-    model, end = jax.tree.map(known, (model, end))
-    if is_traced(jnp.zeros(())):
+    model, end, told = jax.tree.map(known, (model, end, told))
+    if is_traced(jax.device_put(False)):
         steady = not is_traced(end) and (end == math.inf or (not end and _is_steady(model.scheme)))
         truncation(model, None if steady else end, **settings)
     elif not is_traced((model, end)):
         try:
-            shares = _shares(model, float(end), read_options({**settings, **ROUGH}))
+            shares = _shares(model, float(end), read_options({**settings, **ROUGH}), **told)
         except SolveError as error:
             warnings.warn(f"The limits of the species could not be checked. {error}", stacklevel=3)
             return
@@ -174,16 +190,17 @@ def checked(*times: str) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(model: Any, *arguments: Any, **keywords: Any) -> Any:
-            if not isinstance(model, Model) or not model.scheme.blocked or _inside.get():
+            if not isinstance(model, Model) or not model.scheme.blocked or _told.get() is not None:
                 return function(model, *arguments, **keywords)
-            token = _inside.set(True)
+            token = _told.set(told := {})
             try:
                 found = function(model, *arguments, **keywords)
             finally:
-                _inside.reset(token)
+                _told.reset(token)
             given = [signature.bind(model, *arguments, **keywords).arguments.get(t) for t in times]
             endless = not given or any(ts is None for ts in given)
-            check(model, math.inf if endless else sum(read_times(t).max() for t in given), keywords)
+            end = math.inf if endless else sum(read_times(t).max() for t in given)
+            check(model, end, keywords, **told)
             return found
 
         return cast(F, call)

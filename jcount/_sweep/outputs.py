@@ -48,7 +48,7 @@ def _of_result(result: Result, name: str) -> tuple[Labelled, list[Any]]:
     if result.ok.ndim:
         raise ValueError("The swept function returned a batch of results. Return its arrays.")
     prefix = f"{name}_" if name else ""
-    variables, coordinates = result._converted()._labelled()
+    variables, coordinates = result._labelled()
     renamed = {
         prefix + k: (tuple(prefix + d for d in dims), x) for k, (dims, x) in variables.items()
     }
