@@ -30,10 +30,10 @@ _EXPORTS = {
     "_statistics.passage": "Passage first_passage waiting_times",
     "_statistics.sampling.path": "Trajectory",
     "_statistics.sampling.simulate": "simulate trajectory",
-    "_statistics.snapshot": "Snapshot snapshot",
+    "_statistics.species.snapshot": "Snapshot snapshot",
     "_statistics.solve": "Statistics solve",
     "_statistics.spectrum": "noise_spectrum",
-    "_statistics.truncation": "truncation",
+    "_statistics.species.truncation": "truncation",
     "_sweep.sweep": "sweep",
 }
 _MODULES = "examples", "plot"
@@ -76,12 +76,12 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._statistics.sampling.path import Trajectory as Trajectory
     from ._statistics.sampling.simulate import simulate as simulate
     from ._statistics.sampling.simulate import trajectory as trajectory
-    from ._statistics.snapshot import Snapshot as Snapshot
-    from ._statistics.snapshot import snapshot as snapshot
     from ._statistics.solve import Statistics as Statistics
     from ._statistics.solve import solve as solve
+    from ._statistics.species.snapshot import Snapshot as Snapshot
+    from ._statistics.species.snapshot import snapshot as snapshot
+    from ._statistics.species.truncation import truncation as truncation
     from ._statistics.spectrum import noise_spectrum as noise_spectrum
-    from ._statistics.truncation import truncation as truncation
     from ._sweep.sweep import sweep as sweep
 else:
     __all__ = sorted([*_HOMES, *_MODULES, "__version__"])

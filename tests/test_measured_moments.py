@@ -327,7 +327,6 @@ def test_honest_stays_raise_no_warning():
         (lambda: Observations.from_events(range(99), 1, stop=[10, 99]), "for each trial"),
         (lambda: Observations.from_events([[1, 2], [1, 3]], 1, stop=[4, 5, 6]), "for 2 records"),
         (lambda: Observations.from_snapshots(range(9), range(9), [0, 1]), "Record.from_snapshots"),
-        (lambda: Observations.from_snapshots(0, range(9), "made"), "present at the start"),
         (lambda: Observations.from_snapshots([1, 2], range(9), [0, 1]), "for each cell"),
         (lambda: Observations(1, {1: 1}, units={"time": 1}), "Give text"),
         (

@@ -29,7 +29,7 @@ from .arguments import (
 from .generating import on_fields
 from .resolved import resolved
 from .result import Labelled, Result, over, vouch
-from .truncation import checked
+from .species.truncation import checked
 
 BATCH = 64  # fields in one call, so that one compiled program serves every range
 MAX_POINTS = 2**22

@@ -20,7 +20,7 @@ from .arguments import Counter, pose
 from .joint import JointCumulants, polarise, read_counters, read_joint_options
 from .result import Labelled, Result, method_name, order_name
 from .solve import cumulant
-from .truncation import checked, tell
+from .species.truncation import checked, tell
 
 
 class LongTime(Result):

@@ -21,7 +21,7 @@ from . import conversions
 from .arguments import Counter, ascending, is_traced, pose, read_times
 from .factorial import LOW_ORDER, Factorials
 from .result import Labelled, Result, method_name, order_name, over
-from .truncation import checked
+from .species.truncation import checked
 
 KINDS = ("cumulants", "moments", "central_moments", "factorial_moments", "factorial_cumulants")
 

@@ -16,7 +16,7 @@ from ..._engine.transforms.primitive import run
 from ..._model.model import Model
 from ..._model.state_function import state_function
 from ..._statistics.arguments import Counter, pose
-from ..._statistics.snapshot import state_cumulants
+from ..._statistics.species.snapshot import state_cumulants
 from ..matrices import Scaled, rescaled, take
 from ..propagation import Context
 from ..recursion import Steps

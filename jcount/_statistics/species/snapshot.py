@@ -9,26 +9,25 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._display import Table
-from .._engine.dispatch import Plan
-from .._engine.equation.generator import Generator, Instant, State
-from .._engine.equation.rate_scales import RateScales
-from .._engine.errors import known
-from .._engine.jobs.evolve import Evolve
-from .._engine.launch import launch
-from .._engine.options import Settings, read_options, read_order
-from .._engine.problem import Problem
-from .._engine.report import Method, Report
-from .._engine.transforms.primitive import run
-from .._jaxprs import is_tracing
-from .._model.marked import marked
-from .._model.model import Model
-from .._model.state_function import state_function
-from . import conversions
-from .arguments import ascending, is_traced, read_model, read_times
-from .result import Labelled, Result, order_name, over
-from .solve import cumulant
+from ..._display import Table
+from ..._engine.dispatch import Plan
+from ..._engine.errors import known
+from ..._engine.jobs.evolve import Evolve
+from ..._engine.launch import launch
+from ..._engine.options import Settings, read_options, read_order
+from ..._engine.problem import Problem
+from ..._engine.report import Method, Report
+from ..._engine.transforms.primitive import run
+from ..._jaxprs import is_tracing
+from ..._model.marked import marked
+from ..._model.model import Model
+from ..._model.state_function import state_function
+from .. import conversions
+from ..arguments import ascending, is_traced, read_model, read_times
+from ..result import Labelled, Result, order_name, over
+from ..solve import cumulant
 from .truncation import checked, counting_blocked, tell
+from .watched import Watched
 
 SAME = 4  # roundings within which two values are one, as 0.1 + 0.2 and 0.3 are
 
@@ -100,28 +99,6 @@ def snapshot(
     watched = isinstance(job, Watched) and not report.method & int(Method.IMPLICIT)
     tell(p=last if steady else None, blocked=K - (stops[-1] > 0) if watched else None)
     return Snapshot(report.ok, times, cumulants, values, p)
-
-
-class _Watching(Generator):
-    """At order 0 K is free to add up the counted jumps, which all lead from a state to itself. It
-    also gains 1 over the whole `span`, so that its error is absolute."""
-
-    span: Array
-
-    def field(self, now: Instant, psi: Array) -> State:
-        matrix = self.tables.uncounted
-        flow = matrix.times(matrix.weigh(now.rates), psi) - self.escape(now.rates) * psi
-        return State(self.flux(now.rates, psi).sum(1) + 1 / self.span, flow)
-
-
-@dataclasses.dataclass(frozen=True)
-class Watched(Evolve):
-    """Explicit steps count the blocked reactions on their way, which saves the check a solve."""
-
-    def _integrate(self, scales: RateScales, *rest: Any) -> Any:
-        scales.generator = generator = _Watching(scales.lanes, 1.0, 1)
-        generator.span = jnp.where(scales.span > 0, scales.span, 1)
-        return super()._integrate(scales, *rest)
 
 
 def _recipe(

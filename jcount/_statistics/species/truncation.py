@@ -15,20 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._digest import digest
-from .._engine.errors import SolveError, known
-from .._engine.jobs.evolve import Evolve, Start
-from .._engine.jobs.long_time import Limit
-from .._engine.launch import launch
-from .._engine.options import Options, Settings, read_options
-from .._engine.problem import Problem
-from .._engine.transforms.primitive import run
-from .._model.marked import marked
-from .._model.model import Model
-from .._model.names import unknown
-from .._model.structure.network import Scaled, Tally
-from .._model.structure.scheme import Scheme
-from .arguments import ascending, is_traced, read_model, read_times
+from ..._digest import digest
+from ..._engine.errors import SolveError, known
+from ..._engine.jobs.evolve import Evolve, Start
+from ..._engine.jobs.long_time import Limit
+from ..._engine.launch import launch
+from ..._engine.options import Options, Settings, read_options
+from ..._engine.problem import Problem
+from ..._engine.transforms.primitive import run
+from ..._model.marked import marked
+from ..._model.model import Model
+from ..._model.names import unknown
+from ..._model.structure.network import Scaled, Tally
+from ..._model.structure.scheme import Scheme
+from ..arguments import ascending, is_traced, read_model, read_times
 
 # Blocked reactions for each filling of the whole range. A variance errs by about this share.
 MATTERS = 1e-5
