@@ -106,7 +106,7 @@ def _shares(
     model: Model, end: float, options: Options, p: Any = None, blocked: Any = None
 ) -> np.ndarray:
     """For each species, the blocked reactions for each filling of its range, until `end`. The
-    stationary `p` and the number of all `blocked` reactions are solved for unless they are given."""
+    stationary `p` and the number of all `blocked` reactions are solved for if not given."""
     scheme, plain = model.scheme, marked(model)
     tallied = plain.changed(scheme=_tallied(plain.scheme))
     limits = np.array([max(scheme.limits[name], 1) for name in scheme.blocked])
