@@ -42,11 +42,12 @@ def test_the_discrete_stochastic_models_test_suite(case, reactions, species, ini
         line.split(",") for line in (DSMTS / f"{case:05}-results.csv").read_text().split()
     )
     table = dict(zip(head, np.array(rows, float).T, strict=True))
-    decimals = max(len(cell.partition(".")[2]) for row in rows for cell in row)
+    # Cases 1 and 20 have closed forms, from which the files are up to 0.9 of this digit away.
+    digit = 1e-5 if case == 1 else 1e-6
     for name in species:
         found = jc.snapshot(model, table["time"], name)
-        assert_allclose(found.mean, table[f"{name}-mean"], 0, 0.501 * 10.0**-decimals)
-        assert_allclose(found.variance**0.5, table[f"{name}-sd"], 0, 0.501 * 10.0**-decimals)
+        assert_allclose(found.mean, table[f"{name}-mean"], 0, digit)
+        assert_allclose(found.variance**0.5, table[f"{name}-sd"], 0, digit)
 
 
 def test_a_driven_poisson_number_through_order_6():
@@ -126,7 +127,7 @@ def test_snapshots_as_data_take_an_expression():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the cells at t = 0 are all alike
         found = jc.fit(model.with_params(k=1.0), data, ["k"])
-    assert abs(found.params["k"] - 3) < 3 * found.errors["k"] < 0.6
+    assert abs(found.params["k"] - 3) < 3 * found.stderr["k"] < 0.6
     law = np.convolve(stats.binom(2, kept).pmf(range(3)), stats.poisson(made).pmf(range(20)))
     record = jc.Record.from_snapshots(ts, cells, "2*X")
     assert_allclose(jc.log_likelihood(model, record), np.log(law[cells[200:] // 2]).sum(), 1e-8)

@@ -151,7 +151,7 @@ def check(model: Any, end: Any, settings: Any, **told: Any) -> None:
     if not isinstance(model, Model) or not model.scheme.blocked:
         return
     settings = {name: settings.get(name) for name in ("dtype", "max_step")}
-    model, end, told = jax.tree.map(known, (model, end, told))
+    model, end, told = jax.tree.map(_value, (model, end, told))
     if is_traced(jax.device_put(False)):
         steady = not is_traced(end) and (end == math.inf or (not end and _is_steady(model.scheme)))
         truncation(model, None if steady else end, **settings)
@@ -164,6 +164,11 @@ def check(model: Any, end: Any, settings: Any, **told: Any) -> None:
         for name, share in zip(model.scheme.blocked, shares, strict=True):
             if share > MATTERS:
                 warnings.warn(_advice(name, model.scheme.limits[name], share), stacklevel=3)
+
+
+def _value(x: Any) -> Any:
+    x = known(x)
+    return float(x) if isinstance(x, float) else x  # `grad` leaves a subclass of float
 
 
 def _is_steady(scheme: Scheme) -> bool:
