@@ -32,7 +32,7 @@ from ..arguments import ascending, is_traced, read_model, read_times
 
 # Blocked reactions for each filling of the whole range. A variance errs by about this share.
 MATTERS = 1e-5
-ROUGH = {"rtol": 1e-4, "atol": 1e-14}  # enough to compare with that
+ROUGH: Any = {"rtol": 1e-4, "atol": 1e-14}  # enough to compare with that
 GROWTH = 1.25, 4  # the least and the most by which the advice raises a limit
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -197,7 +197,8 @@ def checked(*times: str) -> Callable[[F], F]:
         def call(model: Any, *arguments: Any, **keywords: Any) -> Any:
             if not isinstance(model, Model) or not model.scheme.blocked or _told.get() is not None:
                 return function(model, *arguments, **keywords)
-            token = _told.set(told := {})
+            told: dict[str, Any] = {}
+            token = _told.set(told)
             try:
                 found = function(model, *arguments, **keywords)
             finally:
