@@ -22,12 +22,14 @@ _EXPORTS = {
     "_model.model": "Model",
     "_model.terms.drives": "Piecewise Pulse Sampled",
     "_statistics.adiabatic": "Adiabatic adiabatic",
+    "_statistics.correlation": "g2",
     "_statistics.distribution": "Distribution distribution",
     "_statistics.generating": "generating_function tilted_generator",
     "_statistics.joint": "JointCumulants joint_cumulants",
     "_statistics.large_deviations": "rate_function scgf",
     "_statistics.long_time": "LongTime long_time",
     "_statistics.passage": "Passage first_passage waiting_times",
+    "_statistics.passage_moments": "PassageMoments first_passage_moments waiting_time_moments",
     "_statistics.sampling.path": "Trajectory",
     "_statistics.sampling.simulate": "simulate trajectory",
     "_statistics.species.snapshot": "Snapshot snapshot",
@@ -60,6 +62,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._model.terms.drives import Sampled as Sampled
     from ._statistics.adiabatic import Adiabatic as Adiabatic
     from ._statistics.adiabatic import adiabatic as adiabatic
+    from ._statistics.correlation import g2 as g2
     from ._statistics.distribution import Distribution as Distribution
     from ._statistics.distribution import distribution as distribution
     from ._statistics.generating import generating_function as generating_function
@@ -73,6 +76,9 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._statistics.passage import Passage as Passage
     from ._statistics.passage import first_passage as first_passage
     from ._statistics.passage import waiting_times as waiting_times
+    from ._statistics.passage_moments import PassageMoments as PassageMoments
+    from ._statistics.passage_moments import first_passage_moments as first_passage_moments
+    from ._statistics.passage_moments import waiting_time_moments as waiting_time_moments
     from ._statistics.sampling.path import Trajectory as Trajectory
     from ._statistics.sampling.simulate import simulate as simulate
     from ._statistics.sampling.simulate import trajectory as trajectory

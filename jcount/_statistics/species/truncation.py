@@ -1,5 +1,6 @@
 """Reactions that the limits of the species block, and the warning when that matters."""
 
+import contextlib
 import contextvars
 import copy
 import dataclasses
@@ -7,7 +8,7 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, Unpack, cast
 
 import jax
@@ -139,6 +140,17 @@ def _shares(
     return shares
 
 
+@contextlib.contextmanager
+def unchecked() -> Iterator[dict[str, Any]]:
+    """Calls within this are not checked. It gives what they `tell`."""
+    told: dict[str, Any] = {}
+    token = _told.set(told)
+    try:
+        yield told
+    finally:
+        _told.reset(token)
+
+
 def tell(**found: Any) -> None:
     """Give the check of the running call what `_shares` would otherwise solve for."""
     if (told := _told.get()) is not None:
@@ -197,12 +209,8 @@ def checked(*times: str) -> Callable[[F], F]:
         def call(model: Any, *arguments: Any, **keywords: Any) -> Any:
             if not isinstance(model, Model) or not model.scheme.blocked or _told.get() is not None:
                 return function(model, *arguments, **keywords)
-            told: dict[str, Any] = {}
-            token = _told.set(told)
-            try:
+            with unchecked() as told:
                 found = function(model, *arguments, **keywords)
-            finally:
-                _told.reset(token)
             given = [signature.bind(model, *arguments, **keywords).arguments.get(t) for t in times]
             endless = not given or any(ts is None for ts in given)
             end = math.inf if endless else sum(read_times(t).max() for t in given)
