@@ -71,7 +71,7 @@ def test_fast_counted_jumps_cancel_in_a_spectrum_under_jit():
 
 @pytest.mark.slow
 def test_under_a_drive_they_fail():
-    fast = [jc.Jump(0, 1, 1e13, 1), jc.Jump(1, 0, 7e12, -1)]
+    fast = [jc.Jump(0, 1, 1e10, 1), jc.Jump(1, 0, 7e9, -1)]
     model = jc.Model([*fast, jc.Jump(1, 2, "2 + cos(t)"), jc.Jump(2, 0, 0.3)], period=2 * np.pi)
     with pytest.raises(jc.SolveError, match="back and forth"):
         jc.noise_spectrum(model, 0.5)

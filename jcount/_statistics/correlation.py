@@ -97,6 +97,7 @@ def _periodic(job: Job, problem: Problem, jumps: Array, backward: Array, panels:
     """The means over the phase. The model counts the jumps of both kinds, and that count shows
     whether the quadrature has missed any."""
     model, start = problem.model, quadrature.cycle_start(problem.model)
+    period = jnp.asarray(model.period, job.options.dtype)
     kinds = jnp.concatenate([jumps.any(0, keepdims=True), jumps])
 
     def mean(inputs: tuple[Array, Array]) -> Any:
@@ -113,10 +114,10 @@ def _periodic(job: Job, problem: Problem, jumps: Array, backward: Array, panels:
             return jnp.append(rates, joint), K[0, 1], report
 
         def floor(sizes: Array) -> Array:
-            return jnp.array([0, 0, 0, LEAST]) * sizes[1] * sizes[2] / model.period
+            return jnp.array([0, 0, 0, LEAST]) * sizes[1] * sizes[2] / period
 
         return quadrature.integrate(at, model, panels, floor, tau)
 
     found, good, report = lax.map(mean, (problem.ts, backward))
-    found /= jnp.asarray(model.period, found.dtype)
+    found /= period
     return ((found[:, 3], found[0, 1:3]), good.all()), report

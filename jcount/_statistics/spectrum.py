@@ -19,7 +19,7 @@ from .._engine.jobs.initial import stationary
 from .._engine.jobs.job import Job
 from .._engine.jobs.long_time import Limit
 from .._engine.lanes import Lanes
-from .._engine.launch import launch
+from .._engine.launch import launch, launch_at
 from .._engine.options import Settings, read_options
 from .._engine.problem import Problem, take_apart
 from .._engine.report import Report, Status
@@ -66,8 +66,11 @@ def noise_spectrum(
     options, frequencies = read_options(settings), read_reals(omegas, "`omegas`")
     directions = read_counters(read_model(model), [counter] if counters is None else counters, 1)[1]
     if not model.scheme.timing:
-        problem = Problem(model, frequencies.ravel(), direction=directions)
-        found = launch(_constant, Spectrum(0, None, options, gauged=True), problem)[0]
+        spectrum, problem = (
+            Spectrum(0, None, options, gauged=True),
+            Problem(model, direction=directions),
+        )
+        found = launch_at(_constant, spectrum, problem, frequencies.ravel())[0]
     elif len(model.scheme.states) > MAX_DRIVEN_STATES:
         raise ValueError(
             f"A driven model's spectrum is limited to {MAX_DRIVEN_STATES} states, and this has "
@@ -122,8 +125,8 @@ class Spectrum(Job):
         return [values], report.fail(unsettled.any((0, 1)), Status.CANCELLED)
 
 
-def _constant(job: Spectrum, problem: Problem) -> tuple[Array, Report]:
-    (values,), report = run(job, problem)
+def _constant(job: Spectrum, problem: Problem, omegas: Array) -> tuple[Array, Report]:
+    (values,), report = run(job, problem._replace(ts=omegas))
     return lax.complex(values[..., 0], values[..., 1]), report
 
 
@@ -161,7 +164,7 @@ def _periodic(
     a, b = np.arange(size), (np.arange(size) + np.arange(size)[:, None]) % size  # b is [turn, a]
     mix = np.eye(size)[b] * np.where(a < b, 1, -1j * (a > b))[..., None] + np.eye(size)
 
-    def turn(scales: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
+    def turn(scales: Array, inputs: Any) -> tuple[Array, tuple[Array, Report]]:
         mix, alone = inputs
         noise = jax.vmap(functools.partial(_noise, job, problem, p))
         values, report = jax.vmap(noise, (None, 1), 1)(omegas, mix / scales[:, None] @ directions)
@@ -169,7 +172,8 @@ def _periodic(
         return jnp.where(alone, own, scales), (values, report)
 
     ones = jnp.ones((len(omegas), size), p.dtype)
-    scales, (values, report) = lax.scan(turn, ones, (mix, a == 0))
+    turns: Any = mix, a == 0
+    scales, (values, report) = lax.scan(turn, ones, turns)
     own = values[0] / scales**2
     # Above the diagonal are the real parts, and below it the imaginary ones.
     parts = jnp.zeros((len(omegas), size, size), p.dtype)
@@ -210,5 +214,6 @@ def _noise(job: Job, problem: Problem, p: Array, omega: Array, mix: Array) -> tu
     total = variance + 2 * echo.real
     rounding = (report.rounding * K[:, :, 0, 2] * p).sum()
     lost = rounding > ROUNDING[job.options.dtype] * jnp.maximum(total, LEAST_NOISE * variance)
-    report = report.fail(lost, Status.CANCELLED).fail(jnp.isnan(total), Status.OVERFLOW)
+    report = report.fail(lost, Status.CANCELLED)
+    report = report.fail(jnp.isnan(total) & report.ok.all(), Status.OVERFLOW)
     return (total / period).astype(p.dtype), report._replace(rounding=0 * report.rounding)
