@@ -172,8 +172,8 @@ def _periodic(
         return jnp.where(alone, own, scales), (values, report)
 
     ones = jnp.ones((len(omegas), size), p.dtype)
-    turns: Any = mix, a == 0
-    scales, (values, report) = lax.scan(turn, ones, turns)
+    found: Any = lax.scan(turn, ones, (mix, a == 0))
+    scales, (values, report) = found
     own = values[0] / scales**2
     # Above the diagonal are the real parts, and below it the imaginary ones.
     parts = jnp.zeros((len(omegas), size, size), p.dtype)
