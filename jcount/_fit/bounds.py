@@ -61,6 +61,7 @@ def read_free(models: Sequence[Model], free: Any) -> tuple[Shapes, np.ndarray, B
     shapes, columns = [], []
     for name in free:
         if name not in known:
+            models[0].scheme.require_undefined(name)
             raise unknown("parameter", name, known, "`free`")
         if not hasattr(known[name], "shape"):
             raise ValueError(f"{name!r} is not a number or array. Train it on jc.log_likelihood.")

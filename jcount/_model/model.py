@@ -179,11 +179,7 @@ class Model(LightModule):
         """The same model with other parameter values. Nothing is compiled again for it."""
         params = dict(self.params)
         for name, value in values.items():
-            if name in self.scheme.definitions:
-                raise ValueError(
-                    f"The parameter {name!r} is defined as {self.scheme.definitions[name]!r:.80}. "
-                    "Change those that it reads, or give it a number with replace(params=…)."
-                )
+            self.scheme.require_undefined(name)
             if name not in params:
                 raise unknown("parameter", name, params)
             old, new = params[name], parameter(name, value)

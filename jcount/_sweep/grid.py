@@ -42,6 +42,7 @@ class Grid:
 
 
 def _read_axis(model: Model, name: str, given: Any) -> np.ndarray:
+    model.scheme.require_undefined(name)
     if name not in model.params:
         raise unknown("parameter", name, model.params, "the axes")
     values, shape = np.asarray(given), getattr(model.params[name], "shape", None)

@@ -107,6 +107,14 @@ class Scheme:
         """Probabilities without the rounding that takes them below zero; their derivatives stay."""
         return p - lax.stop_gradient(jnp.minimum(p, 0))
 
+    def require_undefined(self, name: str) -> None:
+        """Refuse to set, sweep or fit a parameter that is defined from others."""
+        if name in self.definitions:
+            raise ValueError(
+                f"The parameter {name!r} is defined as {self.definitions[name]!r:.80}. "
+                "Change those that it reads, or give it a number with replace(params=…)."
+            )
+
     def family(self, jump: int) -> int:
         """The position in `families` of jump number `jump` of the network."""
         return int(np.searchsorted(self.network.first, jump, side="right")) - 1
