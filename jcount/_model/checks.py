@@ -26,13 +26,19 @@ def require_steady_state(model: Model, as_start: bool) -> None:
         raise not_unique(model)
 
 
-def require_declared_switches(model: Model) -> None:
+def require_declared_switches(model: Model, times: bool = False) -> None:
     """Refuse a derivative that would miss the motion of a switch, and so be silently wrong.
 
-    Each array of `model` has been replaced by whether it is being differentiated.
+    Each array of `model` has been replaced by whether it is being differentiated. `times` says that
+    the times of the solve are, across a function whose jumps cannot be found.
     """
     scheme = model.scheme
     stacks = Stack([scheme.network.rates, scheme.network.weights])
+    if times and not scheme.breakpoints.shape[0] and any(leaf.jumps for leaf in stacks.leaves()):
+        raise ValueError(
+            "A function may jump at times that cannot be found from its form, and a derivative in "
+            "the time would be wrong across them. Add those times to `breakpoints`."
+        )
     declared = scheme.breakpoints.reads | (
         scheme.period.reads if scheme.period and scheme.breakpoints.shape[0] else set()
     )

@@ -76,6 +76,7 @@ class Value(Task):
     results: tuple[Shape, ...]
     floats: int
     switches: bool
+    opaque: bool  # a function's jumps may not all be found
 
     def __repr__(self) -> str:
         """The same in every process, since a sweep's store is identified by it."""

@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ..._model.checks import require_declared_switches
 from .. import memory
+from ..equation.search import form_of
 from ..jobs.job import Job
 from ..problem import Problem, take_apart
 from ..report import Report
@@ -38,7 +39,8 @@ def run(job: Job, problem: Problem) -> tuple[list[Array], Report]:
     leaves, layout = take_apart(problem)
     leaves = [jnp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None) for x in leaves]
     switches = scheme.timing > 0 and bool(jax.eval_shape(lambda: problem.model.switches(dtype)))
-    task = Value(job, layout, tuple(job.shapes(problem)), job.floats(problem), switches)
+    form, shapes = form_of(problem.model, dtype), tuple(job.shapes(problem))
+    task = Value(job, layout, shapes, job.floats(problem), switches or form.edges, form.opaque)
     values, report = _bind(task, Inputs(leaves, (False,) * len(leaves), 1))
     return [value[0] for value in values], Report(*(entry[0] for entry in report))
 
@@ -93,11 +95,12 @@ def _batch(leaves: Any, axes: Any, *, task: Task, mapped: tuple, count: int) -> 
 def _jvp(leaves: Any, tangents: Any, *, task: Task, mapped: tuple, count: int) -> Any:
     inputs = Inputs(list(leaves), mapped, count)
     nonzero = [(i, t) for i, t in enumerate(tangents) if type(t) is not ad.Zero]
-    active = tuple(i for i, t in nonzero if t.dtype.kind == "f" and t.size)
+    active = tuple(i for i, t in nonzero if jnp.result_type(t).kind == "f" and np.size(t))
     moving = [tangents[i] for i in active]
     if isinstance(task, Value):
         flags = [i in active for i in range(task.size)]
-        require_declared_switches(task.layout.rebuild(flags).model)
+        moved = task.layout.rebuild(flags)
+        require_declared_switches(moved.model, task.opaque and True in (moved.ts, moved.start))
     jacobian = Jacobian(task, active, tuple(map(inputs.shape, active)))
     if active and _whole(jacobian):
         found, report = _bind(jacobian, inputs)

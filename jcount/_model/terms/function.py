@@ -66,6 +66,7 @@ class Function(Term):
         sources = [term.reads if term else () for term in held] + [[n] for n in ["t", *names]]
         used, hidden = dependence(trace.program, sources)
         self.reads, self.hidden = frozenset(used - {"t"}), frozenset(hidden - {"t"})
+        self.jumps = "t" in hidden
         self.timing = Timing.GENERAL if "t" in used else Timing.CONSTANT
         self.key = digest(trace.hash(fingerprint), *(term.index for term in held if term))
 

@@ -43,6 +43,7 @@ class Term(ABC):
     shape: tuple[int, ...] = ()
     hidden: frozenset[str] = frozenset()  # parameters that move a switch whose time is not known
     reads: frozenset[str] = frozenset()  # the parameters that it uses
+    jumps: bool = False  # it is a function that may jump in time
     solved: bool = False  # `switches` lists all its jumps and bends, so that none is searched for
 
     @abstractmethod
