@@ -198,7 +198,9 @@ def log_f(model, t, s):
 
 @identity(ring=100)
 def generating_function_symmetry(c):
-    return numbers(*(log_f(c.model(), c.t, s) for s in (c.s, -c.affinity - c.s)))
+    # The mirrored field is rounded beside the affinity, and the start beside 1.
+    rounding = 4e-16 * (1 + abs(c.affinity))
+    return numbers(*(log_f(c.model(), c.t, s) for s in (c.s, -c.affinity - c.s)), rounding)
 
 
 @identity(ring=100, driven=12)
@@ -315,8 +317,10 @@ def waiting_times_units(c):
 def adiabatic_reversal_conservation_and_units(c):
     backwards = c.model(c.unit, centre=c.p["T"] - c.p["centre"], phase=np.pi - c.p["phase"])
     x, y = jc.adiabatic(c.model(), counter=A), jc.adiabatic(backwards, counter=B)
-    parts = cumulants(x.dynamic, y.dynamic), cumulants(x.geometric, -y.geometric)
-    return np.concatenate(parts, 1)
+    first, second, allowed = cumulants(x.geometric, -y.geometric)
+    # The geometric part may vanish. It is then judged beside the variance, or beside one count.
+    geometric = first, second, allowed + 2e-8 * min(x.dynamic[2], 1)
+    return np.concatenate([cumulants(x.dynamic, y.dynamic), geometric], 1)
 
 
 @identity(ring=20, driven=12)

@@ -238,3 +238,31 @@ def test_plain_derivatives_in_what_does_not_show_in_the_values():
     assert_allclose(
         [slopes["a"], slopes["k"]], [np.sin(150) / 50, 3 - (3 - 1 / 80) / 80 - 1 / 80], 1e-6
     )
+
+
+@pytest.mark.slow
+def test_a_pulse_that_only_moves_the_count_back_and_forth():
+    # Conservation gives the same long-time statistics at the slow jump, where nothing cancels.
+    pulse = "exp(-((t%1 - 0.3)/1e-3)**2)*1e3"
+    jumps = [jc.Jump(0, 1, pulse, {"a": 1}), jc.Jump(1, 0, 20.0, {"a": -1})]
+    model = jc.Model([*jumps, jc.Jump(1, 0, 1e-9, {"b": 1})], period=1)
+    exact = jc.long_time(model, counter="b").cumulant_rates
+    assert_allclose(jc.long_time(model, counter="a").cumulant_rates, exact, rtol=1e-6)
+    assert not jax.jit(lambda: jc.long_time(model, counter="a").ok)()
+
+
+@pytest.mark.slow
+def test_the_adiabatic_limit_of_fast_jumps_that_cancel():
+    jumps = [jc.Jump(0, 1, "1e9*(2 + cos(t))", {"a": 1}), jc.Jump(1, 0, 1e9, {"a": -1})]
+    model = jc.Model([*jumps, jc.Jump(1, 0, 1e-6, {"b": 1})], period="2*pi")
+    charge = 2e-6 * np.pi * (1 - 8**-0.5)
+    assert_allclose(jc.adiabatic(model, counter="a").dynamic[1:], charge, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_derivative_in_time_across_an_opaque_jump_is_refused():
+    model = light(lambda t, p: jnp.array([3.0, 1.0, 2.0])[(t / 2).astype(int)])
+    with pytest.raises(ValueError, match="cannot be found"):
+        jax.grad(lambda t: jc.solve(model, t).mean)(5.0)
+    declared = model.replace(breakpoints=[2.0, 4.0])
+    assert_allclose(jax.grad(lambda t: jc.solve(declared, t).mean)(5.0), 2)

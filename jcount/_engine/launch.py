@@ -6,22 +6,29 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._jaxprs import is_tracing
 from .._model.checks import require_steady_state
 from .._model.gauge import spanning_tree_gauge
+from .._model.model import Model
 from . import errors
-from .jobs.cancellation import is_doubtful
+from .equation.rate_scales import PROBES
+from .equation.search import list_cuts
+from .integrate.segments import SAMPLE
+from .jobs.cancellation import STEPPED, is_doubtful
 from .jobs.evolve import Evolve, Start
 from .jobs.job import Job
-from .jobs.long_time import Limit
+from .options import LEAST_RTOL
 from .problem import Problem
 from .programs import call
-from .report import Report
+from .report import Report, Status
 from .transforms.primitive import with_tables
 
 PADDED_FLOATS = 5000  # in a lane: a few more such lanes cost far less than compiling
+
+SEGMENTS = 128  # in which the rates are read for a gauge
 
 Recipe = Callable[..., tuple[Any, Report]]
 
@@ -40,13 +47,39 @@ def launch(recipe: Recipe, job: Job, problem: Problem, *extra: Any) -> tuple[Any
     result, report, alarm = _call(recipe, job, problem, extra)
     if isinstance(alarm, jax.core.Tracer) or not np.asarray(alarm):
         return result, report
-    if isinstance(job, Evolve | Limit) and is_doubtful(job, report).any():
-        potential = spanning_tree_gauge(*jax.tree.map(errors.known, (problem.model, problem.ts)))
-        if potential is not None:
-            job, problem = dataclasses.replace(job, gauged=True), problem._replace(gauge=potential)
-            result, report, _ = _call(recipe, job, problem, extra)
+    doubtful = job.gauge_invariant and is_doubtful(job, report).any()
+    if doubtful and (potential := _gauge(problem)) is not None:
+        changed = dataclasses.replace(job, gauged=True), problem._replace(gauge=potential)
+        found, second, _ = _call(recipe, *changed, extra)
+        if _is_better(second, report):
+            (job, problem), result, report = changed, found, second
+    stepped = job.options.rtol is None and problem.tilt is None and (report.method & STEPPED).any()
+    if doubtful and stepped and is_doubtful(job, report).any():
+        options = dataclasses.replace(job.options, rtol=LEAST_RTOL)
+        found, second, _ = _call(recipe, dataclasses.replace(job, options=options), problem, extra)
+        if _is_better(second, report):
+            result, report = found, second
     errors.check(problem.model, report)
     return result, report
+
+
+def _is_better(new: Report, old: Report) -> bool:
+    """Whether a second attempt has less rounding, and no other failure."""
+    sound = (new.ok | (new.status == int(Status.CANCELLED))).all()
+    return bool(sound & (errors.known(new.rounding).max() < errors.known(old.rounding).max()))
+
+
+def _gauge(problem: Problem) -> np.ndarray | None:
+    model, ts = jax.tree.map(errors.known, (problem.model, problem.ts))
+    end = np.float64((model.period or 0) if ts is None else np.max(ts))
+    return spanning_tree_gauge(model, np.asarray(call(_visits, (), (model, end))))
+
+
+def _visits(model: Model, end: Any) -> Any:
+    """A time within each of the first segments up to `end`, so that no pulse is missed."""
+    cuts = list_cuts(model, 0 * end, end, SEGMENTS) if model.scheme.timing else end[None]
+    inner = cuts - (1 - SAMPLE) * jnp.diff(cuts, prepend=0)
+    return jnp.append(inner, end * PROBES) if model.scheme.timing else inner
 
 
 def launch_at(

@@ -1,29 +1,19 @@
 """Moving a count off the fastest jumps: N = N′ + g(end) − g(start), for any g of the state."""
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .model import Model
 
-TIMES = np.array([0.62, 0.13, 0.38, 0.91])  # parts of the run, which no drive falls into step with
-MOST_SWITCHES = 64  # of each drive, after which the rates are sampled too
 
-
-def spanning_tree_gauge(model: Model, ts: Any) -> np.ndarray | None:
-    """g [counter, state], such that the tree of the fastest reversible links adds nothing to N′."""
+def spanning_tree_gauge(model: Model, times: np.ndarray) -> np.ndarray | None:
+    """g [counter, state], such that the tree of the fastest reversible links adds nothing to N′.
+    Each rate is taken at its largest among the `times`."""
     from scipy.sparse import csgraph, csr_matrix
 
     network, n = model.scheme.network, len(model.scheme.states)
-    end = float(model.period or 0) if ts is None else float(np.max(ts))
-    times = TIMES * end
-    for switches, repeat in model.switches(float):  # a pulse lies between two of these
-        edges = np.sort(np.asarray(switches))[:MOST_SWITCHES]
-        edges = np.append(edges, edges[:1] + (0 if repeat is None else float(repeat)))
-        middles = (edges[1:] + edges[:-1]) / 2
-        times = np.append(times, middles[(middles >= 0) & (middles <= end)])
-    rates = np.max([model.rates(t) for t in times], axis=0)
+    rates = np.max(jax.lax.map(model.rates, times), axis=0)
     pair = network.source.astype(np.int64) * n + network.target
     order = np.lexsort((-rates, pair))
     pairs, first = np.unique(pair[order], return_index=True)

@@ -6,11 +6,12 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from .._display import Table
 from .._engine.equation.rate_scales import RateScales
+from .._engine.jobs.cancellation import judge
 from .._engine.jobs.initial import stationary
 from .._engine.jobs.job import Job
 from .._engine.lanes import Lanes, at_index
@@ -105,11 +106,13 @@ class Frozen(Job):
     """The cumulant rates of the generator held at the problem's `start`, and their first
     correction for its change."""
 
+    gauge_invariant = True
+
     def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
         return [(self.order + 1,)] * 2
 
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
-        scales = RateScales(lanes, None, self.order)
+        scales = RateScales(lanes, None, max(self.order, 2))
         generator, report = scales.generator, scales.report
         if scales.period is not None:
             report, allowed = scales.periodic(report)
@@ -124,7 +127,10 @@ class Frozen(Job):
         rates = jax.jvp(
             lambda force: steady(found, force)[0], (jnp.zeros_like(change),), (-change,)
         )
-        return list(map(generator.derivatives, rates)), report
+        now, rho = lax.stop_gradient((found.now, rates[0]))
+        traffic, size = generator.traffic(now, lax.stop_gradient(found.p)), abs(rho[:3]).max(0)
+        report = judge(scales, report, jnp.where(traffic * size > 0, traffic / size, 0))
+        return [generator.derivatives(x)[: self.order + 1] for x in rates], report
 
 
 def _recipe(job: Frozen, problem: Problem, panels: int) -> tuple[Any, Report]:

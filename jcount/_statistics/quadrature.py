@@ -103,7 +103,7 @@ def integrate(
             error = error.at[:, 0].set(jnp.maximum(abs(error[:, 0]), missed))
         found = lax.stop_gradient((_FINE.astype(values.dtype) @ abs(values), abs(error)))
         worst = jax.tree.map(lambda x: x.ravel()[reports.status.argmax()], reports)
-        return _Panels(left, right, fine, *found), worst
+        return _Panels(left, right, fine, *found), worst._replace(rounding=reports.rounding.max())
 
     def shares(table: _Panels) -> Array:
         """Of each panel in the error that is allowed."""
@@ -120,6 +120,7 @@ def integrate(
         left, right = table.left[worst], table.right[worst]
         middle = (left + right) / 2
         new, report = measure(jnp.append(left, middle), jnp.append(middle, right))
+        report = report._replace(rounding=jnp.maximum(report.rounding, carry[1].rounding))
         places = jnp.append(worst, free + jnp.arange(at_once))
         return jax.tree.map(lambda old, x: old.at[places].set(x), table, new), report
 

@@ -1,10 +1,12 @@
 """Counted jumps that go back and forth far faster than their net flow.
 
-The net count is then a small difference of large terms. Their rounding is estimated, and a result
-that it may spoil fails. A direct call tries again in the model's spanning tree gauge.
+The net count is then a small difference of large terms. So is the variance of a count that has
+become almost certain. The error is estimated, and a result that it may spoil fails or warns. A
+direct call first tries again, in the model's spanning tree gauge and then with shorter steps.
 """
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -15,17 +17,24 @@ from jax import Array, lax
 from ..equation.generator import Instant, State
 from ..equation.rate_scales import RateScales
 from ..equation.tilt import weights
+from ..errors import known
 from ..integrate.segments import accumulate
 from ..lanes import Lanes, select
 from ..linalg.paths import Paths
+from ..options import Options
 from ..problem import Problem
 from ..report import Method, Report, Status
 from ..steppers.extrapolation import ExtrapolatedEuler
 from .job import Job
 
 # The relative rounding at which a gauge is tried, and at which a result fails.
-LIMITS = {"float64": (1e-7, 1e-4), "float32": (1e-3, 3e-2)}
+LIMITS = {"float64": (1e-7, 1e-6), "float32": (1e-3, 3e-2)}
 MAGNIFICATION = ExtrapolatedEuler.rounding / 4, 4  # typical, by implicit steps and by the others
+SWING = (
+    1e-3,
+    10,
+)  # the tolerances, and the roundings, that remain of a variance that has come and gone
+STEPPED = int(Method.EXPLICIT | Method.IMPLICIT | Method.SOLVER | Method.DIFFRAX)
 BURST = 10  # times its value at a time asked for, from which a rate is not seen there
 
 
@@ -43,19 +52,59 @@ def weigh_rounding(
     traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
     if scales.timing and _has_both_signs(scales):
         traffic += _bursts(scales, now.rates.min(0), spans, report.ok)
-    size = abs(K[:, :3]).max(1)
-    if generator.tilted and spans is not None:  # F is a number of size 1 beside its scale
-        size += 1
+    options, size = scales.lanes.options, abs(K[:, :3]).max(1)
+    error = _magnification(report, options) * traffic
+    if (
+        generator.tilted
+    ):  # F is a number of size 1, so the digits of a small ln F are only tried for
+        whole, finest = size + (spans is not None), size
+    else:
+        # Each count that began and ended in the run has raised the variance for a while.
+        once = 1 if spans is not None else 0 if scales.period is None else 1 / scales.period
+        swing = jnp.maximum(jnp.minimum(traffic, lax.stop_gradient(once)), abs(K[:, 1]))
+        jumps = ~generator.tables.counted.dwells.any().astype(bool)
+        error += jumps * swing_error(report, options, generator.length - 1) * lax.cummax(swing)
+        whole, finest = size, jnp.where(jumps, 2 * abs(K[:, 2]), size)
     # A count that is still exactly zero at a time has not been rounded.
-    return judge(scales, report, jnp.where(traffic * size > 0, traffic / size, 0).max(0))
+    whole, finest = (jnp.where(error * x > 0, error / x, 0).max(0) for x in (whole, finest))
+    return _judged(report, options, whole)._replace(rounding=jnp.maximum(whole, finest))
 
 
 def judge(scales: RateScales, report: Report, ratio: Array) -> Report:
     """Add the `rounding` of terms that are `ratio` times as large as their sum."""
     options = scales.lanes.options
-    gain = jnp.where(report.method & int(Method.IMPLICIT), *MAGNIFICATION) * options.eps
-    part = lax.stop_gradient(gain * ratio).astype(options.dtype)
+    return _judged(report, options, lax.stop_gradient(_magnification(report, options) * ratio))
+
+
+def swing_error(report: Report, options: Options, order: int) -> Array:
+    """The error that a variance keeps after it has risen to about 1 and fallen again."""
+    steps = jnp.where(report.method & STEPPED, SWING[0] * options.tolerance(order), 0)
+    return (steps + SWING[1] * options.eps).astype(options.dtype)
+
+
+def _magnification(report: Report, options: Options) -> Array:
+    gain = jnp.where(report.method & int(Method.IMPLICIT), *MAGNIFICATION)
+    return (gain * options.eps).astype(options.dtype)
+
+
+def _judged(report: Report, options: Options, part: Array) -> Report:
+    part = part.astype(options.dtype)
     return report._replace(rounding=part).fail(part > LIMITS[options.dtype][1], Status.CANCELLED)
+
+
+def warn_of_lost_variance(report: Report, options: Options) -> None:
+    """After a direct call whose mean is good, but whose variance may not be."""
+    if isinstance(report.status, jax.core.Tracer):
+        return
+    part = np.asarray(known(report.rounding)).max()
+    if part > LIMITS[options.dtype][1]:
+        digits = max(int(-np.log10(part)), 0)
+        warnings.warn(
+            "The count becomes almost certain, so its variance is a small difference of earlier, "
+            f"larger values. Only about {digits} digits of it and of the higher cumulants are "
+            "sure, though their absolute error is small. Count the rare failures instead.",
+            stacklevel=3,
+        )
 
 
 def is_doubtful(job: Job, report: Report) -> Array:

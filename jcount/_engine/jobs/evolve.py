@@ -30,6 +30,7 @@ class Evolve(Job):
     """
 
     keep: int = 1
+    gauge_invariant = True
 
     def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
         series = len(problem.ts), self.order + 1

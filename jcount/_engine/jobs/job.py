@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from jax import Array
 
@@ -24,6 +25,7 @@ class Job(ABC):
     counter: int | None
     options: Options
     gauged: bool = False  # every jump is counted, so that a gauge can move weight onto it
+    gauge_invariant: ClassVar[bool] = False  # a gauge changes nothing in it but its rounding
 
     @abstractmethod
     def shapes(self, problem: Problem) -> list[tuple[int, ...]]:

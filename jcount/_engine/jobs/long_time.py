@@ -30,6 +30,8 @@ LEAST_RATE = 1e-6  # of a flux: a smaller growth rate is judged as if it had thi
 class Limit(Job):
     """The derivatives in s of lim ln F / t, and the probabilities at t = 0, T, 2T, …"""
 
+    gauge_invariant = True
+
     def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
         return [(self.order + 1,), (len(problem.model.scheme.states),)]
 
