@@ -9,7 +9,8 @@ from pathlib import Path
 
 NAMES = (
     "first_call sweeps latency operations rates stiff long large many_points gradient_cost "
-    "fit_speed calibration record_calibration likelihoods reading reactions paper accuracy"
+    "fit_speed calibration record_calibration likelihoods reading reactions species paper "
+    "accuracy identities"
 ).split()
 
 
