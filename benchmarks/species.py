@@ -26,16 +26,18 @@ def yeast(path):
         jc.Reaction("-> M", "(G == top)*r"),
         jc.Reaction("M ->", "decay*M"),
     ]
-    free = {"k0": 0.01, "k1": 0.5, "tau": 7.0, "off": 0.5, "r": 10.0, "decay": 0.2}
-    gene = jc.Model.from_reactions(reactions, {"G": 2, "M": 180}, {**free, "top": 1})
+    guess = {"k0": 0.01, "k1": 0.5, "tau": 7.0, "off": 0.5, "r": 10.0, "decay": 0.2}
+    free = {name: (0, 10 * value) for name, value in guess.items()}
+    gene = jc.Model.from_reactions(reactions, {"G": 2, "M": 180}, {**guess, "top": 1})
     columns = {"time": "time", "value": "RNA_STL1_total_TS3Full"}
     moments = jc.Observations.from_file(path, columns=columns, of="M")
     cells = jc.Record.from_file(path, "snapshots", columns, of="M")
+    settings = {"rtol": 1e-6, "atol": 1e-16, "method": "explicit"}
     for top in (1, 2):
-        model = gene.with_params(top=top, k0=0.01 ** (1 / top) / top)
+        model = gene.with_params(top=top, k0=0.01 * top**2)
         for data in (moments, cells):
             begun = time.process_time()
-            found = jc.fit(model, data, list(free), starts=1, progress=False, rtol=1e-7)
+            found = jc.fit(model, data, free, starts=1, max_iterations=40, **settings)
             print(f"{top + 1} promoter states, {time.process_time() - begun:.0f} s of CPU")
             print(found, flush=True)
             model = found.model
