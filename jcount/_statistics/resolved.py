@@ -57,7 +57,9 @@ class _Resolved(Generator):
         reach, width = max(map(abs, self.steps)), x.shape[1]
         padded = stored(jnp.pad(x, ((0, 0), (reach, reach))))
         # A jump to its own state is no part of the escape rate.
-        flux = (tables.counted.moves - 1) * self.flux(now.rates, x)
+        network = self.lanes.scheme.network
+        loops = (network.source == network.target)[network.counted.owner].any()
+        flux = (tables.counted.moves - 1) * self.flux(now.rates, x) if loops else 0
         for k in self.steps:
             flux += (jnp.rint(w) == k) * self.flux(now.rates, padded[:, reach - k :][:, :width])
         return tables.uncounted.times(stored(tables.uncounted.weigh(now.rates)), x) + self.arrivals(
