@@ -22,19 +22,19 @@ def yeast(path):
     """The promoter climbs to its `top` state, and transcribes there. A pulse speeds the climb."""
     reactions = [
         jc.Reaction("-> G", "(G < top)*(k0 + k1*(t/tau)**4*exp(4 - 4*t/tau))"),
-        jc.Reaction("G ->", "(G > 0)*off"),
+        jc.Reaction("G ->", "5*(G > 0)"),  # bursts are too brief for the data to give their length
         jc.Reaction("-> M", "(G == top)*r"),
         jc.Reaction("M ->", "decay*M"),
     ]
-    guess = {"k0": 0.01, "k1": 0.5, "tau": 7.0, "off": 0.5, "r": 10.0, "decay": 0.2}
+    guess = {"k0": 0.1, "k1": 1.0, "tau": 8.0, "r": 40.0, "decay": 0.2}
     free = {name: (0, 10 * value) for name, value in guess.items()}
     gene = jc.Model.from_reactions(reactions, {"G": 2, "M": 180}, {**guess, "top": 1})
     columns = {"time": "time", "value": "RNA_STL1_total_TS3Full"}
     moments = jc.Observations.from_file(path, columns=columns, of="M")
     cells = jc.Record.from_file(path, "snapshots", columns, of="M")
     settings = {"rtol": 1e-6, "atol": 1e-16, "method": "explicit"}
-    for top in (1, 2):
-        model = gene.with_params(top=top, k0=0.01 * top**2)
+    for top in (2, 1):
+        model = gene.with_params(top=top)
         for data in (moments, cells):
             begun = time.process_time()
             found = jc.fit(model, data, free, starts=1, max_iterations=40, **settings)
