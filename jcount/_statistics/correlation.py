@@ -44,8 +44,8 @@ def g2(
     of the first jump, so it does not settle at 1.
 
     >>> level = jc.examples.single_level(k_in=1.0, k_out=1.0)
-    >>> jc.g2(level, [0.0, 1.0]).round(6).tolist()  # 1 − e^{−2τ}
-    [0.0, 0.864665]
+    >>> round(float(jc.g2(level, 1.0)), 6)  # 1 − e^{−2τ}
+    0.864665
     """
     pair: Any = counters if isinstance(counters, list | tuple) else [counters]
     if len(pair) not in (1, 2):

@@ -20,9 +20,11 @@ from ..._digest import digest
 from ..._engine.errors import SolveError, known
 from ..._engine.jobs.evolve import Evolve, Start
 from ..._engine.jobs.long_time import Limit
+from ..._engine.lanes import Lanes
 from ..._engine.launch import launch
 from ..._engine.options import Options, Settings, read_options
 from ..._engine.problem import Problem
+from ..._engine.report import Report, Status
 from ..._engine.transforms.primitive import run
 from ..._model.marked import marked
 from ..._model.model import Model
@@ -44,6 +46,12 @@ _told: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("t
 @dataclasses.dataclass(frozen=True)
 class BlockedUntil(Evolve):
     """A solve for blocked reactions, which a sweep finds in its function by this type."""
+
+    def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
+        # This count only rises. One that is lost below `atol` must not be taken for cancelled.
+        values, report = super().run(lanes)
+        status = jnp.where(report.status == int(Status.CANCELLED), 0, report.status)
+        return values, report._replace(status=status, rounding=0 * lanes.zero)
 
 
 @dataclasses.dataclass(frozen=True)
