@@ -92,3 +92,10 @@ def test_a_driven_source_behind_a_switch():
         found = jc.solve(model.with_params(k=k), t, 4)
         assert_allclose(found.factorial_moments, np.array(moments, float), 1e-6)
         assert_allclose(found.factorial_cumulants, cumulants, 1e-5)
+
+
+@pytest.mark.slow
+def test_as_the_variables_of_a_sweep():
+    grid = jc.sweep(lambda model: jc.solve(model, 1e-4, 3), LEVEL, {"k": [1.0, 2.0]})
+    assert_allclose(grid.factorial_cumulants[1, 1:], exact(1e-4, 2.0)[1:4], 1e-6)
+    assert_allclose(grid.factorial_moments[1], exact(1e-4, 2.0, moments=True)[:4], 1e-6)

@@ -26,11 +26,24 @@ from .species.truncation import checked
 KINDS = ("cumulants", "moments", "central_moments", "factorial_moments", "factorial_cumulants")
 
 
-class Statistics(Result):
-    """The statistics of a count. On an order axis, index k is order k."""
+class InTime(Result):
+    """Cumulants at some times."""
 
     ts: Float[Array, "*time"]
     cumulants: Float[Array, "*time order"]
+
+    @property
+    def mean(self) -> Float[Array, "*time"]:
+        return cumulant(self.cumulants, 1)
+
+    @property
+    def variance(self) -> Float[Array, "*time"]:
+        return cumulant(self.cumulants, 2)
+
+
+class Statistics(InTime):
+    """The statistics of a count. On an order axis, index k is order k."""
+
     probabilities: Float[Array, "*time state"]
     steps: Array
     _method: Array
@@ -51,14 +64,6 @@ class Statistics(Result):
     def method(self) -> Any:
         """The methods that ran, such as "explicit+periodic"."""
         return method_name(self._method)
-
-    @property
-    def mean(self) -> Float[Array, "*time"]:
-        return cumulant(self.cumulants, 1)
-
-    @property
-    def variance(self) -> Float[Array, "*time"]:
-        return cumulant(self.cumulants, 2)
 
     @property
     def fano(self) -> Float[Array, "*time"]:

@@ -24,29 +24,19 @@ from ..._model.model import Model
 from ..._model.state_function import state_function
 from .. import conversions
 from ..arguments import ascending, is_traced, read_model, read_times
-from ..result import Labelled, Result, order_name, over
-from ..solve import cumulant
+from ..result import Labelled, order_name, over
+from ..solve import InTime
 from .truncation import checked, counting_blocked, tell
 from .watched import Watched
 
 SAME = 4  # roundings within which two values are one, as 0.1 + 0.2 and 0.3 are
 
 
-class Snapshot(Result):
+class Snapshot(InTime):
     """`p[..., i]` is the probability of `values[i]`. On the order axis, index k is order k."""
 
-    ts: Float[Array, "*time"]
-    cumulants: Float[Array, "*time order"]
     values: Float[Array, " value"]
     p: Float[Array, "*time value"]
-
-    @property
-    def mean(self) -> Float[Array, "*time"]:
-        return cumulant(self.cumulants, 1)
-
-    @property
-    def variance(self) -> Float[Array, "*time"]:
-        return cumulant(self.cumulants, 2)
 
     def _labelled(self) -> Labelled:
         time, size = over("t", self.ts), self.cumulants.shape[-1]
