@@ -81,6 +81,15 @@ def inner_programs(equation: Any) -> list[Any]:
     return [body(part) for part in _parts(equation.params.values()) if hasattr(part, "eqns")]
 
 
+def scan_arguments(equation: Any, inputs: list[Any]) -> list[list[Any]]:
+    """The `inputs` of a scan, as its constants, its first carry and the arrays that it scans."""
+    params = equation.params
+    if "ft_in" in params:  # as JAX 0.12 divides them
+        return list(map(list, params["ft_in"].update(inputs).unpack()))
+    a, b = params["num_consts"], params["num_consts"] + params["num_carry"]
+    return [inputs[:a], inputs[a:b], inputs[b:]]
+
+
 def all_equations(program: Any) -> Iterator[Any]:
     """The equations at every depth."""
     for equation in body(program).eqns:

@@ -24,7 +24,7 @@ LAYERS = {
         cli
         __init__ __main__""",
     ("_engine",): """
-        cache cpu interrupt memory options problem report
+        cache cpu interrupt memory options problem report scalars
         dispatch errors loops
         lanes
         equation

@@ -27,11 +27,13 @@ Norm = Callable[[list[Any]], Array]
 
 
 class Mode(NamedTuple):
-    """How the running job is being differentiated."""
+    """How the running job is being differentiated, and where it runs."""
 
     axes: tuple[str, ...] = ()  # of the Jacobians around it
     reverse: tuple[int, ...] = ()  # the leaves that a backward pass differentiates
     stop: Any = None  # the flag of an `interrupt.Stop`
+    accelerator: bool = False  # its host waits at every conditional
+    scalars: bool = False  # the program will be written out by `scalars.py`
 
 
 @dataclasses.dataclass(frozen=True)

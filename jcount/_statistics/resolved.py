@@ -72,7 +72,7 @@ class _Resolved(Generator):
     def escape(self, rates: Any) -> Any:
         return jnp.repeat(super().escape(rates), self.width, 0)
 
-    def field(self, now: Instant, psi: Array) -> State:
+    def field(self, now: Instant, psi: Array, rows: bool = False) -> State:
         x = stored(psi.reshape(self.size, -1))
         flow = stored(self._gains(now, x) - stored(super().escape(now.rates)) * x)
         return State(jnp.zeros_like(psi[:, 0]), flow.reshape(psi.shape))

@@ -35,10 +35,10 @@ def compiler_options() -> dict[str, Any] | None:
     return OPTIONS if jax.default_backend() == "cpu" and _is_tuned() else None
 
 
-def tuned(function: Callable[[list[Any]], Any], arrays: list[Any], single: bool) -> Any:
-    """`function(arrays)`, rewritten and fused. `single` says that it solves one lane."""
+def tuned(function: Callable[[list[Any]], Any], arrays: list[Any], lanes: int) -> Any:
+    """`function(arrays)`, rewritten and fused. It will solve that many `lanes` in all."""
     if not _is_tuned():
         return function(arrays)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
-    program = fuse(rewrite(program), single) if is_fused() else rewrite(program)
+    program = fuse(rewrite(program), lanes) if is_fused() else rewrite(program)
     return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(program)(*arrays))

@@ -24,6 +24,7 @@ from .barrier import marked_call, sealed
 MOST = 900  # operations in a kernel: LLVM's time grows faster, and kernels compile in parallel
 LEAST = 6  # operations, below which a kernel's call costs as much as it saves
 WHOLE = 5000  # operations of one lane that are one kernel: dispatch would take most of the time
+MANY = 512  # lanes from which kernels of that size save more time than they take to compile
 LARGE = 100_000  # numbers in an array, from which XLA's threads gain more than a kernel does
 PLAIN = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
@@ -37,10 +38,10 @@ PLAIN = frozenset(
 )
 
 
-def fuse(program: Any, single: bool) -> Any:
-    """The program in kernels. `single` says that it solves one lane."""
+def fuse(program: Any, lanes: int) -> Any:
+    """The program in kernels. It will solve that many `lanes`, a block at a time."""
     grouping = _Grouping()
-    if single and grouping.size(body(program)) <= WHOLE:
+    if lanes >= MANY or (lanes == 1 and grouping.size(body(program)) <= WHOLE):
         grouping.most = WHOLE
     return map_programs(program, grouping.fuse)
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -9,6 +10,7 @@ from .barrier import stored
 
 PADDED = 400_000  # up to this many slots, every row is padded to the longest
 LONG, NARROW = 1000, 32  # rows and slots of a table that is gathered faster one slot at a time
+MOST_SLICED = 2  # rows that are sliced out, since a gather copies one number at a time
 SPILL_COST = 5  # of scattering one entry, in gathers
 
 
@@ -62,6 +64,9 @@ class SparseMatrix(NamedTuple):
 def _take(x: Any, index: Any) -> Any:
     if isinstance(x, np.ndarray):
         return x[..., index, :]
+    if isinstance(index, np.ndarray) and 0 < index.size <= MOST_SLICED:
+        rows = jnp.stack([x[..., i, :] for i in index.ravel().tolist()], -2)
+        return rows.reshape(*x.shape[:-2], *index.shape, x.shape[-1])
     return x.at[..., index, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -55,11 +55,16 @@ def _plain(element: Any) -> Any:
     return element.value if isinstance(element, Element) else float(element)
 
 
-def evaluate(formula: Callable[..., Any], now: Any, psi: Array, products: float) -> Any:
-    """The arrays `formula(now, psi)`, which takes about that many `products`."""
+def evaluate(
+    formula: Callable[..., Any], now: Any, psi: Array, products: float, known: Any, rows: bool
+) -> Any:
+    """The arrays `formula(now, psi)`, which takes about that many `products`. `known` holds each
+    rate that is a plain number, and else NaN. A caller that accepts `rows` is spared a copy."""
     if len(psi) > MOST_ORDERS or products > MOST_PRODUCTS:
         return stored(formula(now, psi))
-    return [_join(part, psi) for part in formula(*jax.tree.map(_split, (now, psi)))]
+    now, elements = jax.tree.map(_split, (now, psi))
+    now = now._replace(rates=np.where(np.isnan(known), now.rates, known))
+    return [(_rows if rows else _join)(part, psi) for part in formula(now, elements)]
 
 
 def _split(array: Any) -> Any:
@@ -70,11 +75,26 @@ def _split(array: Any) -> Any:
     return np.array([Element(row) for row in rows], object).reshape(*array.shape[:-1], 1)
 
 
+def _vector(element: Any, like: Array) -> Array:
+    return jnp.broadcast_to(jnp.asarray(_plain(element), like.dtype), like.shape[-1])
+
+
+def _rows(elements: Any, like: Array) -> list[Array | None]:
+    return [None if _is(x, 0) else _vector(x, like) for x in elements.flat]
+
+
 def _join(elements: Any, like: Array) -> Array:
     """The array of `elements`, with the lanes and type of `like`."""
-    lanes = like.shape[-1]
-    rows = [jnp.broadcast_to(jnp.asarray(_plain(c), like.dtype), lanes) for c in elements.flat]
-    return stored(jnp.concatenate(stored(rows))).reshape(*elements.shape[:-1], lanes)
+    rows = [_vector(x, like) for x in elements.flat]
+    return stored(jnp.concatenate(stored(rows))).reshape(*elements.shape[:-1], like.shape[-1])
+
+
+def kept(array: Any) -> Any:
+    """As `stored`, for elements that many others read. It leaves an ordinary array alone."""
+    if not isinstance(array, np.ndarray):
+        return array
+    found = [Element(stored(x.value)) if isinstance(x, Element) else x for x in array.flat]
+    return np.array(found, object).reshape(array.shape)
 
 
 def stack(rows: Sequence[Any]) -> Any:

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.terms.term import Timing
+from ..._model.terms.term import Number, Timing
 from ..cpu import unrolled
 from ..lanes import Lanes
 from . import series
 from .tables import Tables
 from .tilt import Tilt, expand, weights
+from .waves import with_shared_waves
 
 LEAST_TRACE = 0.1  # of Σ|ψ|: a complex ψ with a smaller trace is scaled by that sum instead
 NEAR_ONE = 0.5  # within this of 1, a trace is better known by its excess over 1
@@ -73,7 +74,7 @@ class Generator:
 
     def at(self, ts: Array) -> Instant:
         """The generator at the times [time, lane]."""
-        rates = self.lanes.evaluate(self.lanes.scheme.network.rates, ts)
+        rates = self.lanes.evaluate(with_shared_waves(self.lanes.scheme.network.rates), ts)
         tilt = None if self.fixed else jax.vmap(self._expand)(weights(self.lanes, ts))
         return Instant(rates, tilt)
 
@@ -127,24 +128,31 @@ class Generator:
     def _normalised(self, now: Instant, psi: Any) -> tuple[Any, Any]:
         total, flow = self._apply(now, psi)
         # tr ψ is 1, but without this division its rounding would grow like a power of the count.
-        rho = series.quotient(total, self.trace(psi, 1))
+        rho = unrolled.kept(series.quotient(total, unrolled.kept(self.trace(psi, 1))))
         return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
 
-    def _evaluate(self, formula: Callable, now: Instant, psi: Array) -> State:
+    def _evaluate(self, formula: Callable, now: Instant, psi: Array, rows: bool = False) -> State:
         tables, length = self.tables, self.length
         pairs = length * (len(tables.counted.moves) + self.size) // 2
         products = length * (tables.uncounted.table.scale.size + pairs)
-        products = products if self.lanes.problem.tables is None else np.inf
-        return State(*unrolled.evaluate(formula, Instant(now.rates, self.tilt(now)), psi, products))
+        mode = self.lanes.mode
+        if self.lanes.problem.tables is not None or (mode.accelerator and not mode.scalars):
+            products = np.inf
+        now = Instant(now.rates, self.tilt(now))
+        parts = self.lanes.scheme.network.rates.parts
+        known = [p.value if isinstance(p, Number) else np.full(p.shape, np.nan) for p in parts]
+        numbers = np.hstack([x.ravel() for x in known])[:, None] if rows else np.nan
+        return State(*unrolled.evaluate(formula, now, psi, products, numbers, rows))
 
     def apply(self, now: Instant, psi: Array) -> State:
         """tr Lψ and Lψ."""
         return self._evaluate(self._apply, now, psi)
 
-    def field(self, now: Instant, psi: Array) -> State:
-        """The equation of motion: K′ = ρ and ψ′ = Lψ − ρψ, where ρ = tr Lψ."""
+    def field(self, now: Instant, psi: Array, rows: bool = False) -> State:
+        """The equation of motion: K′ = ρ and ψ′ = Lψ − ρψ, where ρ = tr Lψ.
+        With `rows`, an array may come as the list of its vectors over the lanes, None for 0."""
         if not self.complex:
-            return self._evaluate(self._normalised, now, psi)
+            return self._evaluate(self._normalised, now, psi, rows)
         rho = self.drift(now, psi[0])
         return State(series.constant(rho, self.length), self.apply(now, psi).psi - rho * psi)
 

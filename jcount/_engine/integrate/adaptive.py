@@ -60,7 +60,7 @@ class AdaptiveIntegrator:
 
         def enter(solution: Solution, left: Array) -> _Position:
             right = self.scales.breakpoints.end(left, stop)
-            bounds = self.allowances.lower_bounds(solution.state, left, right)
+            bounds = self.allowances.lower_bounds(solution.state, left, right, active)
             return _Position(solution, left, right, (~active).astype(left.dtype), bounds)
 
         def segment(at: _Position, ratio: Array | None) -> tuple[_Position, Array]:

@@ -101,7 +101,7 @@ class Allowances:
         allowed = jnp.maximum(self.scales.peak, abs(rates).max(0)) * UNSEEN * self.rtol
         return jnp.maximum(ratio, jnp.nan_to_num(unseen / allowed).max(0))
 
-    def lower_bounds(self, state: State, left: Array, right: Array) -> State:
+    def lower_bounds(self, state: State, left: Array, right: Array, active: Array) -> State:
         """On the traffic and the mean probabilities in a segment: by slowest gains, fastest losses.
 
         A state that starts empty fills as a power of t, and holding that to a relative tolerance
@@ -109,8 +109,16 @@ class Allowances:
         """
         generator, general = self.generator, self.scales.timing == Timing.GENERAL
         p, left, right = lax.stop_gradient((abs(state.psi[0]), left, right))
+        none = State(jnp.zeros_like(left), jnp.zeros_like(p))
         if self.options.atol is not None or generator.tilted or general:
-            return State(jnp.zeros_like(left), jnp.zeros_like(p))
+            return none
+        if generator.lanes.mode.accelerator or generator.lanes.mode.reverse or len(left) == 1:
+            return self._bounds(p, left, right)
+        # Where no lane takes powers of a period, all columns of its propagator but one are idle.
+        return lax.cond(active.any(), lambda: self._bounds(p, left, right), lambda: none)
+
+    def _bounds(self, p: Array, left: Array, right: Array) -> State:
+        generator = self.generator
         ts = inside(left + BOUND_TIMES.astype(p.dtype) * (right - left), left, right)
         now, span = lax.stop_gradient(generator.at(ts)), (right - left) / 2
         slowest = Instant(jnp.maximum(now.rates.min(0), 0), at_index(now, 0).tilt)

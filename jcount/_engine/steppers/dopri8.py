@@ -1,6 +1,7 @@
 """Dormand and Prince's 8th-order step, arranged for a linear equation in many lanes."""
 
 import functools
+from typing import Any
 
 import diffrax
 import jax
@@ -15,11 +16,11 @@ from .stepper import Step, Stepper
 
 _TABLEAU = diffrax.Dopri8.tableau
 STAGES = 13  # diffrax's last stage only serves its interpolation
+_row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _ROWS = [np.zeros(0), *_TABLEAU.a_lower[: STAGES - 1]]
-_set_row = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
-def _combine(weights: np.ndarray, slopes: Array) -> Array:
+def _combine(weights: np.ndarray, slopes: Any) -> Array:
     terms = [float(w) * slopes[j] for j, w in enumerate(weights) if w]
     return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(slopes[0])
 
@@ -31,23 +32,44 @@ class Dopri8(Stepper):
     rounding = 4.0
 
     def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
-        h = step.h
-        # Flat arrays make long loops, which vectorise wherever they start.
-        steps = jax.tree.map(lambda y: h + jnp.zeros(y.shape, h.dtype), y0)
-        start, steps = stored((_flat(y0), _flat(steps)))
-        branches = [lambda k, row=row: start.psi + _combine(row, k) for row in _ROWS]
-
-        def stage(i: Array, ks: State) -> State:
-            psi = lax.switch(i, branches, ks.psi).reshape(y0.psi.shape)
-            slope = step.generator.field(at_index(now, i), psi)
-            return jax.tree.map(lambda k, h, x: _set_row(k, h * x, i, 0), ks, steps, _flat(slope))
-
-        empty = jax.tree.map(lambda y: jnp.zeros((STAGES, y.size), y.dtype), y0)
-        ks = lax.fori_loop(0, STAGES, stage, empty)
-        y1 = jax.tree.map(lambda y, k: y + _combine(_TABLEAU.b_sol, k), start, ks)
-        error = jax.tree.map(lambda k: _combine(_TABLEAU.b_error, k), ks)
+        if step.generator.lanes.mode.accelerator:
+            start, ks = y0, _unrolled(step, now, y0)
+        else:
+            # Flat arrays make long loops, which vectorise wherever they start.
+            start = stored(jax.tree.map(jnp.ravel, y0))
+            ks = _rolled(step, now, start, y0.psi.shape)
+        y1 = State(*(y + _combine(_TABLEAU.b_sol, k) for y, k in zip(start, ks, strict=True)))
+        error = State(*(_combine(_TABLEAU.b_error, k) for k in ks))
         return jax.tree.map(lambda x, y: x.reshape(y.shape), stored((y1, error)), (y0, y0))
 
 
-def _flat(state: State) -> State:
-    return jax.tree.map(jnp.ravel, state)
+def _unrolled(step: Step, now: Instant, y0: State) -> Any:
+    """h × the slope of each stage. An accelerator's host would wait at each turn of a switch."""
+    h, ks = step.h, []  # type: ignore[var-annotated]
+    for i, row in enumerate(_ROWS):
+        psi = y0.psi + _combine(row, [k.psi for k in ks]) if ks else y0.psi
+        ks.append(jax.tree.map(lambda x: h * x, step.generator.field(at_index(now, i), psi)))
+    return [k.K for k in ks], [k.psi for k in ks]
+
+
+def _rolled(step: Step, now: Instant, start: State, shape: tuple[int, ...]) -> State:
+    """The same as [stage, entry], by a loop, so that the equation is compiled once."""
+    h, generator = step.h, step.generator
+    branches = [lambda k, row=row: start.psi + _combine(row, k) for row in _ROWS]
+
+    def put(i: Array, ks: Array, slope: Any) -> Array:
+        """Each piece goes straight to its place, which spares a pass that would join them."""
+        for j, piece in enumerate(slope if isinstance(slope, list) else [slope]):
+            if piece is not None:
+                place, update = (i, np.asarray(j * piece.size, i.dtype)), (h * piece).reshape(1, -1)
+                ks = lax.dynamic_update_slice(ks, update, place, allow_negative_indices=False)
+        return ks
+
+    def stage(i: Array, ks: State) -> State:
+        psi = lax.switch(i, branches, ks.psi).reshape(shape)
+        instant = jax.tree.map(lambda x: _row(x, i), now)
+        slope = generator.field(instant, psi, rows=not generator.lanes.mode.reverse)
+        return jax.tree.map(functools.partial(put, i), ks, slope)
+
+    empty = jax.tree.map(lambda y: jnp.zeros((STAGES, y.size), y.dtype), start)
+    return lax.fori_loop(0, STAGES, stage, empty)

@@ -35,6 +35,11 @@ _ERROR = _BEST - np.append(0, _limit_weights(DIVISIONS[1:]))
 _RUN, _SUBSTEP = np.array([(j, i + 1) for j, n in enumerate(DIVISIONS) for i in range(n)]).T
 _COUNT = np.array(DIVISIONS)[_RUN]
 _LAST = _SUBSTEP == _COUNT
+# The divisions are independent, so an accelerator takes these groups side by side. The last is
+# filled up with repeats that have no weight.
+GROUPS = (16,), (12, 4), (8, 6, 2), (3, 1) + (1,) * 12
+_GROUPED = np.array([np.hstack([np.flatnonzero(_COUNT == n) for n in group]) for group in GROUPS])
+_WEIGHED = np.isin(np.arange(_GROUPED.size), np.unique(_GROUPED, return_index=True)[1])
 
 
 def euler(generator: Generator, now: Instant, h: Array, y: State) -> State:
@@ -83,9 +88,17 @@ class ExtrapolatedEuler(Stepper):
             burst = run_weight * scale * (y.psi - old.psi) ** 2
             return (select(last, start, y), best, State(error.K, error.psi + burst)), None
 
-        rows = table.astype(h.dtype), _LAST, at_index(now, slice(1, None))
-        zero = jax.tree.map(jnp.zeros_like, y0)
-        (_, best, error), _ = lax.scan(substep, (start, zero, zero), rows)
+        def sums(rows: tuple) -> tuple[State, State]:
+            zero = jax.tree.map(jnp.zeros_like, y0)
+            return lax.scan(substep, (start, zero, zero), rows)[0][1:]
+
+        if step.generator.lanes.mode.scalars:
+            table = table[_GROUPED]
+            table[..., 1:] *= _WEIGHED.reshape(*_GROUPED.shape, 1)
+            rows = table.astype(h.dtype), _LAST[_GROUPED], at_index(now, 1 + _GROUPED)
+            best, error = jax.tree.map(lambda x: x.sum(0), lax.map(sums, rows))
+        else:
+            best, error = sums((table.astype(h.dtype), _LAST, at_index(now, slice(1, None))))
         return jax.tree.map(jnp.add, y0, best), error
 
     def unseen(self, rates: Array) -> Array:

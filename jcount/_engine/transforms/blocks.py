@@ -13,16 +13,28 @@ from ..cpu.compiler import tuned
 from ..cpu.operations import block_width
 from ..lanes import Mode
 from ..report import Report
-from .derivatives import Inputs, Task
+from .derivatives import VJP, Inputs, Task
 
 ACCELERATOR_FLOATS = 2**23  # in a block: a pass over these should outlast the launch of a kernel
+THREADS = 2**15  # lanes in a block of scalars: about as many as an A100 runs at once
+MOST_SCALARS = 16  # numbers in a state that is written out; compile time grows faster than they do
 
 
 def width(task: Task, count: int, cpu: bool) -> int:
     """How many lanes run at once."""
     floats = task.root.floats * task.copies
     filling = 0 if cpu else 2 ** (ACCELERATOR_FLOATS // floats).bit_length() // 2
+    filling = THREADS if filling and _suits_scalars(task) else filling
     return min(count, max(block_width(floats), filling))
+
+
+def _suits_scalars(task: Task) -> bool:
+    """Whether it is a small model's solve or first derivative, by jcount's own direct methods."""
+    root, options = task.root, task.root.job.options
+    states = root.layout.rebuild([None] * root.size).model.scheme.states
+    small = len(states) * (root.job.order + 1) <= MOST_SCALARS
+    first = getattr(task, "inner", task) is root and not isinstance(task, VJP)
+    return small and first and options.solver is None and options.method != "krylov"
 
 
 def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Array], Report]:
@@ -36,12 +48,19 @@ def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Arra
     flag = [stop] * (stop is not None)
 
     def block(arrays: list[Array]) -> Any:
-        leaves, mode = arrays[: len(inputs.leaves)], Mode(stop=arrays[-1] if flag else None)
-        return task.run(Inputs(leaves, inputs.mapped, size), mode)
+        mode = Mode(stop=arrays[-1] if flag else None, accelerator=not cpu)
+        return task.run(Inputs(arrays[: len(inputs.leaves)], inputs.mapped, size), mode)
 
     def part(values: list[Array]) -> Any:
         arrays = inputs.holding(chosen, values).leaves + flag
-        return tuned(block, arrays, single=count == 1) if cpu else block(arrays)
+        if not cpu and _suits_scalars(task):
+            return jax.vmap(lane, axis_size=size)(values)
+        return tuned(block, arrays, count) if cpu else block(arrays)
+
+    def lane(values: list[Array]) -> Any:
+        alone = inputs.holding(chosen, [x[None] for x in values])._replace(lanes=1)
+        found = task.run_in_scalars(alone, Mode(accelerator=True, scalars=True))
+        return jax.tree.map(lambda x: x[0], found)
 
     if count == 0:
         nothing = jnp.zeros(0, task.root.job.options.dtype)

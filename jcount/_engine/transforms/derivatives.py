@@ -17,6 +17,7 @@ from ..jobs.job import Job
 from ..lanes import Lanes, Mode
 from ..problem import Layout
 from ..report import Report, Status
+from ..scalars import in_scalars
 
 NUDGE, AT_ZERO = 2.0**-36, 1e-100  # relative and least: above rounding, far below the tolerance
 VJP_COPIES = 16  # about what a backward pass holds, in checkpoints and residuals
@@ -65,6 +66,10 @@ class Task(ABC):
 
     @abstractmethod
     def with_options(self, **changes: Any) -> "Task": ...
+
+    def run_in_scalars(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
+        """As `run`, for one lane of an accelerator."""
+        return in_scalars(lambda: self.run(inputs, mode))
 
 
 @dataclass(frozen=True)
@@ -165,16 +170,37 @@ class Jacobian(Derivative):
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         axis = f"direction {len(mode.axes)}"
-        function, point = self.function(inputs, mode._replace(axes=(*mode.axes, axis)))
+        along = self._along(inputs, mode._replace(axes=(*mode.axes, axis)))
+        basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
+        found = jax.vmap(along, out_axes=(None, -1, None), axis_name=axis)(basis)
+        return self._joined(inputs, *found)
+
+    def run_in_scalars(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
+        """Each direction takes its own steps, in a thread of its own. One failure fails all."""
+        along = self._along(inputs, mode)
+        basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
+        values, slopes, report = jax.vmap(lambda x: in_scalars(lambda: along(x)), 0, -1)(basis)
+        worst = jnp.argmin(report.ok[0])
+        values, report = jax.tree.map(lambda x: x[..., worst], (values, report))
+        slopes = [jnp.where(report.ok[0], x, np.nan) for x in slopes]
+        return self._joined(inputs, values, slopes, report)
+
+    def _along(self, inputs: Inputs, mode: Mode) -> Callable[[Array], Any]:
+        function, point = self.function(inputs, mode)
 
         def along(direction: Array) -> Any:
             parts = zip(self.unflatten(direction), point, strict=True)
             tangents = [jnp.broadcast_to(part, x.shape) for part, x in parts]
             return jax.jvp(function, point, tangents, has_aux=True)
 
-        basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
-        values, slopes, report = jax.vmap(along, out_axes=(None, -1, None), axis_name=axis)(basis)
+        return along
+
+    def _joined(
+        self, inputs: Inputs, values: list[Array], slopes: list[Array], report: Report
+    ) -> tuple[list[Array], Report]:
+        """The results, with the values moved back from where `function` took their slope."""
         if self.root.switches:
+            point = self.function(inputs, Mode())[1]
             back = [inputs.leaves[i] - x for i, x in zip(self.active, point, strict=True)]
             back, pairs = jax.lax.stop_gradient(back), zip(values, slopes, strict=True)
             values = [value + self.contract(slope, back, inputs.lanes) for value, slope in pairs]
@@ -202,7 +228,7 @@ class VJP(Derivative):
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         inputs, cotangents = inputs.split(len(self.inner.shapes))
-        mode = Mode(reverse=self.active, stop=mode.stop)
+        mode = mode._replace(axes=(), reverse=self.active)
         function, point = self.function(inputs.spread(self.active), mode)
         _, transpose, report = jax.vjp(function, *point, has_aux=True)
         poison = jnp.where(report.ok, 1, np.nan).astype(point[0].dtype)

@@ -110,11 +110,7 @@ class Route:
 
     def _scan(self, equation: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:
         params = equation.params
-        if "ft_in" in params:  # as JAX 0.12 divides the arguments
-            fixed, first, xs = map(list, params["ft_in"].update(inputs).unpack())
-        else:
-            a, b = params["num_consts"], params["num_consts"] + params["num_carry"]
-            fixed, first, xs = inputs[:a], inputs[a:b], inputs[b:]
+        fixed, first, xs = _jaxprs.scan_arguments(equation, inputs)
 
         def step(carry: list[Any], x: list[Any]) -> tuple:
             found, missed = self.run(params["jaxpr"], [*fixed, *carry, *x])

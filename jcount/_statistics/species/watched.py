@@ -23,7 +23,7 @@ class _Watching(Generator):
 
     span: Array
 
-    def field(self, now: Instant, psi: Array) -> State:
+    def field(self, now: Instant, psi: Array, rows: bool = False) -> State:
         if (diagonals := _diagonals(self.lanes.scheme)) is None:
             flow = self.apply(now, psi).psi
         else:

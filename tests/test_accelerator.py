@@ -1,0 +1,122 @@
+"""The programs that an accelerator gets, run on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jcount as jc
+from jcount._engine import scalars
+from jcount._engine.transforms import blocks
+from jcount._jaxprs import all_equations
+
+R, OMEGA = np.array([0.0, 0.5, 1.0, -1.5]), np.array([0.3, 4.0, 9.0, 4.0])  # the last must fail
+PUMP = jc.examples.pump()
+DOT = jc.Model([jc.Jump(0, 1, "1 + R"), jc.Jump(1, 0, "omega", 1)], {"R": 1.0, "omega": 1.0}, 0)
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """Has solves lowered as for an accelerator, and collects their programs."""
+    execute, found = blocks.execute, []
+
+    def as_accelerator(task, inputs, cpu, stop):
+        program, shapes = jax.make_jaxpr(
+            lambda leaves: execute(task, inputs._replace(leaves=leaves), False, None),
+            return_shape=True,
+        )(inputs.leaves)
+        found.append(program)
+        values = jax.core.eval_jaxpr(program.jaxpr, program.consts, *inputs.leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+    monkeypatch.setattr(blocks, "execute", as_accelerator)
+    jax.clear_caches()
+    yield found
+    jax.clear_caches()
+
+
+def cumulants(model, order, **options):
+    def point(R, omega):
+        return jc.solve(model.with_params(R=R, omega=omega), 3.0, order, **options).cumulants[1:]
+
+    return point
+
+
+def exact(model, order, R, omega):
+    """From the paper's equations in plain diffrax, which share no code with the engine's loop."""
+    point = cumulants(model, order, method="diffrax", rtol=1e-12)
+    return jax.jit(jax.vmap(point))(R, omega)
+
+
+def operations(program):
+    return {equation.primitive.name for equation in all_equations(program)}
+
+
+@pytest.mark.parametrize(
+    "model, order, method",
+    [
+        (DOT, 3, "auto"),
+        (PUMP, 2, "explicit"),
+        pytest.param(PUMP, 2, "implicit", marks=pytest.mark.slow),
+        pytest.param(PUMP, 3, "auto", marks=pytest.mark.slow),
+    ],
+)
+def test_a_small_model_in_scalars(programs, model, order, method):
+    found = jax.jit(jax.vmap(cumulants(model, order, method=method)))(R, OMEGA)
+    assert_allclose(found[:3], exact(model, order, R[:3], OMEGA[:3]), 1e-7, 1e-9)
+    assert np.isnan(found[3]).all()
+    assert "cond" not in operations(programs[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most, reverse", [(16, False), (0, False), (16, True)])
+def test_derivatives(programs, monkeypatch, most, reverse):
+    import diffrax
+
+    monkeypatch.setattr(blocks, "MOST_SCALARS", most)
+    adjoint = diffrax.RecursiveCheckpointAdjoint() if reverse else None
+    point = cumulants(PUMP, 2, method="explicit", adjoint=adjoint)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda *x: point(*x)[1], (0, 1))))(R, OMEGA)
+    shifts = 1e-4 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
+    near = exact(PUMP, 2, R[1] + shifts[:, 0], OMEGA[1] + shifts[:, 1])[:, 1]
+    assert_allclose(np.array(slopes)[:, 1], (near[::2] - near[1::2]) / 2e-4, 1e-5, 1e-7)
+    assert np.isnan(np.array(slopes)[:, 3]).all()
+
+
+@pytest.mark.slow
+def test_a_larger_model_in_arrays(programs):
+    i = np.arange(7)
+    jumps = [
+        jc.Jump(i, (i + 1) % 7, "1 + R*cos(omega*t + phase)", 1),
+        jc.Jump((i + 1) % 7, i, 0.5, -1),
+    ]
+    ring = jc.Model(jumps, {"R": 0.5, "omega": 1.0, "phase": 1.0 * i}, 0)
+    found = jax.jit(jax.vmap(cumulants(ring, 2, method="explicit")))(R[:3], OMEGA[:3])
+    assert_allclose(found, exact(ring, 2, R[:3], OMEGA[:3]), 1e-7, 1e-9)
+    assert "cond" not in operations(programs[0])
+
+
+@pytest.mark.parametrize("most", [scalars.MOST, 0])
+def test_scalars_keep_the_values_of_any_program(monkeypatch, most):
+    monkeypatch.setattr(scalars, "MOST", most)
+
+    def function(x):
+        def inner(y, row):
+            y = jnp.pad(y[::-1], (1, 0))[np.array([3, 0, 1])] + jnp.sin(row) * np.array([0, 1, 2.5])
+            return y.at[1].add(y.max()), y.sum()
+
+        def step(carry):
+            i, y = carry
+            first, sums = jax.lax.scan(inner, y[0], y, reverse=True)
+            rows = jax.lax.map(lambda row: jnp.tanh(row * first) - row[i % 3], y)
+            rows = jax.lax.cond(sums[0] > 0, jnp.cos, jnp.negative, rows)
+            rows += first.at[np.array([0, 9, 2])].get(mode="fill", fill_value=1)
+            return i + 1, jnp.sort(rows, 1) + (y > 0).any(0) * sums[:, None] / 9
+
+        return jax.lax.while_loop(lambda c: c[0] < 3 + x[0, 0], step, (0, x))
+
+    xs = np.random.default_rng(0).normal(size=(5, 2, 3))
+    found = jax.jit(jax.vmap(lambda x: scalars.in_scalars(lambda: function(x))))(xs)
+    for a, b in zip(found, jax.jit(jax.vmap(function))(xs), strict=True):
+        assert_allclose(a, b, 1e-12)
