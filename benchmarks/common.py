@@ -84,6 +84,40 @@ def scipy_pump(R, omega, ts, tolerance):
     return cumulants(y[3:, -len(ts) :].T)
 
 
+def diffrax_pump(R, omega, tolerance, solver):
+    """The moments 1 to 3 at T, by a diffrax `solver`."""
+    import diffrax
+    import jax.numpy as jnp
+
+    def slope(t, y, _):
+        a, b = 1 + R * jnp.cos(omega * t), 1 + R * jnp.sin(omega * t)
+        return jnp.stack(pump_flow(*y[:3], 1.0, *y[3:5], a, b, 1.0))
+
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(slope),
+        solver,
+        0.0,
+        T,
+        0.02,
+        jnp.zeros(6),
+        stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+        adjoint=diffrax.ForwardMode(),
+        throw=False,
+    ).ys[0, 3:]
+
+
+def ring_model(n):
+    """A wave of forward rates runs round a ring of n states. One link is counted."""
+    import jcount as jc
+
+    i = np.arange(n)
+    jumps = [
+        jc.Jump(i, (i + 1) % n, "1 + R*cos(omega*t + phase)", 1 * (i == 0)),
+        jc.Jump((i + 1) % n, i, 0.5, -1 * (i == 0)),
+    ]
+    return jc.Model(jumps, {"R": 0.5, "omega": 1.0, "phase": 2 * np.pi * i / n}, 0, "2*pi/omega")
+
+
 def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6

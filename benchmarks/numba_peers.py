@@ -10,7 +10,6 @@ from common import T, pump_flow
 
 inline = numba.njit(fastmath=True, inline="always")
 flow = inline(pump_flow)
-COS, SIN = np.cos(2 * np.pi * np.arange(10) / 10), np.sin(2 * np.pi * np.arange(10) / 10)
 
 
 @inline
@@ -35,23 +34,29 @@ def pump_gradient(t, c, s, R, y, out):
         )
 
 
-@inline
-def ring(t, c, s, R, y, out):
-    """y[5 i + k] is moment k in state i. The link from 0 to 1 is counted."""
-    for i in range(10):
-        before, after = (i + 9) % 10, (i + 1) % 10
-        into = 1 + R * (c * COS[before] - s * SIN[before])
-        leave = 1.5 + R * (c * COS[i] - s * SIN[i])
-        for k in range(5):
-            out[5 * i + k] = (
-                into * y[5 * before + k] + 0.5 * y[5 * after + k] - leave * y[5 * i + k]
-            )
-    for source, target, rate, w in ((0, 5, 1 + R * c, 1.0), (5, 0, 0.5, -1.0)):
-        a, b, d, e = y[source], y[source + 1], y[source + 2], y[source + 3]
-        out[target + 1] += rate * w * a
-        out[target + 2] += rate * (a + 2 * w * b)
-        out[target + 3] += rate * (w * (a + 3 * d) + 3 * b)
-        out[target + 4] += rate * (a + 6 * d + 4 * w * (b + e))
+def ring(n):
+    """The slope for n states, which are a constant to the compiler."""
+    COS, SIN = np.cos(2 * np.pi * np.arange(n) / n), np.sin(2 * np.pi * np.arange(n) / n)
+
+    @inline
+    def slope(t, c, s, R, y, out):
+        """y[5 i + k] is moment k in state i. The link from 0 to 1 is counted."""
+        for i in range(n):
+            before, after = (i + n - 1) % n, (i + 1) % n
+            into = 1 + R * (c * COS[before] - s * SIN[before])
+            leave = 1.5 + R * (c * COS[i] - s * SIN[i])
+            for k in range(5):
+                out[5 * i + k] = (
+                    into * y[5 * before + k] + 0.5 * y[5 * after + k] - leave * y[5 * i + k]
+                )
+        for source, target, rate, w in ((0, 5, 1 + R * c, 1.0), (5, 0, 0.5, -1.0)):
+            a, b, d, e = y[source], y[source + 1], y[source + 2], y[source + 3]
+            out[target + 1] += rate * w * a
+            out[target + 2] += rate * (a + 2 * w * b)
+            out[target + 3] += rate * (w * (a + 3 * d) + 3 * b)
+            out[target + 4] += rate * (a + 6 * d + 4 * w * (b + e))
+
+    return slope
 
 
 def solver(slope, n, first):

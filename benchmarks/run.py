@@ -8,9 +8,9 @@ from importlib import metadata
 from pathlib import Path
 
 NAMES = (
-    "first_call sweeps latency operations rates stiff long large many_points gradient_cost "
-    "fit_speed calibration record_calibration likelihoods reading reactions species paper "
-    "accuracy identities"
+    "first_call sweeps work_precision latency operations rates stiff long large many_points "
+    "gradient_cost fit_speed calibration record_calibration likelihoods reading reactions species "
+    "paper accuracy identities"
 ).split()
 
 

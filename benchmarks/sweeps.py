@@ -1,7 +1,7 @@
 """The standard sweep against Numba, diffrax and SciPy; then a ring, and a sweep of gradients.
 
-jcount has its default options. Each peer gets the loosest tolerance that meets an error of 1e-8.
-Numba runs once more at the error that jcount reached.
+jcount has its default options, and on the ring also the loosest rtol that meets an error of 1e-8.
+Each peer gets the loosest tolerance that meets 1e-8. Numba runs once more at jcount's own error.
 """
 
 import sys
@@ -19,11 +19,12 @@ from common import (
     R,
     T,
     cumulants,
+    diffrax_pump,
     error,
     loosest,
     once,
-    pump_flow,
     race,
+    ring_model,
     scipy_pump,
 )
 
@@ -56,25 +57,7 @@ def swept(function, model):
 
 @jax.jit
 def tsit5(tolerance):
-    def point(R, omega):
-        def slope(t, y, _):
-            a, b = 1 + R * jnp.cos(omega * t), 1 + R * jnp.sin(omega * t)
-            return jnp.stack(pump_flow(*y[:3], 1.0, *y[3:5], a, b, 1.0))
-
-        control = diffrax.PIDController(tolerance, tolerance)
-        term, solver = diffrax.ODETerm(slope), diffrax.Tsit5()
-        return diffrax.diffeqsolve(
-            term,
-            solver,
-            0.0,
-            T,
-            0.02,
-            jnp.zeros(6),
-            stepsize_controller=control,
-            adjoint=diffrax.ForwardMode(),
-            throw=False,
-        ).ys[0, 3:]
-
+    point = partial(diffrax_pump, tolerance=tolerance, solver=diffrax.Tsit5())
     # Chunks that fit the cache, each of one frequency, since `vmap` waits for its slowest point.
     found = jax.lax.map(lambda omega: jax.vmap(point, (0, None))(AXES["R"], omega), AXES["omega"])
     return found.swapaxes(0, 1).reshape(-1, 3)
@@ -101,19 +84,21 @@ def standard():
 
 
 def ring():
-    i = np.arange(10)
-    jumps = [
-        jc.Jump(i, (i + 1) % 10, "1 + R*cos(omega*t + phase)", 1 * (i == 0)),
-        jc.Jump((i + 1) % 10, i, 0.5, -1 * (i == 0)),
-    ]
-    model = jc.Model(jumps, {"R": 0.5, "omega": 1.0, "phase": 2 * np.pi * i / 10}, 0, "2*pi/omega")
-    solve = peers.solver(peers.ring, 50, 1.0)
+    model, solve = ring_model(10), peers.solver(peers.ring(10), 50, 1.0)
 
     def rival(tolerance):
         return cumulants(solve(R, OMEGA, tolerance).reshape(-1, 10, 5).sum(1)[:, 1:])
 
-    ours = swept(lambda m: jc.solve(m, T, 4).cumulants[1:], model)
-    compare("10-state ring, order 4", ours, rival(1e-14), {"Numba RK45": (rival, slice(None))})
+    def ours(rtol=None):
+        return swept(lambda m: jc.solve(m, T, 4, rtol=rtol).cumulants[1:], model)
+
+    exact, rivals = rival(1e-14), {"Numba RK45": (rival, slice(None))}
+    compare("10-state ring, order 4", ours(), exact, rivals)
+    # Each rtol is a new program, so the search starts near its end and goes by the peer's steps.
+    rtol = 10**-6.25
+    while error(ours(rtol)(), exact) > GOAL:
+        rtol /= 10**0.25
+    compare(f"the same with rtol matched, {rtol:.1e}", ours(rtol), exact, rivals)
 
 
 def gradients():
