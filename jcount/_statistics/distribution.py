@@ -1,5 +1,6 @@
 """P(N = n), by Fourier inversion of the generating function on a circle, or from `resolved`."""
 
+import dataclasses
 import math
 from numbers import Integral
 from typing import Any, NamedTuple, Unpack
@@ -11,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
+from .._engine.dispatch import Plan
 from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options
@@ -34,6 +36,8 @@ from .species.truncation import checked
 BATCH = 64  # fields in one call, so that one compiled program serves every range
 MAX_POINTS = 2**22
 MAX_CONTOURS = 60
+STRONGEST = 200  # a tilt times a weight: one count further is then 1e87 times rarer
+LONGEST = 12  # between two tilts, so that a count that the first did not resolve is not passed
 TAIL = 1e-13  # the most mass that may lie outside a contour's window, on each side
 _STEPS = 2.0 ** (1 - np.arange(BATCH // 2 - 1) / 1.5)
 
@@ -79,18 +83,22 @@ class _Circle:
         self.job, self.noise = Evolve(0, index, options, keep=0), options.tolerance(0)
         self.xp: Any = jnp if is_tracing() or is_traced((model, t, counter)) else np
         self.weight = self.xp.maximum(largest_weight(model, counter, t), 1)
+        self.balances = Plan(options, model.scheme).exponential
 
-    def log(self, fields: Any) -> Any:
+    def log(self, s: Any, offsets: Any) -> Any:
+        """ln F around the contour `s`. A tilted one is balanced, which must tilt every jump."""
+        job = dataclasses.replace(self.job, gauged=self.balances and (is_traced(s) or bool(s)))
+        fields = s + offsets
         if self.xp is jnp:
-            return launch(on_fields, self.job, self.problem, fields, 0, True)[0]
+            return launch(on_fields, job, self.problem, fields, 0, True)[0]
         padded = np.resize(fields, (-(-len(fields) // BATCH), BATCH))
-        parts = [launch(on_fields, self.job, self.problem, row, 0, True)[0] for row in padded]
+        parts = [launch(on_fields, job, self.problem, row, 0, True)[0] for row in padded]
         return np.concatenate(parts)[: len(fields)].astype(complex)
 
     def window(self, s: Any) -> _Window:
         """By Chernoff's bound, which holds for any distribution: nothing is aliased unseen."""
         xp, steps = self.xp, np.concatenate([_STEPS, -_STEPS]) / self.weight
-        logs = self.log(s + xp.concatenate([np.array([0, 2j * np.pi]), steps]))
+        logs = self.log(s, xp.concatenate([np.array([0, 2j * np.pi]), steps]))
         still = logs if xp is np else jax.lax.stop_gradient(logs)
         slack = 10 * self.noise * (1 + abs(still[2:].real))
         edges = ((still[2:] - still[0]).real + slack - math.log(TAIL)) / steps
@@ -102,7 +110,7 @@ class _Circle:
     def tilted(self, window: _Window, size: int) -> Any:
         """The tilted probabilities of the `size` counts from the window's start."""
         xp, angles = self.xp, 2 * np.pi * np.arange(size // 2 + 1) / size
-        logs = self.log(window.s + 1j * angles) - window.log_norm
+        logs = self.log(window.s, 1j * angles) - window.log_norm
         turns = np.arange(size // 2 + 1) * (window.low % size) % size
         q = xp.fft.irfft(xp.exp(logs - 2j * np.pi * turns / size).conj(), size)
         return xp.maximum(q, 0) if xp is np else q - jax.lax.stop_gradient(xp.minimum(q, 0))
@@ -183,6 +191,8 @@ def distribution(
         for contour in further:
             better, smaller = circle.read(*contour, counts)
             p, error = xp.where(smaller >= error, p, better), xp.minimum(smaller, error)
+        if further and xp is np:  # what the contours did not reach is noise
+            p = np.where(p > error, p, 0)
         found.append((p, error, missing))
     p, error, missing = (
         jnp.asarray(xp.stack(part).reshape(times.shape + part[0].shape))
@@ -217,12 +227,12 @@ def _towards(
             if (
                 sign * (end - mean) < max(2 * spread, 0.9)
                 or size < -700
-                or abs(here.s) * circle.weight > 40
+                or abs(here.s) * circle.weight > STRONGEST
             ):
                 break
-            step = min(
-                3 / max(spread, 1e-9), 2 / circle.weight if spread < 1 else 1 / circle.weight
-            )
+            # Where one count holds nearly all the mass, its neighbour's is about spread².
+            stride = np.clip(-math.log(spread or 1e-300), 2, LONGEST) if spread < 1 else 1
+            step = min(3 / max(spread, 1e-9), stride / circle.weight)
             here, weights = circle.contour(here.s + sign * step, None)
             contours.append((here, weights))
     return contours
