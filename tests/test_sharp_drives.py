@@ -244,7 +244,7 @@ def test_plain_derivatives_in_what_does_not_show_in_the_values():
 def test_a_pulse_that_only_moves_the_count_back_and_forth():
     # Conservation gives the same long-time statistics at the slow jump, where nothing cancels.
     pulse = "exp(-((t%1 - 0.3)/1e-3)**2)*1e3"
-    jumps = [jc.Jump(0, 1, pulse, {"a": 1}), jc.Jump(1, 0, 20.0, {"a": -1})]
+    jumps = [jc.Jump(0, 1, pulse, {"a": 1}), jc.Jump(1, 0, 200.0, {"a": -1})]
     model = jc.Model([*jumps, jc.Jump(1, 0, 1e-9, {"b": 1})], period=1)
     exact = jc.long_time(model, counter="b").cumulant_rates
     assert_allclose(jc.long_time(model, counter="a").cumulant_rates, exact, rtol=1e-6)
@@ -266,3 +266,21 @@ def test_a_derivative_in_time_across_an_opaque_jump_is_refused():
         jax.grad(lambda t: jc.solve(model, t).mean)(5.0)
     declared = model.replace(breakpoints=[2.0, 4.0])
     assert_allclose(jax.grad(lambda t: jc.solve(declared, t).mean)(5.0), 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "diffrax"])
+def test_a_count_that_becomes_almost_certain(method):
+    decay = jc.Model([jc.Jump(0, 1, "2*t", 1)], initial=0)
+    if method == "auto":
+        assert_allclose(jc.solve(decay, 4.0).variance, np.exp(-16) - np.exp(-32), rtol=1e-6)
+    with pytest.warns(UserWarning, match="almost certain"):
+        assert abs(jc.solve(decay, 6.0, method=method).variance) < 1e-10
+
+
+@pytest.mark.slow
+def test_the_tails_of_a_count_that_is_nearly_always_zero():
+    # Only the first jump is slow, so each count further is rarer by its chance.
+    ring = [jc.Jump(0, 1, 1e-20, 1), jc.Jump(1, 0, 1e12)]
+    found = jc.distribution(jc.Model(ring, initial=0), 1.0, n=range(-1, 4))
+    assert_allclose(found.p, [0, 1, 1e-20, 1e-40 / 2, 1e-60 / 6], rtol=1e-6)

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._engine import errors
 from .._engine.equation.breakpoints import inside
 from .._engine.equation.rate_scales import PROBES
+from .._engine.jobs.cancellation import swing_error
 from .._engine.report import Method, Report, Status
 from .._model import checks
 from .._model.form.periods import MISMATCH, onset
@@ -90,6 +91,10 @@ def _evolve(
     y, report = problem.integrate(L, p.astype(dtype), order, choices, report)
     K, psi = y[:, :, 0] * unit ** jnp.arange(order + 1), y[:, 0, 1:]
     report = report.fail(~jnp.isfinite(K).all(), Status.OVERFLOW)
+    if not model.scheme.network.dwells.owner.size:
+        mean, variance = abs(lax.stop_gradient(y[:, 1:3, 0])).T
+        lost = swing_error(report, choices.options, order) * mean / variance
+        report = report._replace(rounding=jnp.where(variance > 0, lost, 0).max())
     poison = jnp.where(report.ok, 1, np.nan).astype(ts.dtype)
     return K * poison, psi * poison, report
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
+from .._engine.jobs.cancellation import warn_of_lost_variance
 from .._engine.jobs.long_time import Limit
 from .._engine.launch import launch
 from .._engine.options import Settings, read_options, read_order
@@ -95,6 +96,8 @@ def long_time(
     index, problem = pose(model, counter)
     found, report = launch(_recipe, Limit(read_order(order, options), index, options), problem)
     ok, rates, probabilities = found
+    if order > 1:
+        warn_of_lost_variance(report, options)
     tell(p=probabilities)
     return LongTime(ok, rates, probabilities, report.method, model.scheme.states.names)
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
+from .._engine.jobs.cancellation import warn_of_lost_variance
 from .._engine.jobs.evolve import Evolve
 from .._engine.launch import launch_at
 from .._engine.options import Options, Settings, read_options, read_order
@@ -160,6 +161,8 @@ def solve(
         options = read_options(settings)
         job = Evolve(read_order(order, options), index, options)
         fields, report = launch_at(_recipe, job, problem, place)
+    if job.order > 1:
+        warn_of_lost_variance(report, options)
     fields.setdefault("_factorials", (Factorials.of(job, problem),) * 2)
     labels = {"ts": times, "_states": model.scheme.states.names}
     return Statistics._of(**fields, **labels, steps=report.steps, _method=report.method)

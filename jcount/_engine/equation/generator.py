@@ -166,6 +166,13 @@ class Generator:
         """The rate of counted jumps, whatever their sign."""
         return (abs(self.tilt(now).factor[:2]).sum(0) * abs(self.flux(now.rates, p))).sum(0)
 
+    def with_traffic(self, state: State, traffic: Any) -> State:
+        """Without a tilt K₀ is 0, so its place holds the mean number of counted jumps so far,
+        whatever their sign. Propagators add it up as they do K, and `weigh_rounding` reads it."""
+        if self.tilted or self.length < 3:
+            return state
+        return State(series.with_first(state.K, lax.stop_gradient(traffic)), state.psi)
+
     def normalise(self, state: State, excess: Array | None = None) -> State:
         """Move tr ψ into K. `excess` is tr ψ₀ − 1, if it is known better than that sum."""
         (K, psi), mass = state, self.trace(state.psi, 1)

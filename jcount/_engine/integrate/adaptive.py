@@ -112,6 +112,7 @@ class AdaptiveIntegrator:
         if len(self.steppers) < len(self.lanes.plan.steppers):
             report = report.fail(choice.implicit, Status.STIFF)
         tangent = tangent if tangents is None else select(accepted, tangents[0], tangent)
+        new = self.generator.with_traffic(new, state.K[0] + traffic)
         moved = new, trial.u, still_filling(at.lower_bounds, state, new)
         state, u, bounds = select(accepted, moved, (state, at.u, at.lower_bounds))
         solution = Solution(state, report, (h, choice), tangent)
@@ -122,6 +123,7 @@ class AdaptiveIntegrator:
     ) -> tuple[tuple, StepError]:
         """The new state, the times and instants that it saw, and its traffic; then its error."""
         stepper, generator, allow = self.steppers[method], self.generator, self.allowances
+        old = generator.with_traffic(old, 0.0)
         step = Step(generator.on(lanes), at.left, at.right, at.u, trial.u)
         ts = step.times(stepper.nodes)
         now = step.generator.at(ts)

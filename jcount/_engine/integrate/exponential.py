@@ -38,7 +38,8 @@ def exponential(generator: Generator, now: Instant, duration: Array) -> State:
             return State(total * (h / m), unit.psi + flow * (h / m)), None
 
         gained, psi = lax.scan(horner, unit, jnp.arange(DEGREE, 0, -1, dtype=h.dtype))[0]
-        return generator.normalise(State(unit.K, psi), gained[0])
+        traffic = h * generator.traffic(now, (unit.psi[0] + psi[0]) / 2)
+        return generator.with_traffic(generator.normalise(State(unit.K, psi), gained[0]), traffic)
 
     def square(carry: tuple[State, Array]) -> tuple[State, Array]:
         step, left = carry

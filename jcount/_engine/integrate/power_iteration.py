@@ -116,6 +116,7 @@ class PowerIteration(AdaptiveIntegrator):
 
         def error(new: State, old: State) -> StepError:
             change, zero = State(0 * new.K, new.psi - old.psi), 0 * floor
+            new = self.generator.with_traffic(new, 0.0)
             return StepError(change, new, new, new.psi[0].real, floor, zero, State(zero, zero))
 
         norm = self.allowances.norm(ROUNDING, self.lanes.plan.linear == Method.KRYLOV)

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..equation.generator import Instant, State
+from ..equation.generator import State
 from ..equation.rate_scales import RateScales
 from ..equation.tilt import weights
 from ..errors import known
-from ..integrate.segments import accumulate
 from ..lanes import Lanes, select
 from ..linalg.paths import Paths
 from ..options import Options
@@ -30,41 +29,38 @@ from .job import Job
 # The relative rounding at which a gauge is tried, and at which a result fails.
 LIMITS = {"float64": (1e-7, 1e-6), "float32": (1e-3, 3e-2)}
 MAGNIFICATION = ExtrapolatedEuler.rounding / 4, 4  # typical, by implicit steps and by the others
-SWING = (
-    1e-3,
-    10,
-)  # the tolerances, and the roundings, that remain of a variance that has come and gone
+# The tolerances, and the roundings, that remain of a variance that has risen to 1 and fallen.
+SWING = 1e-3, 10
 STEPPED = int(Method.EXPLICIT | Method.IMPLICIT | Method.SOLVER | Method.DIFFRAX)
-BURST = 10  # times its value at a time asked for, from which a rate is not seen there
 
 
 def weigh_rounding(
     scales: RateScales, report: Report, states: State, ts: Array, spans: Array | None
 ) -> Report:
-    """Add the `rounding`, from the states at the times `ts`, after counting for `spans`."""
-    generator = scales.generator
-    if (
-        generator.length < 3 and not generator.tilted
-    ) or scales.lanes.problem.modulation is not None:
+    """Add the `rounding`, from the states at the times `ts`, after counting for `spans`.
+
+    The result fails if its mean and variance are both lost. The `rounding` that is reported is that
+    of the variance alone, or of ln F, which a direct call tries to improve.
+    """
+    generator, problem, options = scales.generator, scales.lanes.problem, scales.lanes.options
+    if (generator.length < 3 and not generator.tilted) or problem.modulation is not None:
         return report
-    now, (K, psi), spans = lax.stop_gradient((generator.at(ts), states, spans))
-    p = abs(psi[:, 0]) / abs(psi[:, 0]).sum(1, keepdims=True)
-    traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
-    if scales.timing and _has_both_signs(scales):
-        traffic += _bursts(scales, now.rates.min(0), spans, report.ok)
-    options, size = scales.lanes.options, abs(K[:, :3]).max(1)
+    (K, psi), spans = lax.stop_gradient((states, spans))
+    traffic, size = abs(K[:, 0]), abs(K[:, 0 if generator.tilted else 1 : 3]).max(1)
+    if generator.tilted or (spans is None and scales.period is None):  # K₀ does not hold it
+        now, p = lax.stop_gradient(generator.at(ts)), abs(psi[:, 0]) / abs(psi[:, :1]).sum(2)
+        traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
     error = _magnification(report, options) * traffic
-    if (
-        generator.tilted
-    ):  # F is a number of size 1, so the digits of a small ln F are only tried for
+    if generator.tilted:  # F is a number of size 1 beside its scale
         whole, finest = size + (spans is not None), size
     else:
-        # Each count that began and ended in the run has raised the variance for a while.
-        once = 1 if spans is not None else 0 if scales.period is None else 1 / scales.period
-        swing = jnp.maximum(jnp.minimum(traffic, lax.stop_gradient(once)), abs(K[:, 1]))
+        # Each count that began and ended in a cycle has raised the variance for a while.
+        cycles = 0 if scales.period is None else lax.stop_gradient(1 / scales.period)
+        cycles = cycles if spans is None else jnp.maximum(cycles * spans, 1)
+        swing = jnp.maximum(jnp.minimum(traffic, cycles), abs(K[:, 1]))
         jumps = ~generator.tables.counted.dwells.any().astype(bool)
-        error += jumps * swing_error(report, options, generator.length - 1) * lax.cummax(swing)
-        whole, finest = size, jnp.where(jumps, 2 * abs(K[:, 2]), size)
+        error += jumps * swing_error(report, options, generator.length - 1) * swing
+        whole, finest = size, jnp.where(jumps & (problem.factorial is None), 2 * abs(K[:, 2]), size)
     # A count that is still exactly zero at a time has not been rounded.
     whole, finest = (jnp.where(error * x > 0, error / x, 0).max(0) for x in (whole, finest))
     return _judged(report, options, whole)._replace(rounding=jnp.maximum(whole, finest))
@@ -103,7 +99,7 @@ def warn_of_lost_variance(report: Report, options: Options) -> None:
             "The count becomes almost certain, so its variance is a small difference of earlier, "
             f"larger values. Only about {digits} digits of it and of the higher cumulants are "
             "sure, though their absolute error is small. Count the rare failures instead.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -115,32 +111,6 @@ def _has_both_signs(scales: RateScales) -> bool:
     """Whether some weights may cancel others."""
     w = weights(scales.lanes, scales.start[None])
     return not isinstance(w, np.ndarray) or w.min() < 0 < w.max()
-
-
-def _bursts(scales: RateScales, seen: Array, spans: Array | None, active: Array) -> Array:
-    """A bound on the counted jumps that cancel in the `spans`, or in unit time, while rates are far
-    above those `seen`. No probability is known there, but none is above 1, and a fast state is left
-    no more often than it is entered."""
-    generator, start = scales.generator, lax.stop_gradient(scales.start)
-    period = np.inf if scales.period is None else jnp.where(scales.cyclic, scales.period, np.inf)
-    period = lax.stop_gradient(period)
-
-    def cancelled(now: Instant, left: Array, right: Array) -> Array:
-        tilt = lax.stop_gradient(generator.tilt(now))
-        entered, escape = generator.gains(Instant(now.rates, tilt)), generator.escape(now.rates)
-        p = jnp.ones_like(escape)
-        for _ in range(2):
-            p = jnp.where(escape > 0, jnp.minimum(abs(entered(p)) / escape, 1), 1)
-        flux = generator.flux(jnp.where(now.rates > BURST * seen, now.rates, 0), p)
-        flow = flux * tilt.factor[min(1, generator.length - 1)].real
-        duration = (right - left)[None] / period
-        if spans is not None:
-            once = jnp.clip(start + spans - left, 0, right - left)
-            duration = jnp.where(period < scales.span, duration * spans, once)
-        return (abs(flow).sum(0) - abs(flow.sum(0))) * duration
-
-    zero = jnp.zeros_like(start[None] if spans is None else spans)
-    return accumulate(scales, cancelled, zero, active)
 
 
 def excuse_conserved(scales: RateScales, report: Report, rates: Array) -> tuple[Array, Report]:

@@ -49,6 +49,7 @@ class Evolve(Job):
         if lanes.problem.gauge is not None:
             states = jax.vmap(lambda state: generator.add_count(state, potential(lanes)))(states)
         report = weigh_rounding(scales, report, states, scales.start + ts, ts)
+        states = jax.vmap(lambda state: generator.with_traffic(state, 0.0))(states)
 
         def derivatives(x: Array) -> Array:
             return jax.vmap(generator.derivatives)(x)[:, : self.order + 1]

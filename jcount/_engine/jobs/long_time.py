@@ -43,6 +43,7 @@ class Limit(Job):
             (rates, psi), report = limit(scales, scales.report)
             state, p = State(rates[None], psi[None]), psi[0]
             report = weigh_rounding(scales, report, state, scales.start[None], None)
+            rates = scales.generator.with_traffic(State(rates, psi), 0.0).K
         rates, report = excuse_conserved(scales, report, rates)
         rates = scales.generator.derivatives(rates)[: self.order + 1]
         return [rates, lanes.scheme.clip(p)], report
