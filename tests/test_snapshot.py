@@ -135,3 +135,16 @@ def test_snapshots_as_data_take_an_expression():
         jc.predict(model, jc.Observations.from_snapshots(ts, cells, "count"))
     with pytest.raises(ValueError, match="cannot depend on a parameter"):
         jc.log_likelihood(model, jc.Record.from_snapshots(ts, cells, "k*X"))
+
+
+@pytest.mark.slow
+def test_sweeps_samples_and_likelihoods_see_the_box_too():
+    law = stats.poisson([5.0, 40.0])
+    grid = jc.sweep(lambda m: jc.long_time(m).current, births(30), {"k": law.mean()})
+    assert_allclose(grid.truncation, law.mean() * law.pmf(30) / law.cdf(30), 1e-8)
+    with pytest.warns(UserWarning, match="X ≤ 30"):
+        jc.simulate(births(30), 1.0, 10)
+    with pytest.warns(UserWarning, match="X ≤ 30"):
+        jc.log_likelihood(births(30), jc.Record.from_snapshots(0.0, [28, 29], "X"))
+    with pytest.warns(UserWarning, match="X ≤ 30"):
+        jc.predict(births(30), jc.Observations.from_rates({"current": 40.0}))

@@ -13,9 +13,11 @@ from .._engine.options import Settings, read_options
 from .._likelihood.likelihood import as_records
 from .._model.model import Model
 from .._statistics.arguments import Counter, read_model
+from .._statistics.species.truncation import check, unchecked
 from .bounds import read_free
 from .least_squares import LeastSquares
 from .maximum_likelihood import MaximumLikelihood
+from .prediction import last_time
 from .result import Fit
 
 SPREAD = np.log(10)  # of the further starts
@@ -74,7 +76,7 @@ def fit(
     def elsewhere(count: int, widen: float = 1) -> np.ndarray:
         return first + widen * random.uniform(-SPREAD, SPREAD, (count, first.size))
 
-    with _Progress(progress) as tick:
+    with _Progress(progress) as tick, unchecked():
         us = np.vstack([first, elsewhere((starts or 1) - 1)])
         found = objective.descend(shapes, bounds, us, int(max_iterations), tick)
         for retry in range(objective.retries * (starts is None and bool(found))):
@@ -84,7 +86,10 @@ def fit(
             found += objective.descend(shapes, bounds, us, int(max_iterations), tick)
     if not found:
         objective.explain()
-    return _best(objective, found, start)[0]
+    best = _best(objective, found, start)[0]
+    for fitted, observed in zip(best.models, data, strict=True):
+        check(fitted, last_time(observed), settings)
+    return best
 
 
 def _conditions(model: Any, observations: Any, conditions: Any) -> tuple[list[Model], list[Any]]:

@@ -13,7 +13,8 @@ from .._engine.options import Settings
 from .._likelihood import likelihood
 from .._model.model import Model
 from .._statistics.arguments import Counter
-from .prediction import predict
+from .._statistics.species.truncation import check
+from .prediction import last_time, predict
 
 
 def log_likelihood(
@@ -35,7 +36,9 @@ def log_likelihood(
     (-2.0, 1.0)
     """
     if records := likelihood.as_records(observations):
-        return likelihood.log_likelihood(model, records, counter, settings)
+        found = likelihood.log_likelihood(model, records, counter, settings)
+        check(model, last_time(records), settings)
+        return found
     if not isinstance(observations, Observations):
         raise ValueError(
             f"The data are {observations!r:.80}. Give jc.Observations, a jc.Record, or a list of "

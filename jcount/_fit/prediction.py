@@ -13,6 +13,7 @@ from .._data.moments.measurement import Measurement, Sampling, StateFunction
 from .._data.moments.rows import warn
 from .._data.moments.windows.traces import is_whole
 from .._data.observations import Observations
+from .._data.record import Record
 from .._engine.options import Settings, read_options
 from .._likelihood.kinds.snapshots import snapshot_cumulants
 from .._model.model import Model
@@ -21,6 +22,7 @@ from .._statistics import conversions
 from .._statistics.arguments import Counter, is_traced, read_model
 from .._statistics.long_time import long_time
 from .._statistics.solve import solve
+from .._statistics.species.truncation import check, unchecked
 from .measured import mismatch, sampled_cumulants
 
 
@@ -142,6 +144,14 @@ def as_observed(model: Model, observations: Observations) -> Model:
     return model.replace(initial=steady)
 
 
+def last_time(data: Observations | Sequence[Record]) -> float:
+    """Up to which the data ask about a model. It is inf for the steady state."""
+    if isinstance(data, Observations):
+        return math.inf if data.stationary else max(row.t for row in data.rows)
+    ends = (r.times.sum() if r.kind == "dwells" else r.times.max(initial=r.stop) for r in data)
+    return float(max(ends))
+
+
 def predict(
     model: Model,
     observations: Observations,
@@ -156,4 +166,7 @@ def predict(
     [0.5, 0.5]
     """
     plan, ts = Plan.of(observations, counter)
-    return plan.predict(as_observed(model, observations), ts, settings)
+    with unchecked():
+        values = plan.predict(as_observed(model, observations), ts, settings)
+    check(model, last_time(observations), settings)
+    return values

@@ -26,6 +26,7 @@ from .._model.model import Model
 from . import quadrature
 from .arguments import Counter, is_traced, pose
 from .result import Labelled, Result, order_name
+from .species.truncation import checked
 
 WIDER = 8  # gaps, across which a slope changes a rate more than across one
 VANISHING = 1e-6  # of the largest part: one that is zero at all times is only rounding
@@ -48,6 +49,7 @@ class Adiabatic(Result):
         return Table("per period", ["cumulant", "dynamic", "geometric"], rows)
 
 
+@checked()
 def adiabatic(
     model: Model,
     order: int = 2,

@@ -25,8 +25,10 @@ from .._model.model import Model
 from . import conversions
 from .arguments import Counter, ascending, is_traced, pose, read_model, read_reals, read_times
 from .result import vouch
+from .species.truncation import checked
 
 
+@checked("ts")
 def generating_function(
     model: Model,
     ts: Any,

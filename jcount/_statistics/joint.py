@@ -24,6 +24,7 @@ from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, ascending, read_model, read_times
 from .result import Labelled, Result, over
+from .species.truncation import checked
 
 MAX_COMBINATIONS = 5000
 MAX_ENTRIES = 10_000_000
@@ -79,6 +80,7 @@ class JointCumulants(Result):
         )
 
 
+@checked("ts")
 def joint_cumulants(
     model: Model,
     ts: Any,

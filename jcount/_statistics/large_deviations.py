@@ -17,12 +17,14 @@ from .._engine.report import Report, Status
 from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, largest_weight, pose, read_reals
+from .species.truncation import checked
 
 MAX_ITERATIONS = 400  # enough to find s among 30 decades, and then to bisect to its last digit
 FLAT = 1e-9  # of θ″(0): a drive has let θ′ reach its limit if θ″ is below this, far from s = 0
 FAR = 20  # the |sw| that is far
 
 
+@checked()
 def scgf(model: Model, s: Any, *, counter: Counter = None, **settings: Unpack[Settings]) -> Array:
     """θ(s) = lim ln⟨e^{sN}⟩ / t, for real `s` of any shape, and constant or periodic rates.
 
@@ -55,6 +57,7 @@ def _on_fields(job: Limit, problem: Problem, s: Array) -> tuple[Array, Report]:
     return values[:, 0].reshape(s.shape), report
 
 
+@checked()
 def rate_function(
     model: Model, currents: Any, *, counter: Counter = None, **settings: Unpack[Settings]
 ) -> Array:

@@ -34,6 +34,7 @@ from .arguments import (
     read_times,
 )
 from .result import Labelled, Result, over, vouch
+from .species.truncation import checked
 
 MAX_PAIRS = 2_000_000  # pairs of count and state
 LOST = 1e-8  # of the survival: the probability that may fall below the lowest count followed
@@ -60,6 +61,7 @@ class Passage(Result):
         return Table(f"{len(rows)} times", ["t", "density", "survival"], list(rows))
 
 
+@checked("ts")
 def first_passage(
     model: Model,
     ts: Any,
@@ -106,6 +108,7 @@ def first_passage(
     return _with_tail(attempt, options, int(depth) * bool((steps < 0).any()))
 
 
+@checked("after", "taus")
 def waiting_times(
     model: Model,
     taus: Any,

@@ -88,7 +88,8 @@ class Kernel:
 
     def _point(self, arguments: list[Any], swept: list[Any]) -> list[Any]:
         split, statuses = len(arguments) - len(self.given), []  # type: ignore[var-annotated]
-        leaves = program.evaluate(self.jaxpr, [*arguments[:split], *swept], statuses)
+        blocked: list[Any] = []
+        leaves = program.evaluate(self.jaxpr, [*arguments[:split], *swept], statuses, blocked)
         given = dict(zip(self.given, arguments[split:], strict=True))
         for i, value in given.items():
             leaves.insert(i, value)
@@ -100,6 +101,8 @@ class Kernel:
                 self.coordinates[name] = value if place is None else place
             else:  # it differs from point to point
                 variables[f"{name}_values"] = (name,) * value.ndim, value
+        if blocked:
+            variables.setdefault("truncation", ((), jnp.stack(blocked).max()))
         status = jnp.concatenate([np.zeros(0, np.int32), *statuses])
         if not hasattr(output, "ok"):
             sound.append((status == int(Status.OK)).all())

@@ -7,10 +7,14 @@ from typing import Any
 from .._engine.transforms.primitive import REPORT, task_p
 from .._engine.transforms.routes import CALLS
 from .._jaxprs import all_equations, interpret
+from .._statistics.species.truncation import BlockedRate, BlockedUntil
 
 
-def evaluate(jaxpr: Any, arguments: Sequence[Any], statuses: list[Any]) -> list[Any]:
-    """Run `jaxpr`, whose constants lead the arguments, and collect its solves' `statuses`."""
+def evaluate(
+    jaxpr: Any, arguments: Sequence[Any], statuses: list[Any], blocked: list[Any]
+) -> list[Any]:
+    """Run `jaxpr`, whose constants lead the arguments. Collect its solves' `statuses`, and the
+    numbers of `blocked` reactions that its statistics have traced."""
 
     def bind(equation: Any, inputs: list[Any]) -> Sequence[Any]:
         primitive, params = equation.primitive, equation.params
@@ -20,6 +24,8 @@ def evaluate(jaxpr: Any, arguments: Sequence[Any], statuses: list[Any]) -> list[
         found = primitive.bind(*inputs, **params)
         if primitive is task_p:
             statuses.append(found[-REPORT])
+            if isinstance(params["task"].root.job, BlockedUntil | BlockedRate):
+                blocked.append(found[0][..., 1].max())
         return found if primitive.multiple_results else [found]
 
     return interpret(jaxpr, arguments, bind)

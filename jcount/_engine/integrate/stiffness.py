@@ -12,6 +12,7 @@ from ..steppers.extrapolation import ExtrapolatedEuler
 from ..steppers.stepper import Stepper
 
 COST = {Method.ELIMINATION: 12.0, Method.KRYLOV: 400.0}  # of an implicit step, in explicit ones
+BAND_COST = 6  # more for each place of a band beyond the first few, since elimination is n × width²
 FIRST_WAIT = 16  # explicit steps before implicit ones are tried, since any start takes short ones
 LONGEST_WAIT = 2**16  # the wait doubles after each trial that does not pay, up to this
 TRIAL = 8  # implicit steps before they are judged, in which their size can grow
@@ -55,6 +56,8 @@ def choose(
     if len(lanes.plan.steppers) == 1:
         return h, old
     cost, fastest = COST[lanes.plan.linear], lanes.tables.fastest(rates)
+    if lanes.plan.linear == Method.ELIMINATION:
+        cost += BAND_COST * max(lanes.scheme.graph.band[1] - 8, 0)
     remaining = lax.stop_gradient(scales.start + scales.span - t)
     stiff = (h * fastest > STIFF) & (length > cost * h) & (remaining > PAYBACK * cost * h)
     enter = ~old.implicit & (old.steps >= old.wait) & stiff

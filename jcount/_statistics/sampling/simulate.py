@@ -17,6 +17,7 @@ from ..._engine.report import Report
 from ..._engine.transforms.primitive import run
 from ..._model.model import Model
 from ..arguments import Counter, ascending, read_model, read_times
+from ..species.truncation import checked
 from .path import Trajectory
 from .sampler import Runs, Sampler, Tables
 
@@ -24,6 +25,7 @@ BLOCK = 4096  # runs at once: they fit the cache, and each waits only for the sl
 MAX_JUMPS = 10_000_000
 
 
+@checked("ts")
 def simulate(
     model: Model,
     ts: Any,
@@ -54,6 +56,7 @@ def simulate(
     return dict(zip(model.counters, counts, strict=True)) if several else counts
 
 
+@checked("duration")
 def trajectory(
     model: Model, duration: float, key: Any = 0, *, max_steps: int = MAX_JUMPS
 ) -> Trajectory:
