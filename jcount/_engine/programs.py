@@ -67,7 +67,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _kind(x: Any) -> tuple:
-    if type(x) is float:
+    if not hasattr(x, "shape"):  # a float, or the subclass that `grad` makes of one
         return (), None, True
     return x.shape, x.dtype, getattr(x, "weak_type", False)
 
