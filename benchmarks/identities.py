@@ -158,7 +158,7 @@ def solve_period_against_none(c):
     return cumulants(solve(c.model(), c.few), solve(c.model(kind="undeclared"), c.few))
 
 
-@identity(("driven",), driven=12)
+@identity(driven=12)
 def solve_gate_against_difference(c):
     early, late = (solve(c.model(), c.p[name]) for name in ("opens", "closes"))
     gated = solve(c.model(kind="gated"), 100 * c.p["T"])
@@ -171,12 +171,12 @@ def solve_plain_route(c):
     return cumulants(solve(c.model(), t), solve(c.model(), t, method="diffrax"))
 
 
-@identity(("ring", "driven"), ring=100, driven=20)
+@identity(("ring",), ring=100, driven=20)
 def long_time_units(c):
     return cumulants(limit(c.model()), limit(c.model(c.unit)) / c.unit)
 
 
-@identity(("ring", "driven"), ring=100, driven=20)
+@identity(("ring",), ring=100, driven=20)
 def long_time_conservation(c):
     return cumulants(limit(c.model(), A), limit(c.model(), B))
 

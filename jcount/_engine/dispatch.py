@@ -17,24 +17,19 @@ ORDERED = 2e6  # the most jumps for which a narrow band is looked for at all
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The methods of one job. If it is `modulated`, its weights vary whatever the model's do."""
+    """The methods of one job."""
 
     options: Options
     scheme: Scheme
-    modulated: bool = False
     stops: Callable[[], Any] = lambda: 0  # the work of stopping at the times asked for, in periods
-
-    @property
-    def timing(self) -> int:
-        return max(self.scheme.timing, Timing.GENTLE * self.modulated)
 
     @property
     def exponential(self) -> bool:
         """Whether segments are crossed by matrix exponentials, and not by steps."""
         if self.options.method != "exponential":
             small = len(self.scheme.states) <= EXPONENTIAL
-            return self._free and small and self.timing <= Timing.STEPS
-        if self.timing > Timing.STEPS:
+            return self._free and small and self.scheme.timing <= Timing.STEPS
+        if self.scheme.timing > Timing.STEPS:
             raise ValueError(
                 'method="exponential" needs rates that are constant between switches. Leave it out.'
             )
@@ -66,7 +61,7 @@ class Plan:
     @property
     def skips_periods(self) -> bool:
         """Whether a solve up to a time may let one period stand for many."""
-        return self._free and not self.modulated and not self.options.straight_only
+        return self._free and not self.options.straight_only
 
     @property
     def may_go_straight(self) -> bool:

@@ -60,7 +60,7 @@ class Lanes:
 
     @property
     def plan(self) -> Plan:
-        return Plan(self.options, self.scheme, self.problem.modulation is not None, self._stops)
+        return Plan(self.options, self.scheme, self._stops)
 
     @property
     def period(self) -> Array:
@@ -81,7 +81,7 @@ class Lanes:
 
     def untilted(self) -> "Lanes":
         """The same lanes at s = 0."""
-        layout = self.layout._replace(hidden=("tilt", "factorial", "modulation", "gauge"))
+        layout = self.layout._replace(hidden=("tilt", "factorial", "gauge"))
         return dataclasses.replace(self, layout=layout)
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -17,7 +17,6 @@ class Problem(NamedTuple):
     direction: Any = None  # the coefficient of each counter
     tilt: Any = None  # the counting field to expand about: (real,) or (real, imaginary)
     factorial: Any = None  # 1 to expand in λ − 1, 0 to expand in s
-    modulation: Any = None  # (ω, φ): every weight is multiplied by cos(ωt − φ)
     gauge: Any = None  # [counter, state]: the part of the count that the state alone fixes
     tables: Any = None  # of a large model, which would be slow to compile as constants
 

@@ -59,7 +59,7 @@ class Generator:
         self.tilted = problem.tilt is not None
         self.complex = self.tilted and len(problem.tilt) == 2
         self.fixed: Tilt | None = None
-        if scheme.network.weights.timing == Timing.CONSTANT and problem.modulation is None:
+        if scheme.network.weights.timing == Timing.CONSTANT:
             self.fixed = self._expand(weights(lanes, lanes.zero[None])[0])
 
     def _expand(self, w: Any) -> Tilt:

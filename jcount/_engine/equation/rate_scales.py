@@ -40,7 +40,7 @@ class RateScales:
         self.form = lanes.each(lambda p: form_of(p.model, lanes.options.dtype))
         switches = lanes.each(lambda p: p.model.switches(lanes.options.dtype))
         self.breakpoints = Breakpoints(switches, self._search if self.form.searched else None)
-        self.timing = lanes.plan.timing
+        self.timing = scheme.timing
         self.start = lanes.zero if problem.start is None else lanes.read("start")
         self.report = Report.blank(lanes.zero)
         self.period = self.lead = None

@@ -68,16 +68,13 @@ def _exponential(w: Any, length: int) -> list[Any]:
 def weights(lanes: Lanes, ts: Array) -> Any:
     """w [time, counted, lane]; in NumPy if it is known while tracing."""
     problem, terms, counted = lanes.problem, lanes.scheme.network.weights, lanes.tables.counted
-    inputs = problem.direction, problem.modulation, problem.gauge, problem.tables
+    inputs = problem.direction, problem.gauge, problem.tables
     if all(x is None for x in inputs) and all(isinstance(part, Number) for part in terms.parts):
         return counted.weight.total(np.ones((1, *terms.shape, 1), ts.dtype))
     values = lanes.evaluate(terms, ts)
     if problem.direction is not None:
         mixed = lanes.read("direction")[:, None] * values[:, None]
         values = mixed.reshape(len(ts), -1, lanes.count)
-    if problem.modulation is not None:
-        omega, phase = lanes.read("modulation")
-        values = values * jnp.cos(omega * ts - phase)[:, None]
     if problem.gauge is None:
         return counted.weight.total(values)
     level = potential(lanes)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..cpu.barrier import stored
 from ..equation.generator import State
 from ..equation.rate_scales import RateScales
 from ..lanes import Lanes, at_index, select
 from ..report import Method, Report, Status
 from ..steppers.stepper import Step
-from . import controller, step_tape, stiffness
+from . import controller, stiffness
 from .allowances import Allowances, still_filling
 from .error_norm import StepError
 
@@ -65,27 +66,34 @@ class AdaptiveIntegrator:
 
         def segment(at: _Position, ratio: Array | None) -> tuple[_Position, Array]:
             """Each stepper runs for as long as a lane wants it. A lane at a switch moves on."""
-            loops = [
-                (functools.partial(_uses, method), functools.partial(self._step, method, stop))
-                for method in self.steppers
-            ]
-            at, judged = step_tape.inner_loops(self.lanes, loops, at, ratio)
+            at, judged = self._steps(stop, at, ratio)
             if not self.scales.breakpoints.any:
                 return at, judged
             onward = active & (at.u >= 1) & (at.right < stop)
             ahead = select(onward, enter(at.solution, at.right)[1:], at[1:])
             return _Position(at.solution, *ahead), judged
 
-        recorded, end = step_tape.loop(self.lanes, _going, segment, enter(solution, start))
+        return self.lanes.judged_loop(_going, segment, enter(solution, start)).solution
+
+    def _steps(self, stop: Array, at: _Position, ratio: Array | None) -> tuple[_Position, Any]:
+        """A loop for each stepper. Nested checkpoints would multiply the work of a backward pass,
+        so that takes one step, and the outer loop comes back for the next."""
+        wanted = [functools.partial(_uses, method) for method in self.steppers]
+        steps = [functools.partial(self._step, method, stop) for method in self.steppers]
         if not self.lanes.mode.reverse:
-            return end.solution
-        report = end.solution.report.fail(_going(recorded) | _going(end), Status.STEP_LIMIT)
-        return end.solution._replace(report=report, tangent=recorded.solution.tangent)
+            for going, step in zip(wanted, steps, strict=True):
+                at = self.lanes.judged_loop(going, step, at)
+            return at, None
+        chosen: Any = len(steps) - 1
+        for i in reversed(range(chosen)):
+            chosen = jnp.where(wanted[i](at).any(), i, chosen)
+        # Without the checkpoint, a branch that is not taken would still fill its residuals.
+        return lax.switch(chosen, [jax.checkpoint(s, prevent_cse=False) for s in steps], at, ratio)
 
     def _step(
         self, method: Method, stop: Array, at: _Position, ratio: Array | None
     ) -> tuple[_Position, Array]:
-        """One step, and its ratio of error to allowance, which the step tape may supply."""
+        """One step, and its ratio of error to allowance, which a backward pass supplies."""
         (state, report, (h, choice), tangent), scales = at.solution, self.scales
         active, length = _uses(method, at), lax.stop_gradient(abs(at.right - at.left))
         wanted = jnp.minimum(h, controller.longest(scales, stop))
@@ -95,8 +103,7 @@ class AdaptiveIntegrator:
             norm = self.allowances.norm(self.steppers[method].rounding, Method.KRYLOV in method)
             found, tangents, ratio = self.lanes.run_and_judge(attempt, norm, state, tangent)
             new, ts, now, traffic = found
-            ratio = self.allowances.with_unseen(ratio, self.steppers[method], now.rates)
-            ratio = step_tape.rounded(self.lanes, ratio)
+            ratio = stored(self.allowances.with_unseen(ratio, self.steppers[method], now.rates))
         else:
             (new, ts, now, traffic), tangents = attempt(self.lanes, state)[0], None
 

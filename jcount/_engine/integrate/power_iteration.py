@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..cpu.barrier import stored
 from ..equation.generator import Generator, Instant, State
 from ..equation.rate_scales import RateScales
 from ..lanes import at_index, select
 from ..linalg.bicgstab import ripple
 from ..linalg.solvers import Stationary
 from ..report import Method, Report, Status
-from . import step_tape
 from .adaptive import AdaptiveIntegrator, Solution
 from .error_norm import StepError
 from .segments import accumulate
@@ -104,9 +104,7 @@ class PowerIteration(AdaptiveIntegrator):
         going, gain = active & first.report.ok, jnp.zeros_like(first.state.K)
         reference = first.state, first.tangent
         carry = _Iterate(first, start, going, gain, reference, jnp.ones_like(start))
-        _, end = step_tape.loop(self.lanes, lambda carry: carry.going, period, carry)
-        report = end.solution.report.fail(end.going, Status.STEP_LIMIT)
-        return end._replace(solution=end.solution._replace(report=report))
+        return self.lanes.judged_loop(lambda carry: carry.going, period, carry)
 
     def _change(
         self, new: State, tangent: State | None, old: State, old_tangent: State | None
@@ -121,4 +119,4 @@ class PowerIteration(AdaptiveIntegrator):
 
         norm = self.allowances.norm(ROUNDING, self.lanes.plan.linear == Method.KRYLOV)
         moved = error(tangent, old_tangent) if tangent and old_tangent else None
-        return step_tape.rounded(self.lanes, self.lanes.judge(norm, error(new, old), moved))
+        return stored(self.lanes.judge(norm, error(new, old), moved))

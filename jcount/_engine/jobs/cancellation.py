@@ -43,7 +43,7 @@ def weigh_rounding(
     of the variance alone, or of ln F, which a direct call tries to improve.
     """
     generator, problem, options = scales.generator, scales.lanes.problem, scales.lanes.options
-    if (generator.length < 3 and not generator.tilted) or problem.modulation is not None:
+    if generator.length < 3 and not generator.tilted:
         return report
     (K, psi), spans = lax.stop_gradient((states, spans))
     traffic, size = abs(K[:, 0]), abs(K[:, 0 if generator.tilted else 1 : 3]).max(1)

@@ -73,7 +73,7 @@ class Evolve(Job):
         state = State.of(p, generator.length)
         if lanes.problem.gauge is not None:
             state = generator.add_count(state, -potential(lanes))
-        if scales.period is not None and not plan.modulated:
+        if scales.period is not None:
             report, allowed = scales.periodic(report)
             report = report.fail(settle & ~allowed, Status.APERIODIC)
         if skips and plan.propagator:
