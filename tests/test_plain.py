@@ -246,6 +246,6 @@ def test_bad_arguments(arguments, message):
 def test_what_it_cannot_do_is_refused():
     with pytest.raises(ValueError, match="Only solve and generating_function"):
         jc.long_time(PUMP, **PLAIN)
-    model = jc.Model([jc.Jump(0, 0, "1 + (t*t < tau)", 1)], {"tau": 0.7})
+    model = jc.Model([jc.Jump(0, 0, lambda t, p: 1 + (t < p["tau"]), 1)], {"tau": 0.7})
     with pytest.raises(ValueError, match="'tau'.*breakpoints"):
         jax.grad(lambda tau: jc.solve(model.with_params(tau=tau), 2.0, **PLAIN).mean)(0.7)
