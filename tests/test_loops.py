@@ -54,6 +54,7 @@ def test_sorted_blocks_give_each_lane_its_own_result(solver, cpu, monkeypatch):
     execute, maps, lax_map = blocks.execute, [], jax.lax.map
     monkeypatch.setattr(blocks, "execute", lambda *a: execute(*a[:2], cpu, None))
     monkeypatch.setattr(blocks, "ACCELERATOR_FLOATS", 2**15)
+    monkeypatch.setattr(blocks, "THREADS", 64)
 
     def spy(function, xs, batch_size=None):
         maps.append(len(xs[0]) // (batch_size or 1))

@@ -72,6 +72,11 @@ def _kind(x: Any) -> tuple:
     return x.shape, x.dtype, getattr(x, "weak_type", False)
 
 
+def _canonical(dtype: Any) -> Any:
+    """Outside 64-bit mode, JAX takes NumPy's float64 for float32."""
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+
+
 def _place(x: Any) -> Any:
     return x.sharding if getattr(x, "committed", False) else None
 
@@ -95,7 +100,7 @@ class _Program:
     def traced(self) -> tuple[Any, Any]:
         function, static, layout, kinds, *_ = self.subject
         shapes = [
-            0.0 if dtype is None else jax.ShapeDtypeStruct(shape, dtype, weak_type=weak)
+            0.0 if dtype is None else jax.ShapeDtypeStruct(shape, _canonical(dtype), weak_type=weak)
             for shape, dtype, weak in kinds
         ]
         whole = functools.partial(_rebuilt, function, static, layout)
