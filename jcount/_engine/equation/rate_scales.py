@@ -102,13 +102,15 @@ class RateScales:
     def check_width(
         self, report: Report, rates: Array, left: Array, right: Array, where: Array
     ) -> Report:
-        """Fail the lanes in a pulse so short and late that the rounding of its ends changes it."""
+        """Fail the lanes in a pulse so short and late that the rounding of its ends changes it.
+        `where` says that the segment ends at a switch, and not at a time asked for."""
         if not self.breakpoints.any:
             return report
         rates, length, t = lax.stop_gradient((rates, right - left, right))
         options, tables = self.lanes.options, self.lanes.tables
         jumps = jnp.maximum(tables.fastest(rates), tables.counted.rate.weigh(rates).max(0)) * length
         short = (BLUR[options.dtype] * length < options.eps * t) & (length > time_rounding(t))
+        short &= left > self.start
         return report.fail(
             where & short & (ACTIVE[0] < jumps) & (jumps < ACTIVE[1]), Status.BLURRED, t
         )

@@ -113,7 +113,8 @@ class AdaptiveIntegrator:
         h, choice = select(active, control, (h, choice))
 
         report = scales.check(report, now, ts, active).using(method, accepted)
-        report = scales.check_width(report, now.rates[-1], at.left, at.right, active)
+        inner = active & (at.right < stop)
+        report = scales.check_width(report, now.rates[-1], at.left, at.right, inner)
         report = report._replace(steps=report.steps + active).fail(stalled, Status.STALLED, ts[0])
         report = report.fail(active & (report.steps > self.limit), Status.STEP_LIMIT, ts[0])
         if len(self.steppers) < len(self.lanes.plan.steppers):

@@ -67,7 +67,7 @@ class ExponentialIntegrator(NamedTuple):
             middle = inside((left + right) / 2, left, right)[None]
             now = generator.at(middle)
             report = scales.check(report, now, middle, going)
-            report = scales.check_width(report, now.rates[0], left, right, going)
+            report = scales.check_width(report, now.rates[0], left, right, going & (right < stop))
             report = report._replace(steps=report.steps + going)
             report = report.fail(report.steps > limit, Status.STEP_LIMIT, middle[0])
             going &= report.ok
