@@ -2,6 +2,7 @@ import gc
 import logging
 import os
 import shutil
+import signal
 import tempfile
 
 import jax
@@ -13,6 +14,8 @@ os.environ["MPLBACKEND"] = "agg"
 # Compilation is nearly all of the tests' time. Direct calls and sweeps use this level anyway.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
 jax.config.update("jax_enable_x64", True)
+# A shell starts a background job with this signal ignored, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 

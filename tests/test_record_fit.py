@@ -154,11 +154,11 @@ def test_a_stored_fit_keeps_its_likelihood():
 
 
 @slow
-def test_a_thousand_records_share_a_few_programs(path, caplog):
+def test_a_thousand_records_share_a_few_programs(path, caplog, monkeypatch):
     values = path.to_samples(0.05).values
     with jax.log_compiles():
         each = [jc.log_likelihood(GATE, R.from_samples(values[:n], 0.05)) for n in range(1, 1001)]
-    assert sum("Compiling jit(_rebuilt" in line for line in caplog.messages) in (1, 2, 3)
+    assert sum("Compiling jit(group_likelihood" in line for line in caplog.messages) in (1, 2, 3)
     assert (np.diff(each) < 0).all()
 
 

@@ -284,3 +284,9 @@ def test_the_tails_of_a_count_that_is_nearly_always_zero():
     ring = [jc.Jump(0, 1, 1e-20, 1), jc.Jump(1, 0, 1e12)]
     found = jc.distribution(jc.Model(ring, initial=0), 1.0, n=range(-1, 4))
     assert_allclose(found.p, [0, 1, 1e-20, 1e-40 / 2, 1e-60 / 6], rtol=1e-6)
+
+
+def test_a_long_step_from_a_quiet_time_that_blows_up_is_rejected():
+    n = np.arange(70)
+    jumps = [jc.Jump(n, n + 1, jc.Pulse(1.0, 1.0, 200.0), 1), jc.Jump(n + 1, n, 1e-30)]
+    assert_allclose(jc.solve(jc.Model(jumps, initial=0), [1.01, 30.0], 1).mean, [2, 70], rtol=1e-7)

@@ -137,8 +137,10 @@ class AdaptiveIntegrator:
         now = step.generator.at(ts)
         new, estimate = stepper.advance(step, now, old)
         ts, seen, value = lax.stop_gradient((ts, now, new))
-        traffic = lax.stop_gradient(generator.traffic(at_index(seen, -1), value.psi[0]) * trial.h)
-        if generator.tilted:  # a step that blows up must not be excused by its own traffic
+        # A step that blows up must not be excused by its own traffic.
+        p = jnp.minimum(abs(value.psi[0]), 1)
+        traffic = lax.stop_gradient(generator.traffic(at_index(seen, -1), p) * trial.h)
+        if generator.tilted:
             traffic = jnp.minimum(traffic, MOST_TRAFFIC / self.lanes.options.eps)
         error = StepError(
             estimate,
