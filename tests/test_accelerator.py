@@ -70,6 +70,7 @@ def test_a_small_model_in_scalars(programs, model, order, method):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.parametrize("most, reverse", [(16, False), (0, False), (16, True)])
 def test_derivatives(programs, monkeypatch, most, reverse):
     import diffrax

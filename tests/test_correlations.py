@@ -70,6 +70,7 @@ def test_fast_counted_jumps_cancel_in_a_spectrum_under_jit():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_under_a_drive_they_fail():
     fast = [jc.Jump(0, 1, 1e10, 1), jc.Jump(1, 0, 7e9, -1)]
     model = jc.Model([*fast, jc.Jump(1, 2, "2 + cos(t)"), jc.Jump(2, 0, 0.3)], period=2 * np.pi)
@@ -128,6 +129,7 @@ def periodic_moments(t):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_moments_under_a_drive():
     first, second = periodic_moments(0.0)
     found = jc.first_passage_moments(PULSED)

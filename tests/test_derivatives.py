@@ -89,6 +89,7 @@ def test_an_undeclared_moving_switch_is_refused(rate):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_generating_function_in_a_parameter_and_the_field():
     def F(k, lam):
         return jc.generating_function(jc.Model([jc.Jump(0, 0, k, 1)]), 1.5, lam=lam)
@@ -140,6 +141,7 @@ def test_the_backward_pass_is_under_error_control():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_diffrax_solver_with_a_backward_pass_of_few_checkpoints():
     def variance(R):
         model, adjoint = PUMP.replace(period=None), diffrax.RecursiveCheckpointAdjoint(3)
@@ -168,6 +170,7 @@ def test_an_adjoint_is_honoured_or_says_that_it_is_not(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_backward_pass_over_stiff_steps_repeats_them():
     """There the error estimates are mostly rounding, and the steps outnumber the checkpoints."""
     ends = np.array([[0, 1, 1, 2, 2, 3, 3, 0, 2], [1, 0, 2, 1, 3, 2, 0, 3, 2]])
@@ -204,6 +207,7 @@ def test_a_backward_pass_of_very_many_steps():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_many_parameters_forward_backward_and_twice():
     i = np.arange(20)
     model = jc.Model([jc.Jump(i, (i + 1) % 20, "k", 1.0 * (i == 0))], {"k": 1.0 + i / 10})

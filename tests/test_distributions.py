@@ -39,6 +39,7 @@ def test_a_narrow_range_reports_the_rest_and_is_not_aliased():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_fixed_range_under_grad_and_sweep():
     def ask(model):
         return jc.distribution(model, 1.0, range(5), points=64)

@@ -49,6 +49,7 @@ def test_nothing_is_compiled_until_they_are_read(compilations):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_results_that_left_a_transformation_or_a_process():
     ks = np.array([1.0, 2.0])
     batch = jax.jit(jax.vmap(lambda k: jc.solve(LEVEL.with_params(k=k), TS, 6)))(ks)
@@ -57,6 +58,7 @@ def test_results_that_left_a_transformation_or_a_process():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_in_a_sweep_and_its_gradient():
     def fourth(model):
         return jc.solve(model, 1e-4, 4).factorial_cumulants[4]
@@ -72,6 +74,7 @@ def test_in_a_sweep_and_its_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_driven_source_behind_a_switch():
     """Given that it has lit at the time u, the count is Poisson with the mean Λ(t) − Λ(u)."""
     jumps = [jc.Jump(0, 1, 1.0), jc.Jump(1, 1, "k*(1 + cos(t)/2)", count=1)]

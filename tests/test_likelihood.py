@@ -299,6 +299,7 @@ def test_a_narrow_pulse_and_a_gated_counter():
 
 
 @slow
+@pytest.mark.heavy
 def test_second_derivatives_and_batches():
     record = R.from_events(PHOTONS, dead_time=0.04)
     f = lambda on: jc.log_likelihood(BLINKING.with_params(on=on), record)  # noqa: E731
@@ -307,6 +308,7 @@ def test_second_derivatives_and_batches():
 
 
 @slow
+@pytest.mark.heavy
 def test_the_gradient_with_missed_events():
     check_gradient(model_of(CH82), bursts(OPEN_SHUT, [*BURSTS, [0.02, 3.0]]))
 

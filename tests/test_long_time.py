@@ -41,6 +41,7 @@ def test_relaxation_far_slower_than_the_drive():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_slow_driving_approaches_the_adiabatic_parts():
     slow = jc.adiabatic(PUMP, 3)
     assert_allclose(slow.geometric[1], 2 * np.pi * 0.25 / 15.5**1.5, 1e-10)
@@ -53,6 +54,7 @@ def test_slow_driving_approaches_the_adiabatic_parts():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_scgf_and_rate_function_of_a_level():
     def theta(s):
         return -2 + np.sqrt(1 + 3 * np.exp(s))
@@ -127,6 +129,7 @@ def test_spectrum_of_a_level_and_of_a_dwell():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_spectrum_under_a_drive():
     def variance(omega, t):
         waves = (lambda t: np.cos(omega * t), lambda t: np.sin(omega * t))

@@ -343,6 +343,7 @@ def test_bad_input_is_refused(call, message):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_snapshots_with_copies_at_the_start():
     """Birth and death from 3 copies: binomial survivors and Poisson newcomers. No counter."""
     n, rng = np.arange(30), np.random.default_rng(13)

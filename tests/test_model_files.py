@@ -124,6 +124,7 @@ def test_bad_definitions(params, message):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_reactions_with_a_definition_are_swept_fitted_and_saved(tmp_path):
     model = jc.Model.from_file(STORED).replace(species={"Off": 1, "On": 1, "M": 25})
     model = model.replace(jumps=model.jumps[:4])

@@ -102,6 +102,7 @@ def test_both_routes_agree_on_random_driven_models(initial):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_both_routes_agree_on_generating_functions():
     for seed in range(8):
         model, ts, weight = random_model(seed, 0)
@@ -185,6 +186,7 @@ def test_rare_events_a_mean_of_zero_and_failures():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_stiff_solver_and_high_orders():
     fast = [jc.Jump(0, 1, "1e6*(1 + 0.5*sin(3*t))"), jc.Jump(1, 0, 1e6)]
     model = jc.Model([*fast, jc.Jump(1, 2, 2.0, 1), jc.Jump(2, 0, 1.5)], initial=0)
@@ -197,6 +199,7 @@ def test_a_stiff_solver_and_high_orders():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_derivatives_in_lambda_from_a_stationary_start():
     """There the value needs no steps, and only its derivatives do."""
     jumps = [(0, 1, 1, 0), (1, 0, 1, 0), (1, 0, 1, 1), (0, 1, 1, -1)]
@@ -212,6 +215,7 @@ def test_derivatives_in_lambda_from_a_stationary_start():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_float32_sweeps_and_too_many_switches():
     with jax.enable_x64(False):
         found = jc.solve(PUMP, 10.0, dtype="float32", **PLAIN).cumulants

@@ -49,6 +49,7 @@ def test_samples_give_the_logarithm_of_the_transition_frequencies(path, sampled)
 
 
 @slow
+@pytest.mark.heavy
 def test_a_third_of_the_dwells_missed(path):
     record = path.to_dwells(resolution=0.031)
     assert_true(jc.fit(FAR, record, list(TRUE)))
@@ -68,6 +69,7 @@ def test_a_blinking_emitter(kind):
 
 
 @slow
+@pytest.mark.heavy
 def test_an_ageing_rate():
     true = {"a": 400.0, "down": 30.0}
     dot = jc.Model([jc.Jump(0, 1, "a/(t + 2)"), jc.Jump(1, 0, "down")], true, 0)

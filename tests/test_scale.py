@@ -124,6 +124,7 @@ def test_exclusion_process_by_iteration():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_periodic_model_too_large_for_a_propagator():
     m = np.arange(79)
     jumps = [jc.Jump(m, m + 1, "5 + 3*sin(2*t)"), jc.Jump(m + 1, m, 1.0, 1, factor=m + 1)]

@@ -191,6 +191,7 @@ def test_a_barrier_that_spans_thirty_decades():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_tail_of_a_first_passage():
     walk, ts = jc.Model([jc.Jump(0, 0, 2.1, 1), jc.Jump(0, 0, 1.0, -1)]), np.array([10, 150, 600.0])
 
@@ -241,6 +242,7 @@ def test_plain_derivatives_in_what_does_not_show_in_the_values():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_pulse_that_only_moves_the_count_back_and_forth():
     # Conservation gives the same long-time statistics at the slow jump, where nothing cancels.
     pulse = "exp(-((t%1 - 0.3)/1e-3)**2)*1e3"

@@ -81,6 +81,7 @@ def test_a_small_box_warns_with_a_limit_that_serves():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_an_overflow_that_has_passed_by_the_time_asked_for():
     model = births(70, {"X": 0}, jc.Pulse(1.0, 1.0, 200.0))
     for ask in (jc.solve, jc.distribution, lambda *given: jc.snapshot(*given, "X")):
@@ -91,6 +92,7 @@ def test_an_overflow_that_has_passed_by_the_time_asked_for():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_truncation_names_only_the_species_at_fault():
     reactions = [R("-> A", "k"), R("-> B", 0.01, count=1), R("-> C", "1 - C")]
     model = jc.Model.from_reactions(reactions, {"A": 2, "B": 7, "C": 1}, {"k": 2.0}, {"A": 0})
@@ -116,6 +118,7 @@ def test_under_grad_and_sweep():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_snapshots_as_data_take_an_expression():
     model, ts = births(20, {"X": 2}).with_params(k=3.0), np.repeat([0.0, 1.0], 200)
     random = np.random.default_rng(0)

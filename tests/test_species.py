@@ -277,6 +277,7 @@ def test_the_exclusion_process_as_reactions():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 @pytest.mark.filterwarnings("ignore:The limit n")
 def test_a_propensity_that_mixes_species_parameters_and_time():
     rates = ["k*(t < 1 + n/2) + exp(-(t - n)**2)", "n*k/(k + n + sin(n*t)**2)"]

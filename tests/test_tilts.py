@@ -277,6 +277,7 @@ def test_the_generating_function_of_random_networks():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_strong_tilts_of_a_turnstile():
     fill, empty = (jc.Pulse(start, 1.0, 3.0, period=2.0) for start in (0.0, 1.0))
     model = jc.Model([jc.Jump(0, 1, fill), jc.Jump(1, 0, empty, 1)], period=2.0)
