@@ -91,6 +91,7 @@ def test_random_networks(seed):
     np.testing.assert_allclose(generator(model, 0.9), L, rtol=1e-13, atol=1e-13)
 
 
+@pytest.mark.filterwarnings("ignore:The limit . ≤")
 def test_counts_blocked_reactions_and_gradients():
     model = gene().with_params(a=0.0)
     M, P = model.species.values()
@@ -221,6 +222,7 @@ def test_functions_of_the_state():
             state_function(model, of)
 
 
+@pytest.mark.filterwarnings("ignore:The limit . ≤")
 def test_derived_models_keep_the_species():
     model = gene(levels=None)
     seen = jc.with_detector(model, efficiency="e", dark=0.1, params={"e": 0.5})

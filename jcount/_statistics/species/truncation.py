@@ -225,6 +225,7 @@ def checked(*times: str) -> Callable[[F], F]:
             check(model, end, keywords, **told)
             return found
 
+        vars(call)["__signature__"] = signature  # a sweep checks its keywords against this
         return cast(F, call)
 
     return decorate
