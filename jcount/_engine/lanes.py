@@ -64,7 +64,7 @@ class Lanes:
 
     @property
     def period(self) -> Array:
-        """The declared one."""
+        """The declared one. A negative frequency has a period like any other."""
         return abs(self.each(lambda p, t: p.model.scheme.period(t, p.model.scope), self.zero))
 
     def _stops(self) -> Any:

@@ -80,14 +80,8 @@ def first_passage(
     >>> round(float(jc.first_passage(light, 1.0, n=2).survival), 6)  # 2 / e
     0.735759
     """
-    if not isinstance(n, Integral) or not n or not isinstance(depth, Integral) or depth < 1:
-        raise ValueError(f"n is {n!r} and depth {depth!r}. Give a nonzero and a positive integer.")
     options, times = read_options(settings), read_times(ts)
-    steps = _weights(model, counter) * np.sign(n)
-    if not np.allclose(steps, np.rint(steps), 0, 1e-12):
-        raise ValueError(
-            "First passage needs integer weights. Rescale with counter={name: factor}."
-        )
+    steps, depth = read_ladder(model, counter, n, depth)
     stops, place = ascending(times)
     (p,), _ = launch(run, Start(0, 0, options), Problem(model))
 
@@ -97,7 +91,7 @@ def first_passage(
                 f"Following {abs(n) + depth:,} counts in {len(p):,} states is past the limit of "
                 f"{MAX_PAIRS:,} pairs. Use a smaller n or shorter times."
             )
-        resolved = count_resolved(model, np.rint(steps), abs(int(n)), depth)
+        resolved = count_resolved(model, steps, abs(int(n)), depth)
         problem = Problem(resolved, stops, initial=p)
         (density, survival, lost), _ = launch(_reach, Evolve(0, 0, options), problem, place)
         kept = (lost <= LOST * survival).all()
@@ -105,7 +99,7 @@ def first_passage(
             return Passage(kept, times, *vouch((density, survival), kept, ""))
         return attempt(options, 4 * depth)
 
-    return _with_tail(attempt, options, int(depth) * bool((steps < 0).any()))
+    return _with_tail(attempt, options, depth)
 
 
 @checked("after", "taus")
@@ -170,6 +164,18 @@ def _with_tail(attempt: Callable[..., Passage], options: Options, *extra: Any) -
         if is_traced(poor) or not poor.any():
             break
     return Passage(found.ok, found.ts, jnp.where(poor, 0, found.density), found.survival)
+
+
+def read_ladder(model: Model, counter: Counter, n: Any, depth: Any) -> tuple[np.ndarray, int]:
+    """What each jump adds towards the goal `n`, and how far the count is followed the other way."""
+    if not isinstance(n, Integral) or not n or not isinstance(depth, Integral) or depth < 1:
+        raise ValueError(f"n is {n!r} and depth {depth!r}. Give a nonzero and a positive integer.")
+    steps = _weights(model, counter) * np.sign(int(n))
+    if not np.allclose(steps, np.rint(steps), 0, 1e-12):
+        raise ValueError(
+            "First passage needs integer weights. Rescale with counter={name: factor}."
+        )
+    return np.rint(steps), int(depth) * bool((steps < 0).any())
 
 
 def _weights(model: Model, counter: Counter) -> np.ndarray:

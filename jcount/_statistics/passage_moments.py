@@ -8,7 +8,6 @@ after everything has arrived.
 import copy
 import dataclasses
 import functools
-from numbers import Integral
 from typing import Any, Unpack
 
 import jax
@@ -38,7 +37,7 @@ from . import quadrature
 from .arguments import Counter, is_traced, read_times
 from .correlation import after_jump
 from .long_time import long_time
-from .passage import MAX_PAIRS, _weights
+from .passage import MAX_PAIRS, _weights, read_ladder
 from .result import Labelled, Result, vouch
 from .species.truncation import check, checked
 
@@ -86,19 +85,11 @@ def first_passage_moments(
     >>> round(float(found.mean), 9), round(float(found.variance), 9)
     (1.5, 0.75)
     """
-    if not isinstance(n, Integral) or not n or not isinstance(depth, Integral) or depth < 1:
-        raise ValueError(f"n is {n!r} and depth {depth!r}. Give a nonzero and a positive integer.")
-    steps, options = _weights(model, counter) * np.sign(n), _options(model, settings)
-    if not np.allclose(steps, np.rint(steps), 0, 1e-12):
-        raise ValueError(
-            "First passage needs integer weights. Rescale with counter={name: factor}."
-        )
+    (steps, depth), options = read_ladder(model, counter, n, depth), _options(model, settings)
     (p,), _ = launch(run, Start(0, 0, options), Problem(model))
-    depth, before, endless = int(depth) * bool((steps < 0).any()), None, jnp.asarray(np.inf)
+    before, endless = None, jnp.asarray(np.inf)
     while (abs(n) + depth) * len(p) <= MAX_PAIRS:
-        problem = Problem(
-            _timed(count_resolved(model, np.rint(steps), abs(int(n)), depth)), initial=p
-        )
+        problem = Problem(_timed(count_resolved(model, steps, abs(int(n)), depth)), initial=p)
         (arrived, mean, variance, lost), report = launch(_passage, Evolve(2, 0, options), problem)
         good = report.ok & (lost <= LOST)
         if is_traced(good) or good:

@@ -45,7 +45,7 @@ class RateScales:
         self.report = Report.blank(lanes.zero)
         self.period = self.lead = None
         if scheme.period is not None and scheme.timing != Timing.CONSTANT:
-            self.period = _period(lanes)
+            self.period = lanes.period
             # A frequency of 0 gives an endless period, which is no fault in a solve up to a time.
             self.cyclic = jnp.isfinite(self.period)
             self.report = self.report.fail(~(self.period > 0), Status.BAD_PERIOD)
@@ -131,7 +131,7 @@ class RateScales:
             return repeats(varying, start + time_rounding(start), period, problem.model.scope)
 
         def compare(lanes: Lanes, _: None) -> tuple[Array, Any]:
-            period = jnp.where(self.cyclic, _period(lanes), 1)
+            period = jnp.where(self.cyclic, lanes.period, 1)
             ts = jnp.concatenate([early, early + turns * period])
             values = [lanes.evaluate(stack, ts) for stack in varying]
             return lax.stop_gradient(_excess(values[0], allowed)), (values, allowed)
@@ -168,11 +168,6 @@ def _excess(values: Array, allowed: Array) -> Array:
     """How far the two halves of `values` [time, channel, lane] differ beyond what is allowed."""
     first, second = jnp.split(values, 2)
     return (abs(first - second) - allowed * _largest(values)).max(1)
-
-
-def _period(lanes: Lanes) -> Array:
-    # A negative frequency has a period like any other.
-    return abs(lanes.each(lambda p, t: p.model.scheme.period(t, p.model.scope), lanes.zero))
 
 
 def _largest(values: Array) -> Array:

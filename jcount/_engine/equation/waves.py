@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..._model.terms.arithmetic import evaluate, without_cancellation
 from ..._model.terms.expression import Expression
-from ..._model.terms.syntax import Node, walk
+from ..._model.terms.syntax import Node, is_constant, walk
 from ..._model.terms.term import Composite, Scope, Stack, Timing
 from ..cpu.barrier import stored
 
@@ -38,16 +38,12 @@ def with_shared_waves(stack: Stack) -> Stack:
 def _is_smooth(term: Any) -> TypeGuard[Expression]:
     """A root or a comparison could magnify the changed rounding, so those are left alone."""
     gentle = isinstance(term, Expression) and term.timing == Timing.GENTLE
-    return gentle and all(node.op in SMOOTH or _is_constant(node) for node in walk(term.tree))
-
-
-def _is_constant(node: Node) -> bool:
-    return all(inner.op != "t" for inner in walk(node))
+    return gentle and all(node.op in SMOOTH or is_constant(node) for node in walk(term.tree))
 
 
 def _divide(angle: Node) -> tuple[Node, Node]:
     """An angle that is linear in time, as the part that turns and the phase."""
-    if _is_constant(angle):
+    if is_constant(angle):
         return ZERO, angle
     if angle.op == "t":
         return angle, ZERO

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._digest import digest
 from .arithmetic import COMPARISONS, evaluate, whole_power, without_cancellation
-from .syntax import Node, parse, walk
+from .syntax import Node, is_constant, parse, walk
 from .term import Scope, Switches, Term, Timing
 
 _EDGES = (*COMPARISONS, "%", "floor", "abs", "min", "max")
@@ -54,21 +54,17 @@ def _parameters(tree: Node) -> frozenset[str]:
     return frozenset(str(node.value) for node in walk(tree) if node.op == "parameter")
 
 
-def _is_constant(node: Node) -> bool:
-    return all(inner.op != "t" for inner in walk(node))
-
-
 def _is_line(node: Node, variable: Node) -> bool:
     """Whether `node` is a + b × `variable`, with no other dependence on time."""
-    if node == variable or _is_constant(node):
+    if node == variable or is_constant(node):
         return True
     if node.op not in ("+", "-", "*", "/"):
         return False
     left, right = node.args
-    if node.op == "*" and _is_constant(left):
+    if node.op == "*" and is_constant(left):
         return _is_line(right, variable)
     return _is_line(left, variable) and (
-        _is_line(right, variable) if node.op in "+-" else _is_constant(right)
+        _is_line(right, variable) if node.op in "+-" else is_constant(right)
     )
 
 
@@ -85,16 +81,16 @@ def _crossing(node: Node) -> tuple[Node, Node] | None:
         gap = Node("-", node.args)
     else:
         return None
-    if _is_constant(gap):
+    if is_constant(gap):
         return None
     time = Node("t")
     clocks = [
         inner
         for inner in walk(gap)
         if inner.op in ("sin", "cos", "%")
-        and not _is_constant(inner)
+        and not is_constant(inner)
         and _is_line(inner.args[0], time)
-        and all(map(_is_constant, inner.args[1:]))
+        and all(map(is_constant, inner.args[1:]))
     ]
     return next(((gap, clock) for clock in [time, *clocks[:1]] if _is_line(gap, clock)), None)
 

@@ -58,6 +58,10 @@ def walk(node: Node) -> Iterator[Node]:
         yield from walk(child)
 
 
+def is_constant(node: Node) -> bool:
+    return all(inner.op != "t" for inner in walk(node))
+
+
 def parse(text: str, parameters: Collection[str]) -> Node:
     """The tree of `text`, in which every name is `t`, `pi` or one of the `parameters`."""
     shown = repr(text if len(text) <= 80 else text[:77] + "...")
