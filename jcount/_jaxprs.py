@@ -16,6 +16,8 @@ from ._digest import digest
 
 _fingerprints: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 _PROCESS = secrets.token_hex(16)
+# These only call another program. "remat2" is `jax.checkpoint`.
+CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 with jax.core.eval_context():
@@ -30,6 +32,24 @@ def is_tracing() -> bool:
 def body(program: Any) -> Any:
     """A program without its constants, which some versions of JAX wrap around it."""
     return getattr(program, "jaxpr", program)
+
+
+def constants_of(program: Any) -> Sequence[Any]:
+    """The arrays that a program closes over."""
+    return getattr(program, "consts", ())
+
+
+def called(equation: Any) -> Any:
+    """The program that an equation only calls, and which may take its place. None for any other."""
+    if equation.primitive.name not in CALLS:
+        return None
+    return equation.params["call_jaxpr" if "call_jaxpr" in equation.params else "jaxpr"]
+
+
+def bind(equation: Any, arguments: Sequence[Any]) -> list[Any]:
+    """The results of one equation."""
+    found = equation.primitive.bind(*arguments, **equation.params)
+    return list(found) if equation.primitive.multiple_results else [found]
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:
@@ -114,7 +134,7 @@ def outline(program: Any, constants: bool = True) -> str:
     jaxpr = body(program)
     if jaxpr not in _fingerprints:
         _fingerprints[jaxpr] = _structure(jaxpr)
-    values = getattr(program, "consts", ()) if constants else ()
+    values = constants_of(program) if constants else ()
     numbers = (_numbers(x) for x in values if not isinstance(x, Tracer))
     return digest(_fingerprints[jaxpr][0], *numbers)
 

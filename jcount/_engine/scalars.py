@@ -16,10 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jaxprs import inner_programs, interpret, scan_arguments
+from .._jaxprs import bind, called, constants_of, inner_programs, interpret, scan_arguments
 
 MOST = 15_000  # operations in a loop that is written out; with more, compiling takes minutes
-CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"
 SAME = "copy", "stop_gradient", "jcount_stored"
 ELEMENTWISE = frozenset(
     """abs add add_any and ceil clamp complex conj convert_element_type cos cosh div eq erf erfc exp
@@ -66,15 +65,14 @@ def in_scalars(function: Callable[[], Any]) -> Any:
 
 def _run(program: Any, inputs: Sequence[Any], written: bool) -> list[Any]:
     """A value is a JAX array, a known NumPy array, or once `written` out an array of objects."""
-    given = getattr(program, "consts", ())
-    consts = [np.asarray(x) if _is_numbers(x) else x for x in given]
+    consts = [np.asarray(x) if _is_numbers(x) else x for x in constants_of(program)]
     return interpret(program, [*consts, *inputs], functools.partial(_rule, written), np.asarray)
 
 
 def _rule(written: bool, equation: Any, inputs: list[Any]) -> Sequence[Any]:
     name, params = equation.primitive.name, equation.params
-    if name in CALLS:
-        return _run(params.get("call_jaxpr", params.get("jaxpr")), inputs, written)
+    if (inner := called(equation)) is not None:
+        return _run(inner, inputs, written)
     if name in SAME:
         return inputs
     if name in ("while", "scan"):
@@ -103,7 +101,7 @@ def _rule(written: bool, equation: Any, inputs: list[Any]) -> Sequence[Any]:
         axes, x = params["axes"], _split(inputs[0])
         rows = np.moveaxis(x, axes, range(len(axes))).reshape(-1, *equation.outvars[0].aval.shape)
         return [_each(lambda *terms: functools.reduce(fold, terms), *_rows(rows))]
-    return _bind(equation, list(map(_join, inputs, (v.aval for v in equation.invars))))
+    return bind(equation, list(map(_join, inputs, (v.aval for v in equation.invars))))
 
 
 def _scalar(equation: Any, *xs: Any) -> Any:
@@ -119,7 +117,7 @@ def _scalar(equation: Any, *xs: Any) -> Any:
             return other
         if name == "mul" and number == 0:
             return number
-    return _bind(equation, list(xs))[0]
+    return bind(equation, list(xs))[0]
 
 
 def _size(equation: Any) -> float:
@@ -224,14 +222,9 @@ def _move(equation: Any, arrays: list[np.ndarray], indices: list[np.ndarray]) ->
     return [_objects(pool[x.astype(int).ravel()], x.shape) for x in found]
 
 
-def _bind(equation: Any, inputs: list[Any]) -> list[Any]:
-    found = equation.primitive.bind(*inputs, **equation.params)
-    return found if equation.primitive.multiple_results else [found]
-
-
 def _now(equation: Any, inputs: list[Any]) -> list[Any]:
     with jax.core.eval_context():
-        return list(map(np.asarray, _bind(equation, inputs)))
+        return list(map(np.asarray, bind(equation, inputs)))
 
 
 def _each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:

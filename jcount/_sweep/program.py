@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._engine.transforms.primitive import REPORT, task_p
-from .._engine.transforms.routes import CALLS
-from .._jaxprs import all_equations, interpret
+from .._jaxprs import CALLS, all_equations, interpret
 from .._statistics.species.truncation import BlockedRate, BlockedUntil
 
 

@@ -25,7 +25,6 @@ from ..report import Method, Status
 from .derivatives import Inputs, Task
 from .primitive import REPORT, task_p
 
-CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call"
 NOTHING = np.int32(0)
 
 
@@ -53,15 +52,16 @@ class Route:
             missed = missed if more is NOTHING else missed | more
             return found
 
-        return _jaxprs.interpret(program, [*getattr(program, "consts", ()), *inputs], bind), missed
+        return _jaxprs.interpret(program, [*_jaxprs.constants_of(program), *inputs], bind), missed
 
     def _equation(self, equation: Any, inputs: list[Any]) -> tuple[Sequence[Any], Any]:
         primitive, params = equation.primitive, equation.params
         lasts = _may_last(equation)
         if primitive is task_p:
             return self._solve(equation, Inputs(inputs, params["mapped"], params["count"]))
-        if primitive.name in CALLS[not lasts :]:
-            return self.run(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], inputs)
+        kept = primitive.name == "remat2" or (primitive.name == "jit" and not lasts)
+        if not kept and (called := _jaxprs.called(equation)) is not None:
+            return self.run(called, inputs)
         if lasts and self.dry:
             return _blank(equation), NOTHING
         # What a loop will ask for cannot be foreseen.
@@ -70,8 +70,7 @@ class Route:
             return inner._while(inputs, **params)
         if lasts and primitive.name == "scan":
             return inner._scan(equation, inputs)
-        found = primitive.bind(*inputs, **params)
-        return found if primitive.multiple_results else [found], NOTHING
+        return _jaxprs.bind(equation, inputs), NOTHING
 
     def _solve(self, equation: Any, inputs: Inputs) -> tuple[Sequence[Any], Any]:
         task, missed = equation.params["task"], NOTHING

@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._jaxprs import bind
 from ..terms.term import Scope, Term, Timing
-from .flow import bind, follow, is_real, is_table_search
+from .flow import follow, is_real, is_table_search
 from .intervals import Interval, is_bounded
 
 SATURATING = "atan cosh erf erfc exp exp2 expm1 logistic sinh tanh".split()

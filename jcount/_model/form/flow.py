@@ -6,9 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from ..._jaxprs import interpret
+from ..._jaxprs import bind, called, constants_of, interpret
 
-CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 # These only move or add the numbers of their first arguments, so they keep order and are linear.
 ARRANGING = """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice gather pad
     reduce_sum reshape rev slice split squeeze stack stop_gradient transpose unstack""".split()
@@ -28,19 +27,12 @@ def follow_program(program: Any, inputs: Sequence[Any], kind: type, rule: Rule) 
     """As `follow`, for a traced program."""
 
     def operate(equation: Any, arguments: list[Any]) -> Sequence[Any]:
-        if equation.primitive.name in CALLS and not is_table_search(equation):
-            inner = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
+        if (inner := called(equation)) is not None and not is_table_search(equation):
             return follow_program(inner, arguments, kind, rule)
         timed = any(isinstance(x, kind) for x in arguments)
         return rule(equation, arguments) if timed else bind(equation, arguments)
 
-    return interpret(program, [*getattr(program, "consts", ()), *inputs], operate)
-
-
-def bind(equation: Any, arguments: Sequence[Any]) -> list[Any]:
-    """The results of one operation."""
-    found = equation.primitive.bind(*arguments, **equation.params)
-    return list(found) if equation.primitive.multiple_results else [found]
+    return interpret(program, [*constants_of(program), *inputs], operate)
 
 
 def is_table_search(equation: Any) -> bool:

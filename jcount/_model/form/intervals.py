@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .flow import ARRANGING, bind, follow, is_real
+from ..._jaxprs import bind
+from .flow import ARRANGING, follow, is_real
 
 # Each rises with all of its arguments, or falls with its one argument.
 MONOTONE = """and asinh atan ceil convert_element_type erf erfc exp exp2 expm1 floor logistic max

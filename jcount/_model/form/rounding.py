@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._jaxprs import bind
 from ..terms.term import Composite, Scope, Term
-from .flow import bind, follow, is_real
+from .flow import follow, is_real
 from .intervals import is_bounded
 
 
