@@ -5,7 +5,20 @@ matplotlib is loaded at the first call.
 
 from ._plot.curves import distribution, statistics
 from ._plot.fits import fit, residuals
+from ._plot.functions import g2, rate_function, spectrum, waiting_times
 from ._plot.graph import model
 from ._plot.sweeps import heatmap, lines
 
-__all__ = ["distribution", "fit", "heatmap", "lines", "model", "residuals", "statistics"]
+__all__ = [
+    "distribution",
+    "fit",
+    "g2",
+    "heatmap",
+    "lines",
+    "model",
+    "rate_function",
+    "residuals",
+    "spectrum",
+    "statistics",
+    "waiting_times",
+]

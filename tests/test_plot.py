@@ -74,3 +74,22 @@ def test_the_graph_marks_counted_jumps(ax):
     )
     colors = {text.get_text(): text.get_color() for text in ax.texts}
     assert colors["2 [-1]"] == "C3" != colors["3"]
+
+
+@pytest.mark.parametrize("name", ["spectrum", "g2", "waiting_times", "rate_function"])
+def test_a_function_is_drawn_in_ascending_order(ax, name):
+    draw = getattr(jc.plot, name)
+    assert draw([10, 0.1, 1], [3, np.inf, 2], label="_$a^$", ax=ax) is ax
+    assert_allclose(ax.lines[0].get_xydata(), [[0.1, np.inf], [1, 2], [10, 3]])
+    assert ax.get_xscale() == "log" and len(ax.get_legend().texts) == 1
+    with pytest.raises(ValueError, match=r"shape \(2,\)"):
+        draw([1, 2, 3], [1, 2], ax=ax)
+
+
+def test_cross_spectra_and_a_passage(ax):
+    matrix = np.array([[[1, 2 + 3j], [2 - 3j, 4]]] * 2)
+    jc.plot.spectrum([0, 1], matrix, counters=["a", "b"], ax=ax)
+    drawn = {line.get_label(): line.get_ydata()[0] for line in ax.lines}
+    assert drawn == {"a": 1, "b": 4, "Re (a, b)": 2, "Im (a, b)": 3}
+    found = jc.Passage(np.True_, np.arange(2.0), np.array([2.0, 1.0]), np.ones(2))
+    assert_allclose(jc.plot.waiting_times(found.ts, found).lines[0].get_ydata(), [2, 1])

@@ -77,3 +77,8 @@ def points(ax: Any, x: Any, y: Any, errors: Any, color: Any, label: str | None =
         label=label,
         zorder=3,
     )
+
+
+def reference(ax: Any, y: float) -> None:
+    """A thin level line behind the data."""
+    ax.axhline(y, color="0.6", lw=0.8, zorder=1)

@@ -1,0 +1,76 @@
+"""Spectra, correlations, waiting times and rate functions: one value for each argument."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._statistics.passage import Passage
+from .axes import or_new, plain, reference, scale
+
+
+def _curve(ax: Any, x: Any, y: Any, label: str | None, xlabel: str, ylabel: str) -> Any:
+    """A line in ascending x, with a gap where y is not finite."""
+    x, y = np.atleast_1d(x), np.atleast_1d(y)
+    if x.shape != y.shape or x.ndim > 1 or y.dtype.kind not in "fiu":
+        raise ValueError(
+            f"The values have the shape {y.shape} and the type {y.dtype}, and their arguments the "
+            f"shape {x.shape}. Give a flat list of arguments, and the result that it gave."
+        )
+    ax, place = or_new(ax), np.argsort(x)
+    ax.plot(x[place], y[place], "-" if np.isfinite(y).sum() > 1 else "o", label=label)
+    scale(ax.xaxis, x)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if label:
+        ax.legend(frameon=False)
+    return ax
+
+
+def spectrum(
+    omegas: Any,
+    values: Any,
+    *,
+    counters: Sequence[Any] | None = None,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """S(ω) from `noise_spectrum`. A matrix [ω, a, b] gives each counter's spectrum, and the real
+    and imaginary parts of each cross spectrum; `counters` names them in the legend."""
+    values = np.asarray(values)
+    curves = {label: values}
+    if values.ndim == np.ndim(omegas) + 2:
+        names = range(1, values.shape[-1] + 1) if counters is None else counters
+        if len(names) != values.shape[-1]:
+            raise ValueError(f"counters is {counters!r:.80}. Give {values.shape[-1]} names.")
+        start = f"{label}: " if label else ""
+        curves = {f"{start}{name}": values[..., a, a].real for a, name in enumerate(names)}
+        for (a, first), (b, second) in itertools.combinations(enumerate(names), 2):
+            curves[f"{start}Re ({first}, {second})"] = values[..., a, b].real
+            curves[f"{start}Im ({first}, {second})"] = values[..., a, b].imag
+    for name, y in curves.items():
+        ax = _curve(ax, omegas, y, name and plain(name), r"frequency $\omega$", r"$S(\omega)$")
+    return ax
+
+
+def g2(taus: Any, values: Any, *, label: str | None = None, ax: Any = None) -> Any:
+    """The correlation from `g2`, with a thin line at 1, the value for independent jumps."""
+    ax = _curve(ax, taus, values, label and plain(label), r"delay $\tau$", r"$g^{(2)}(\tau)$")
+    reference(ax, 1)
+    return ax
+
+
+def waiting_times(
+    taus: Any, values: Any, *, log: bool = False, label: str | None = None, ax: Any = None
+) -> Any:
+    """The density from `waiting_times` or `first_passage`: give the result, or its `.density`."""
+    density = values.density if isinstance(values, Passage) else values
+    ax = _curve(ax, taus, density, label and plain(label), r"waiting time $\tau$", r"$w(\tau)$")
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    return ax
+
+
+def rate_function(currents: Any, values: Any, *, label: str | None = None, ax: Any = None) -> Any:
+    """I(j) from `rate_function`. The curve ends at currents that cannot happen, where I = inf."""
+    return _curve(ax, currents, values, label and plain(label), "current $j$", "$I(j)$")
