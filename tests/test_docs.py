@@ -23,6 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUICK = ("README.md", "statistics.md")
 MODULES = [m.name for m in pkgutil.walk_packages(jc.__path__, "jcount.") if "main" not in m.name]
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+LINK = r"\]\((?!http)([^)#]*)#?([^)]*)\)"
 EXAMPLES = [
     test
     for name in MODULES
@@ -78,8 +79,19 @@ def test_page(page, tmp_path, monkeypatch):
         for command in re.findall(r"(?:^|&& )jcount (.*)", block * (language == "sh"), re.M):
             assert cli.main(shlex.split(command)) == 0
     plt.close("all")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for name, anchor in re.findall(LINK, page.read_text(encoding="utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            assert not anchor or anchor in anchors(target), (page.name, name, anchor)
 
 
 def test_the_interface_page_lists_every_public_name():
