@@ -3,11 +3,12 @@
 matplotlib is loaded at the first call.
 """
 
+from ._plot.axes import panels
 from ._plot.curves import distribution, statistics
 from ._plot.fits import fit, residuals
 from ._plot.functions import g2, rate_function, spectrum, waiting_times
 from ._plot.graph import model
-from ._plot.sweeps import heatmap, lines
+from ._plot.sweeps import heatmap, lines, sweep
 
 __all__ = [
     "distribution",
@@ -16,9 +17,11 @@ __all__ = [
     "heatmap",
     "lines",
     "model",
+    "panels",
     "rate_function",
     "residuals",
     "spectrum",
     "statistics",
+    "sweep",
     "waiting_times",
 ]

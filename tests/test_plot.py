@@ -25,6 +25,7 @@ def test_sampled_points_lie_on_the_curve(ax, kind):
     assert jc.plot.statistics(found, 3, kind, sampled=(ts, counts), ax=ax) is ax
     expected = getattr(found, f"{kind}s")[:, 3]
     assert_allclose(ax.lines[0].get_xydata(), np.column_stack([ts, expected])[::-1])
+    assert [text.get_text() for text in ax.get_legend().texts][1] == "sampled, 50,000 runs"
     dots, _, (bars,) = ax.containers[0]
     errors = np.array([bar[1, 1] - bar[0, 1] for bar in bars.get_segments()]) / 2
     assert (abs(dots.get_ydata() - expected) < 4 * errors).all() and (
@@ -93,3 +94,37 @@ def test_cross_spectra_and_a_passage(ax):
     assert drawn == {"a": 1, "b": 4, "Re (a, b)": 2, "Im (a, b)": 3}
     found = jc.Passage(np.True_, np.arange(2.0), np.array([2.0, 1.0]), np.ones(2))
     assert_allclose(jc.plot.waiting_times(found.ts, found).lines[0].get_ydata(), [2, 1])
+
+
+@pytest.mark.parametrize("shape, curves", [((3, 20), 3), ((20, 2), 2), ((8, 8), 8), ((9, 9), 0)])
+def test_a_short_axis_of_a_sweep_gives_curves(ax, shape, curves):
+    axes = {"omega": 1 + 1e-6 * np.arange(shape[0]), "k_in": np.arange(shape[1])}
+    jc.plot.sweep(xarray.DataArray(np.ones(shape), axes, list(axes), name="c3"), ax=ax)
+    assert len({line.get_label() for line in ax.lines}) == curves
+    assert ax.get_ylabel() == (r"$c_\mathrm{3}$" if curves else r"$\omega$")
+    assert ax.get_xlabel() == (
+        r"$\omega$" if shape[0] >= shape[1] and curves else r"$k_\mathrm{in}$"
+    )
+
+
+def test_a_paired_sweep_is_drawn_against_its_parameter_and_a_lone_point_shows(ax):
+    y = np.where(np.isin(np.arange(20), [3, 5]), np.nan, 1)
+    jc.plot.lines(xarray.DataArray(y, {"V": ("point", np.arange(20) / 2)}, "point"), ax=ax)
+    assert ax.lines[0].get_xdata()[ax.lines[0].get_markevery()].tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    "values, expected",
+    [(lambda t: t, "log"), (lambda t: t - 1, "symlog"), (lambda t: 2 + np.tanh(t), "linear")],
+)
+def test_logarithmic_times_get_a_fitting_y_axis(ax, values, expected):
+    t = np.geomspace(1e-3, 1e3, 30)
+    jc.plot.lines(xarray.DataArray(values(t), {"t": t}), ax=ax)
+    assert ax.get_yscale() == expected
+    assert ax.get_ylim()[0] < values(t).min() and values(t).max() < ax.get_ylim()[1]
+
+
+def test_panels(ax):
+    for count in range(1, 10):
+        axes = jc.plot.panels(count)
+        assert axes == axes[0].figure.axes and len(axes) == count

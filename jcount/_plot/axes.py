@@ -1,10 +1,19 @@
 """What all figures share."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from .._extras import require
+
+GREEK = (
+    "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|"
+    "[sS]igma|tau|[pP]hi|chi|[pP]si|[oO]mega"
+)
+SYMBOL = re.compile(rf"(?:({GREEK})|([A-Za-z]))(?:_?([0-9]+)|_([A-Za-z0-9]+))?")
+MARKED = 10  # points, up to which a line shows where they are, since it is not smooth
+WIDE = 30  # the ratio of sizes at which a linear axis hides the small ones
 
 
 def pyplot() -> Any:
@@ -15,10 +24,36 @@ def or_new(ax: Any, size: tuple[float, float] = (4.8, 3.4)) -> Any:
     return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
+def panels(count: int, size: tuple[float, float] = (3.4, 2.7)) -> list[Any]:
+    """`count` axes on a new figure, in rows of up to four. `size` is that of each, in inches."""
+    if not isinstance(count, int | np.integer) or not 1 <= count <= 100:
+        raise ValueError(f"{count!r:.80} panels are asked for. A figure holds 1 to 100.")
+    rows = 2 if count == 4 else -(-count // 4)
+    columns = -(-count // rows)
+    figure = pyplot().figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
 def plain(text: object) -> str:
     """A user's name as a label. matplotlib would read $…$ as mathematics, and drop a leading _."""
     escaped = str(text).replace("$", r"\$")
     return "\u200a" + escaped if escaped.startswith("_") else escaped
+
+
+def symbol(name: object) -> str:
+    """A name such as omega, c3 or k_in as mathematics, and any other as it is."""
+    if not (parts := SYMBOL.fullmatch(str(name))):
+        return plain(name)
+    greek, letter, index = parts[1], parts[2], parts[3] or parts[4]
+    return "$" + (letter or "\\" + greek) + (rf"_\mathrm{{{index}}}" if index else "") + "$"
+
+
+def distinct(values: np.ndarray) -> list[str]:
+    """Labels for `values`, with four digits, or as many more as tell them apart."""
+    if values.dtype.kind != "f":
+        return list(map(plain, values))
+    texts = ([f"{value:.{digits}g}" for value in values] for digits in range(4, 18))
+    return next(found for found in texts if len(set(found)) >= np.unique(values).size)
 
 
 def is_logarithmic(values: Any) -> bool:
@@ -31,16 +66,39 @@ def is_logarithmic(values: Any) -> bool:
 
 
 def scale(axis: Any, values: Any) -> bool:
-    """Make `axis` logarithmic if `values` are, and say whether it is."""
-    logarithmic = is_logarithmic(values)
-    if logarithmic:
+    """Make `axis` logarithmic if `values` are, and say whether it is. A 0 may come before them."""
+    x = np.unique(values)
+    if x.dtype.kind not in "fiu":
+        return False
+    if x.size > 3 and x[0] == 0 and x[-1] > WIDE**2 * x[1] and is_logarithmic(x[1:]):
+        getattr(axis.axes, f"set_{axis.axis_name}scale")("symlog", linthresh=x[1])
+        axis.get_major_locator().set_params(numticks=4)
+    elif is_logarithmic(x):
         getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
         ticker = require("matplotlib.ticker", "plot")
         axis.set_minor_formatter(ticker.NullFormatter())  # they would overlap
-        if np.max(values) < 100 * np.min(values):
+        if x[-1] < 100 * x[0]:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    return logarithmic
+    return bool(axis.get_scale() != "linear")
+
+
+def scale_y(ax: Any) -> None:
+    """Make y logarithmic if what is drawn spans decades; on both sides of 0 if it has to be."""
+    drawn = [a for a in ax.lines if a.get_transform() is ax.transData and a.get_marker() != "_"]
+    y = np.concatenate([[], *(line.get_xydata()[:, 1] for line in drawn)])
+    y = y[np.isfinite(y)]
+    sizes = abs(y[y != 0])
+    # A quantile, since the smallest size is an accident where a curve crosses 0.
+    if not sizes.size or sizes.max() < WIDE * (small := np.quantile(sizes, 0.1)):
+        return
+    if y.min() > 0:
+        ax.set_yscale("log")
+    else:
+        linear = 10 ** np.floor(np.log10(max(small, 1e-12 * sizes.max())))
+        ax.set_yscale("symlog", linthresh=linear, linscale=np.log10(sizes.max() / linear) / 4)
+        ax.yaxis.get_major_locator().set_params(numticks=7)
+        ax.autoscale(axis="y")
 
 
 def statistic_label(kind: str, order: int) -> str:
@@ -62,21 +120,35 @@ def statistic_label(kind: str, order: int) -> str:
     return f"${symbols[kind]}$"
 
 
-def points(ax: Any, x: Any, y: Any, errors: Any, color: Any, label: str | None = None) -> None:
+def curve(ax: Any, x: Any, y: Any, **style: Any) -> Any:
+    """A line in ascending x, with a gap where y is not finite, and a dot where it stands alone."""
+    place = np.argsort(x) if np.asarray(x).dtype.kind in "fiu" else slice(None)
+    x, y = np.asarray(x)[place], np.asarray(y)[place]
+    known = np.pad(np.isfinite(y), 1)
+    dots = known[1:-1] & (~known[:-2] & ~known[2:] | (x.size <= MARKED))
+    marks = {"marker": "o", "ms": 3, "markevery": dots.tolist()} if dots.any() else {}
+    return ax.plot(x, y, **marks, **style)[0]
+
+
+def points(ax: Any, x: Any, y: Any, errors: Any, color: Any, **style: Any) -> Any:
     """Measured or sampled values."""
-    ax.errorbar(
-        x,
-        y,
-        errors,
-        fmt="o",
-        ms=4,
-        mfc="white",
-        capsize=2,
-        lw=1,
-        color=color,
-        label=label,
-        zorder=3,
-    )
+    style = {"fmt": "o", "ms": 4, "mfc": "white", "capsize": 2, "lw": 1, "zorder": 3} | style
+    return ax.errorbar(x, y, errors, color=color, **style)
+
+
+def legend(ax: Any, *entries: Any) -> None:
+    """A legend that covers no data: a long one stands beside the axes, and a short one in the
+    freest corner, or else in room that is made above the curves."""
+    style = {"frameon": False, "fontsize": "small", "handlelength": 1.5}
+    if len((entries or ax.get_legend_handles_labels())[0]) > 4 and ax.figure.get_layout_engine():
+        ax.legend(*entries, loc="center left", bbox_to_anchor=(1, 0.5), **style)
+        return
+    low, high = ax.yaxis.get_transform().transform(ax.get_ylim())
+    box = ax.legend(*entries, **style).get_window_extent()
+    paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
+    if ax.get_autoscaley_on() and any(path.intersects_bbox(box, False) for path in paths):
+        top = low + (high - low) / max(1 - box.height / ax.bbox.height, 0.5)
+        ax.set_ylim(top=ax.yaxis.get_transform().inverted().transform([top])[0], auto=None)
 
 
 def reference(ax: Any, y: float) -> None:

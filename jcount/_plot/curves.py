@@ -10,7 +10,7 @@ from .._data.observations import Observations
 from .._statistics import conversions
 from .._statistics.distribution import Distribution
 from .._statistics.solve import Statistics
-from .axes import or_new, plain, points, scale, statistic_label
+from .axes import curve, legend, or_new, plain, points, pyplot, scale, scale_y, statistic_label
 
 GROUPS = 100  # of runs, for the jackknife
 
@@ -35,29 +35,37 @@ def statistics(
         range(1, min(stats.order, 4) + 1) if orders is None else np.array(orders, object).ravel()
     )
     ts = np.atleast_1d(stats.ts)
-    place = np.argsort(ts)
     for own, _, order in (read_key(key, kind, None) for key in chosen):
         if order > stats.order:
             raise ValueError(f"This result stops at order {stats.order}. Solve with order={order}.")
         values = stats.fano if own == "fano" else getattr(stats, f"{own}s")[..., order]
         label = statistic_label(own, order)
-        (line,) = ax.plot(
-            ts[place], np.atleast_1d(values)[place], "-" if ts.size > 1 else "s", label=label
-        )
+        line = curve(ax, ts, np.atleast_1d(values), label=label)
         if sampled is not None:
             points(
                 ax, np.atleast_1d(sampled[0]), *_estimate(sampled[1], own, order), line.get_color()
             )
         if observed is not None:
             _add_rows(ax, observed, own, order, counter, line.get_color())
-    ax.set_xlabel("time $t$")
-    scale(ax.xaxis, ts)
-    if len(chosen) == 1:
-        ax.set_ylabel(label)
-    else:
-        ax.set_ylabel(kind.replace("_", " "))
-        ax.legend(frameon=False)
+    ax.set(xlabel="time $t$", ylabel=label if len(chosen) == 1 else kind.replace("_", " "))
+    if scale(ax.xaxis, ts):
+        scale_y(ax)
+    _legend(ax, None if sampled is None else len(sampled[1]), observed is not None)
     return ax
+
+
+def _legend(ax: Any, runs: int | None, observed: bool = False, named: bool = False) -> None:
+    """Name the curves, and each kind of point once. A lone curve is `named`, or the axis does."""
+    handles, labels = ax.get_legend_handles_labels()
+    color = ax.lines[0].get_color() if len(handles) == 1 else "0.3"
+    labels = ["computed"] if len(handles) == 1 and not named else labels
+    kinds = {"o": runs and f"sampled, {runs:,} runs", "s": observed and "observed"}
+    for marker, text in kinds.items():
+        if text:
+            handles.append(pyplot().Line2D([], [], ls="", marker=marker, ms=4, c=color, mfc="w"))
+            labels.append(text)
+    if len(handles) > 1 or named:
+        legend(ax, handles, labels)
 
 
 def _estimate(counts: Any, kind: str, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +102,7 @@ def _add_rows(
         and row.t < np.inf
     ]
     errors = None if data.errors is None else data.errors[rows]
-    points(ax, [data.rows[i].t for i in rows], data.values[rows], errors, color)
+    points(ax, [data.rows[i].t for i in rows], data.values[rows], errors, color, fmt="s")
 
 
 def distribution(
@@ -129,6 +137,5 @@ def distribution(
         ax.set_ylim(0, 1.05 * ax.dataLim.y1)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="count $n$", ylabel="$P(N = n)$")
-    if label or times.size > 1:
-        ax.legend(frameon=False)
+    _legend(ax, None if sampled is None else len(sampled), named=bool(label))
     return ax

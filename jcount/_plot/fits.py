@@ -98,7 +98,7 @@ def fit(found: Fit, *, ax: Any = None) -> Any:
         [np.zeros(len(d)) if d.errors is None else d.errors for d in found.observations]
     )
     for i, (name, x, rows) in enumerate(series):
-        points(ax, x, values[rows], errors[rows] if errors.any() else None, f"C{i}", name)
+        points(ax, x, values[rows], errors[rows] if errors.any() else None, f"C{i}", label=name)
         style = (
             {"ls": "", "marker": "_", "ms": 14, "color": "k", "label": "model"}
             if ticks

@@ -7,23 +7,26 @@ from typing import Any
 import numpy as np
 
 from .._statistics.passage import Passage
-from .axes import or_new, plain, reference, scale
+from .axes import curve, legend, or_new, plain, reference, scale, scale_y
 
 
-def _curve(ax: Any, x: Any, y: Any, label: str | None, xlabel: str, ylabel: str) -> Any:
-    """A line in ascending x, with a gap where y is not finite."""
+def _curve(ax: Any, x: Any, y: Any, label: Any, xlabel: str, ylabel: str, log: Any = False) -> Any:
+    """`log` says whether y is logarithmic. With None that follows from x and the values."""
     x, y = np.atleast_1d(x), np.atleast_1d(y)
     if x.shape != y.shape or x.ndim > 1 or y.dtype.kind not in "fiu":
         raise ValueError(
             f"The values have the shape {y.shape} and the type {y.dtype}, and their arguments the "
             f"shape {x.shape}. Give a flat list of arguments, and the result that it gave."
         )
-    ax, place = or_new(ax), np.argsort(x)
-    ax.plot(x[place], y[place], "-" if np.isfinite(y).sum() > 1 else "o", label=label)
-    scale(ax.xaxis, x)
+    curve(ax := or_new(ax), x, y, label=label and plain(label))
+    logarithmic = scale(ax.xaxis, x)
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    elif logarithmic and log is None:
+        scale_y(ax)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if label:
-        ax.legend(frameon=False)
+        legend(ax)
     return ax
 
 
@@ -49,13 +52,13 @@ def spectrum(
             curves[f"{start}Re ({first}, {second})"] = values[..., a, b].real
             curves[f"{start}Im ({first}, {second})"] = values[..., a, b].imag
     for name, y in curves.items():
-        ax = _curve(ax, omegas, y, name and plain(name), r"frequency $\omega$", r"$S(\omega)$")
+        ax = _curve(ax, omegas, y, name, r"frequency $\omega$", r"$S(\omega)$", None)
     return ax
 
 
 def g2(taus: Any, values: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """The correlation from `g2`, with a thin line at 1, the value for independent jumps."""
-    ax = _curve(ax, taus, values, label and plain(label), r"delay $\tau$", r"$g^{(2)}(\tau)$")
+    ax = _curve(ax, taus, values, label, r"delay $\tau$", r"$g^{(2)}(\tau)$")
     reference(ax, 1)
     return ax
 
@@ -65,12 +68,9 @@ def waiting_times(
 ) -> Any:
     """The density from `waiting_times` or `first_passage`: give the result, or its `.density`."""
     density = values.density if isinstance(values, Passage) else values
-    ax = _curve(ax, taus, density, label and plain(label), r"waiting time $\tau$", r"$w(\tau)$")
-    if log:
-        ax.set_yscale("log", nonpositive="mask")
-    return ax
+    return _curve(ax, taus, density, label, r"waiting time $\tau$", r"$w(\tau)$", log)
 
 
 def rate_function(currents: Any, values: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """I(j) from `rate_function`. The curve ends at currents that cannot happen, where I = inf."""
-    return _curve(ax, currents, values, label and plain(label), "current $j$", "$I(j)$")
+    return _curve(ax, currents, values, label, "current $j$", "$I(j)$")

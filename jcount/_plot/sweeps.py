@@ -1,11 +1,15 @@
 """A sweep as lines or as a heat map."""
 
+import re
 from typing import Any
 
 import numpy as np
 
+from .._data.moments.rows import KINDS
 from .._model.names import unknown
-from .axes import or_new, plain, pyplot, scale
+from .axes import curve, distinct, legend, or_new, pyplot, scale, scale_y, statistic_label, symbol
+
+FEW = 8  # curves that can be told apart, and that a legend names
 
 
 def _choose(grid: Any, name: str | None, select: dict[str, Any], dims: tuple[int, ...]) -> Any:
@@ -25,32 +29,60 @@ def _choose(grid: Any, name: str | None, select: dict[str, Any], dims: tuple[int
     return grid
 
 
+def _label(name: Any, order: Any = None) -> str:
+    """The name of an axis or a variable. `order` is that at which the variable was taken."""
+    parts = re.fullmatch(rf"({'|'.join(KINDS)})(?:_([0-9]+)|s|_(rate)s)", name := str(name or ""))
+    if parts and (parts[2] or (order is not None and not order.ndim)):
+        return statistic_label(parts[1], int(parts[2] or order)) + " / $t$" * bool(parts[3])
+    return {"t": "time $t$", "fano": "Fano factor"}.get(name) or symbol(name)
+
+
+def sweep(
+    grid: Any, name: str | None = None, *, x: str | None = None, ax: Any = None, **select: Any
+) -> Any:
+    """`heatmap` if there are two axes of more than eight numbers each, and otherwise `lines`."""
+    values = _choose(grid, name, select, (1, 2))
+    many = [values.sizes[dim] > FEW and values[dim].dtype.kind in "fiu" for dim in values.dims]
+    return (heatmap if sum(many) == 2 else lines)(values, x=x, ax=ax)
+
+
+def _abscissa(values: Any, x: str | None) -> str:
+    """The longest axis of numbers. A paired sweep's axis gives way to its first parameter."""
+    if x is not None and x not in (*values.dims, *values.coords):
+        raise unknown("axis", x, values.dims)
+    return x or _along(
+        values, max(values.dims, key=lambda d: (values[d].dtype.kind in "fiu", values.sizes[d]))
+    )
+
+
+def _along(values: Any, dim: str) -> str:
+    return next(
+        (name for name, c in values.coords.items() if c.dims == (dim,) and name != dim), dim
+    )
+
+
 def lines(
     grid: Any, name: str | None = None, *, x: str | None = None, ax: Any = None, **select: Any
 ) -> Any:
     """The variable `name` against the axis `x` (by default the longest), with a line for each value
     of a second axis. Keywords such as `order=2` fix any others, at the nearest value."""
     ax, values = or_new(ax), _choose(grid, name, select, (1, 2))
-    x = x or max(values.dims, key=values.sizes.get)
-    values = values.sortby(x) if x in values.coords else values
+    x = _abscissa(values, x)
     others = [dim for dim in values.dims if dim not in values[x].dims]
     if not others:
-        ax.plot(values[x], values)
+        curve(ax, values[x], values)
     for other in others:
-        size, levels = values.sizes[other], values[other].values
-        shades = pyplot().get_cmap("viridis")(np.linspace(0, 0.9, size))
-        named = np.linspace(0, size - 1, min(size, 8)).round()
-        for i, level in enumerate(levels):
-            text = plain(f"{other} = {level if isinstance(level, str) else format(level, '.4g')}")
-            ax.plot(
-                values[x],
-                values.isel({other: i}),
-                color=shades[i],
-                label=text if i in named else None,
-            )
-        ax.legend(frameon=False, fontsize="small")
-    scale(ax.xaxis, values[x].values)
-    ax.set(xlabel=plain(x), ylabel=plain(values.name or ""))
+        levels = values[_along(values, other)]
+        shades = pyplot().get_cmap("viridis")(np.linspace(0, 0.85, levels.size))
+        named = np.linspace(0, levels.size - 1, min(levels.size, FEW)).round()
+        for i, level in enumerate(distinct(levels.values)):
+            text = f"{symbol(levels.name)} = {level}" if i in named else None
+            curve(ax, values[x], values.isel({other: i}), color=shades[i], label=text)
+    if scale(ax.xaxis, values[x].values):
+        scale_y(ax)
+    if others:
+        legend(ax)
+    ax.set(xlabel=_label(x), ylabel=_label(values.name, values.coords.get("order")))
     return ax
 
 
@@ -76,9 +108,9 @@ def heatmap(
         logarithmic = scale(axis, centres)
         if logarithmic and wide and not signed:
             limits = {"norm": "log"}
-        u = np.pad(np.log(centres) if logarithmic else centres, 1, "reflect", reflect_type="odd")
-        edges.append((np.exp if logarithmic else np.asarray)((u[1:] + u[:-1]) / 2))
+        u = np.pad(axis.get_transform().transform(centres), 1, "reflect", reflect_type="odd")
+        edges.append(axis.get_transform().inverted().transform((u[1:] + u[:-1]) / 2))
     mesh = ax.pcolormesh(*edges, values.values, cmap=colors, rasterized=True, **limits)
-    ax.figure.colorbar(mesh, ax=ax, label=plain(values.name or ""))
-    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.figure.colorbar(mesh, ax=ax, label=_label(values.name, values.coords.get("order")))
+    ax.set(xlabel=_label(x), ylabel=_label(y))
     return ax
