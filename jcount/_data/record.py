@@ -1,7 +1,6 @@
 """What an instrument wrote down, entry by entry."""
 
 import html
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -9,13 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._extras import pd
 from .._model.levels import Levels
-from .moments.rows import number, read_counter, reals
+from .moments.rows import (
+    LARGEST_WHOLE,
+    by_counter,
+    not_whole,
+    number,
+    positive,
+    reals,
+    warn,
+    without_gaps,
+)
 from .readers import records
 
 ROUNDING = 1e-6  # the part of a resolution or dead time that a float32 or a printed time may lose
-EMPTY = np.zeros(0)
 
 
 @jax.tree_util.register_static
@@ -77,7 +83,7 @@ class Record:
         if dt is None:
             times = _ascending(_one_each(times, "`times`", kept.size), "`times`")[kept]
         else:
-            dt = _positive(dt, "`dt`")
+            dt = positive(dt, "`dt`")
             times = np.flatnonzero(kept) * dt
         levels = None if levels is None else Levels.read(levels)
         return cls("samples", seen, times, dt, levels, bool(given_first), time_unit=time_unit)
@@ -110,7 +116,7 @@ class Record:
                 "give a list of records."
             )
         lengths = _one_each(durations, "`durations`", seen.size)
-        resolution = _positive(resolution, "`resolution`", zero=True)
+        resolution = positive(resolution, "`resolution`", zero=True)
         if lengths.min() < 0:
             raise ValueError(
                 f"Dwell {lengths.argmin()} lasts {lengths.min():g}. Check `durations`."
@@ -153,22 +159,22 @@ class Record:
         >>> jc.Record.from_events({"red": [0.5, 2.0], "green": [1.5]}, stop=3)
         Record(3 events, t = 0 to 3)
         """
-        given = dict(times) if isinstance(times, Mapping) else {None: times}
+        given = by_counter(times)
         each = [
             _ascending(_flat(x, "`times`"), "`times`" if name is None else f"`times[{name!r}]`")
             for name, x in given.items()
         ]
-        when = np.concatenate([EMPTY, *each])
+        when = np.concatenate(each)
         which = np.repeat(np.arange(len(each), dtype=np.int32), [len(x) for x in each])
         if len(each) > 1:
             order = np.argsort(when, kind="stable")
             when, which = when[order], which[order]
-        if not each or (stop is None and not when.size):
+        if stop is None and not when.size:
             raise ValueError("`times` holds no events. If none was seen, give `stop`.")
         start, stop = number(start, "`start`"), number(when[-1] if stop is None else stop, "`stop`")
         if stop <= start:
             raise ValueError(f"The record runs from {start:g} to {stop:g}. Give a later `stop`.")
-        dead_time = _positive(dead_time, "`dead_time`", zero=True)
+        dead_time = positive(dead_time, "`dead_time`", zero=True)
         waits = np.diff(when) + 2 * np.spacing(abs(when[1:]))
         for i in np.flatnonzero(waits < dead_time * (1 - ROUNDING)):
             raise ValueError(
@@ -177,10 +183,9 @@ class Record:
             )
         inside = (when > start) & (when <= stop)
         if not inside.all():
-            warnings.warn(
+            warn(
                 f"{(~inside).sum():,} of {when.size:,} events lie outside (start, stop] = "
-                f"({start:g}, {stop:g}], and are left out. Check `start` and `stop`.",
-                stacklevel=2,
+                f"({start:g}, {stop:g}], and are left out. Check `start` and `stop`."
             )
             # The detector may still be dead from the last event that was left out.
             start = min(max(start, when[when <= start].max(initial=-np.inf) + dead_time), stop)
@@ -191,7 +196,7 @@ class Record:
             start=start,
             stop=stop,
             dead_time=dead_time,
-            counters=tuple(map(read_counter, given)),
+            counters=tuple(given),
             time_unit=time_unit,
         )
 
@@ -202,10 +207,10 @@ class Record:
         >>> jc.Record.from_bins([3, 0, 1, 7], 0.5)
         Record(4 bins, t = 0 to 2)
         """
-        values, dt = _flat(counts, "`counts`"), _positive(dt, "`dt`")
+        values, dt = _flat(counts, "`counts`"), positive(dt, "`dt`")
         if not values.size:
             raise ValueError("`counts` is empty. Give the count in each bin.")
-        for i in np.flatnonzero((values != np.rint(values)) | (abs(values) > 2**53)):
+        for i in not_whole(values):
             raise ValueError(
                 f"Bin {i} holds {values[i]:g}. Give whole numbers of jumps, not rates or averages."
             )
@@ -289,7 +294,7 @@ def _flat(given: Any, what: str) -> np.ndarray:
             "the array to Record.from_file, which converts them to seconds."
         )
     values = reals(given, what)
-    if kind in "iu" and abs(values).max(initial=0) > 2**53:
+    if kind in "iu" and abs(values).max(initial=0) > LARGEST_WHOLE:
         raise ValueError(f"{what} has more digits than a float holds. Subtract the first time.")
     if values.ndim != 1:
         raise ValueError(f"{what} has shape {values.shape}. Give a flat list.")
@@ -301,13 +306,6 @@ def _one_each(given: Any, what: str, size: int) -> np.ndarray:
     if values.size != size:
         raise ValueError(f"{what} has {values.size:,} entries for {size:,} values. Give one each.")
     return values
-
-
-def _positive(given: Any, what: str, zero: bool = False) -> float:
-    value = number(given, what)
-    if value < 0 or (value == 0 and not zero):
-        raise ValueError(f"{what} is {value:g}. It must be positive{' or 0' * zero}.")
-    return value
 
 
 def _ascending(times: np.ndarray, what: str) -> np.ndarray:
@@ -322,7 +320,7 @@ def _ascending(times: np.ndarray, what: str) -> np.ndarray:
 
 def _labels(values: Any) -> tuple[np.ndarray, np.ndarray]:
     """The levels that were seen, as numbers or as text, and where they stand among `values`."""
-    if isinstance(values, list | tuple):  # NumPy would turn a NaN among names into a name
+    if isinstance(values, list | tuple):  # NumPy refuses lists of unequal lengths in its own words
         values = np.array(values, object)
     given = np.asarray(values)
     if given.ndim != 1 or not given.size or (given.dtype == object and np.ndim(given[0])):
@@ -330,13 +328,12 @@ def _labels(values: Any) -> tuple[np.ndarray, np.ndarray]:
             f"`values` is {values!r:.60}. Give a flat list of levels; for several records, a list "
             "with a Record each."
         )
-    kept = ~(np.ma.getmask(values) | pd.isna(given))
+    seen, kept = without_gaps(values)
     if not kept.any():
         raise ValueError("`values` holds only gaps.")
-    seen = np.array(given[kept].tolist()) if given.dtype == object else given[kept]
-    if seen.dtype.kind not in "biufUS":
+    if seen.dtype.kind not in "biufU":
         raise ValueError(f"`values` is {values!r:.60}. Give numbers or names.")
-    return seen.astype(str) if seen.dtype.kind == "S" else seen, kept
+    return seen, kept
 
 
 def _joined(values: np.ndarray, lengths: np.ndarray, seen: np.ndarray) -> tuple[Any, Any]:

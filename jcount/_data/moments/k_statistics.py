@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from .rows import is_integer, read_counter
+from .rows import by_counter, is_integer
 
 MAX_ORDER = 12
 
@@ -101,15 +101,6 @@ def covariance_of(shares: np.ndarray) -> np.ndarray:
     """The covariance of estimates, from the shares [row, sample] of independent samples."""
     n = shares.shape[1]
     return shares @ shares.T * (n / (n - 1))
-
-
-def by_counter(data: Any) -> dict[str | None, Any]:
-    """`{counter: data}`, where plain data belong to the counter None."""
-    if not isinstance(data, Mapping):
-        return {None: data}
-    if not data:
-        raise ValueError("The dictionary of counters is empty. Give {counter: data}.")
-    return {read_counter(name): value for name, value in data.items()}
 
 
 def read_orders(order: Any, counters: Sequence[str | None]) -> dict[str | None, int]:

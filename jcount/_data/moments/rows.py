@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._extras import pd
 from .measurement import Measurement
 
 KINDS = ("cumulant", "moment", "central_moment", "factorial_moment", "factorial_cumulant")
@@ -20,6 +21,8 @@ NAMED = {
 }
 RATES = ("current", "noise")
 MAX_ROWS = 5000  # the covariance is dense
+LARGEST_WHOLE = 2**53  # past this a float skips some whole numbers
+JITTER = 0.1  # the part of a step by which a printed or measured time may miss its grid
 
 
 class Row(NamedTuple):
@@ -58,6 +61,11 @@ class Estimate(NamedTuple):
     allowance: np.ndarray | None = None
     groups: tuple[tuple[float, int], ...] = ()
     joined: bool = False
+
+
+def cumulant_rows(counter: str | None, top: int, ts: np.ndarray) -> list[Row]:
+    """The cumulants of a counter up to the order `top`, with time running fastest."""
+    return [Row("cumulant", counter, r + 1, t) for r in range(top) for t in ts.tolist()]
 
 
 def warn(message: str) -> None:
@@ -105,12 +113,35 @@ def with_gaps(value: Any, what: str) -> np.ndarray:
     return np.where(missing, np.nan, reals(value, what))
 
 
+def without_gaps(levels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of a flat list that are neither missing nor masked, and which those are."""
+    given = np.asarray(levels)
+    if given.dtype.kind == "U" and isinstance(levels, list | tuple):
+        given = np.array(levels, object)  # NumPy has turned any NaN among the names into text
+    kept = ~(np.ma.getmask(levels) | (pd.isna(given) if given.dtype == object else given != given))
+    seen = np.array(given[kept].tolist()) if given.dtype == object else given[kept]
+    return seen.astype(str) if seen.dtype.kind == "S" else seen, kept
+
+
+def not_whole(values: np.ndarray) -> np.ndarray:
+    """The places of the values that are no whole numbers, or too large to tell."""
+    return np.flatnonzero((values != np.rint(values)) | (abs(values) > LARGEST_WHOLE))
+
+
 def number(value: Any, what: str) -> float:
     """`value` as one finite number."""
     array = reals(value, what)
     if array.size != 1:
         raise ValueError(f"{what} is {value!r:.80}. Give one number.")
     return array.item()
+
+
+def positive(value: Any, what: str, zero: bool = False) -> float:
+    """`value` as one positive number, or also 0 if `zero`."""
+    found = number(value, what)
+    if found < 0 or (found == 0 and not zero):
+        raise ValueError(f"{what} is {found:g}. It must be positive{' or 0' * zero}.")
+    return found
 
 
 def read_times(ts: Any, what: str = "`ts`", infinite: bool = False) -> np.ndarray:
@@ -137,6 +168,15 @@ def read_counter(counter: Any) -> str | None:
     if counter is not None and not (isinstance(counter, str) and counter):
         raise ValueError(f"The counter is {counter!r:.80}. Give its name, as a string.")
     return None if counter is None else str(counter)
+
+
+def by_counter(data: Any) -> dict[str | None, Any]:
+    """`{counter: data}`, where plain data belong to the counter None."""
+    if not isinstance(data, Mapping):
+        return {None: data}
+    if not data:
+        raise ValueError("The dictionary of counters is empty. Give {counter: data}.")
+    return {read_counter(name): value for name, value in data.items()}
 
 
 def read_units(units: Any) -> dict[str, str]:

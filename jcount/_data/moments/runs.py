@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .k_statistics import by_counter, covariance_of, k_statistics, read_orders
+from .k_statistics import covariance_of, k_statistics, read_orders
 from .rare import allowance, placed
-from .rows import Estimate, Row, check_size, read_times, reals
+from .rows import Estimate, Row, by_counter, check_size, cumulant_rows, read_times, reals
 
 
 def _read_counts(given: Any, name: str | None, ts: np.ndarray) -> np.ndarray:
@@ -49,6 +49,6 @@ def from_counts(ts: Any, counts: Any, order: Any) -> Estimate:
             place = len(rows) + j + times.size * np.arange(top)
             values[place], shares[place] = k_statistics(column, top)
             extras.append(placed(allowance(column, values[place], False), place, size))
-        rows += [Row("cumulant", name, r + 1, t) for r in range(top) for t in times.tolist()]
+        rows += cumulant_rows(name, top, times)
     extra = np.hstack(extras)
     return Estimate(rows, values, covariance_of(shares) + extra @ extra.T, runs, allowance=extra)

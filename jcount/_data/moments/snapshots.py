@@ -8,7 +8,7 @@ import numpy as np
 from .k_statistics import covariance_of, k_statistics, read_orders
 from .measurement import StateFunction
 from .rare import allowance, placed
-from .rows import Estimate, Row, check_size, read_counter, reals, warn
+from .rows import Estimate, check_size, cumulant_rows, read_counter, reals, warn
 from .windows.pooling import is_nested
 
 # With fewer cells for each order than this, a time's errors follow its values and bias a fit.
@@ -93,7 +93,7 @@ def from_snapshots(ts: Any, values: Any, of: Any, order: Any) -> Estimate:
         extras.append(placed(allowance(group, found[place], True, step), place, size))
     extra = np.hstack(extras)
     return Estimate(
-        [Row("cumulant", counter, r + 1, t) for r in range(top) for t in times.tolist()],
+        cumulant_rows(counter, top, times),
         found,
         covariance + extra @ extra.T,
         cells.size,

@@ -7,13 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..moments.rows import RATES, Row, read_key
-from .headings import Heading
 from .tables import Table
 from .units import period, scaled, seconds
-
-
-def _statistic(heading: Heading, counter: str | None) -> tuple[str, str | None, int]:
-    return read_key(heading.key, heading.kind, heading.counter or counter)
 
 
 def _columns(table: Table, time: int | None, counter: str | None) -> tuple[dict, dict]:
@@ -31,7 +26,8 @@ def _columns(table: Table, time: int | None, counter: str | None) -> tuple[dict,
         if re.search(r"%|percent|\brel|10|\de[+-]?\d|log|dB", heading.unit, re.I):
             raise ValueError(f"{where} column {table.label(i)} is scaled. Give plain values.")
         table.check_name(heading.counter or "")
-        other = found[heading.role].setdefault(_statistic(heading, counter), i)
+        statistic = read_key(heading.key, heading.kind, heading.counter or counter)
+        other = found[heading.role].setdefault(statistic, i)
         if other != i:
             raise ValueError(
                 f"{where} columns {table.label(other)} and {table.label(i)} give the same "
@@ -90,9 +86,8 @@ def read_moments(cls: Any, table: Table, counter: str | None) -> Any:
         raise ValueError(
             "No column names a statistic, such as mean. For events, bins or a trace give `windows`."
         )
-    kinds = {table.headings[i].kind for i in values.values() if table.headings[i].key != "fano"}
-    numbered = {h.kind for i in values.values() if isinstance((h := table.headings[i]).key, int)}
-    if len(numbered) > 1:
+    kinds = {h.kind for i in values.values() if isinstance((h := table.headings[i]).key, int)}
+    if len(kinds) > 1:
         raise ValueError(f"The columns mix the kinds {', '.join(sorted(kinds))}. Keep one kind.")
 
     ts, units = _times(table, time, values), {}
@@ -115,5 +110,5 @@ def read_moments(cls: Any, table: Table, counter: str | None) -> Any:
         for t in ts
         if units[i]
     }
-    kind = numbered.pop() if numbered else "cumulant"
+    kind = kinds.pop() if kinds else "cumulant"
     return cls(ts, read(values), read(errors) or None, kind, units=shown)

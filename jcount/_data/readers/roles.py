@@ -8,7 +8,7 @@ from unicodedata import normalize
 import numpy as np
 
 from ..._extras import pd
-from ..moments.rows import warn
+from ..moments.rows import JITTER, warn
 from .tables import Table, Text
 from .units import COUNTED, period
 
@@ -17,7 +17,6 @@ ROLES_HELP = (
     "wait (since the last event), state, dwell, count, weight, counter and record (a run or trial)"
 )
 MAX_COUNTERS = 100
-JITTER = 0.1  # the part of a step by which a printed time may miss its grid
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "<na>")
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..moments.rows import number, reals, warn
+from ..moments.rows import JITTER, number, reals, warn
 from . import roles
 from .formats.sources import named, read_table
 from .options import Options
@@ -254,5 +254,5 @@ def _bin_length(table: Table, column: int, parts: list[Any]) -> float:
     )
     for rows in parts:
         off = times[rows] - times[rows][0] - step * np.arange(len(times[rows]))
-        table.require(abs(off) < 2 * roles.JITTER * step, column, cause, rows)
+        table.require(abs(off) < 2 * JITTER * step, column, cause, rows)
     return float(f"{step:.13g}")  # 0.01, and not 0.010000000000000002

@@ -62,9 +62,9 @@ class Clock:
             raise ValueError(f"`time_unit` is {unit!r:.80}. Give a name such as 's' or 'ms'.")
         self.unit, self.asked, self.tick = unit, unit is not None, None
         if sample_rate is not None:
-            if number(sample_rate, "`sample_rate`") <= 0:
+            if (hertz := number(sample_rate, "`sample_rate`")) <= 0:
                 raise ValueError(f"`sample_rate` is {sample_rate}. Give a positive rate in Hz.")
-            self.unit, self.tick = unit or "s", 1 / Fraction(number(sample_rate, "`sample_rate`"))
+            self.unit, self.tick = unit or "s", 1 / Fraction(hertz)
 
     @property
     def step(self) -> Any:

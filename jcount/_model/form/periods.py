@@ -25,7 +25,7 @@ SYMMETRIES = 12  # periods: a sum such as cos(t)³ − 3 cos(t)/4 repeats sooner
 CANCELLED = 16  # roundings, below which a difference of slopes is zero
 LINEAR = (*ARRANGING, "sub", "neg", "convert_element_type", "complex", "real", "imag")
 PRODUCTS = ("mul", "div", "dot_general")
-CYCLES = {"sin": math.pi, "cos": math.pi, "tan": math.pi, "exp": math.pi}  # after which it flips
+CYCLIC = ("sin", "cos", "tan", "exp")  # these repeat, up to their sign, after π or iπ
 ODD, EVEN = ("sin", "tan", "tanh", "sinh", "erf", "atan", "sign"), ("abs", "cos", "cosh", "square")
 
 
@@ -147,7 +147,7 @@ def _nonlinear(
             return None, periodic * _whole(step / given[1].value)
         if name in ("floor", "ceil", "round", "convert_element_type"):
             return x.slope, periodic * _whole(step)
-        if name in CYCLES and (name != "exp" or jnp.iscomplexobj(step)):
+        if name in CYCLIC and (name != "exp" or jnp.iscomplexobj(step)):
             halves = (-1j * step if name == "exp" else step) / math.pi
             odd = (jnp.round(halves.real) % 2 == 1) & (name != "tan")
             flips = jnp.where(odd.all(), -1, ~odd.any())

@@ -5,17 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..k_statistics import by_counter, read_orders
-from ..rows import Estimate, number, with_gaps
+from ..k_statistics import read_orders
+from ..rows import Estimate, by_counter, positive, with_gaps
 from .estimate import count_windows, estimate, read_windows, whole_steps
 from .pooling import records_of, runs_of, window_starts
-
-
-def read_step(dt: Any) -> float:
-    """The time from one bin or sample to the next."""
-    if number(dt, "`dt`") <= 0:
-        raise ValueError(f"`dt` is {dt}. It must be positive.")
-    return number(dt, "`dt`")
 
 
 def from_steps(
@@ -61,7 +54,7 @@ def by_record(given: Any, what: str) -> dict[str | None, list[Any]]:
 
 def from_bins(counts: Any, dt: Any, windows: Any, order: Any, blocks: Any) -> Estimate:
     """Cumulants of the sums of consecutive bins. A NaN or masked bin is a gap."""
-    spans, lengths = whole_steps(read_windows(windows), read_step(dt), "bins")
+    spans, lengths = whole_steps(read_windows(windows), positive(dt, "`dt`"), "bins")
     given = by_record(counts, "`counts`")
     orders = read_orders(order, list(given))
     tables = {name: [with_gaps(bins, "`counts`") for bins in given[name]] for name in orders}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..k_statistics import covariance_of, k_statistics
 from ..rare import allowance, placed
-from ..rows import Estimate, Row, check_size, is_integer, read_times, warn
+from ..rows import Estimate, Row, check_size, cumulant_rows, is_integer, read_times, warn
 from .pooling import unfair
 
 MAX_WINDOWS = 20_000_000
@@ -79,7 +79,7 @@ def estimate(
         ratios = lengths / lengths[best]
         for table in (values, pieces, *extras[-lengths.size :]):
             table[means] = np.multiply.outer(ratios, table[means[best]])
-        rows += [Row("cumulant", name, r + 1, t) for r in range(top) for t in lengths.tolist()]
+        rows += cumulant_rows(name, top, lengths)
     for doubt in list(filter(None, doubts))[:1]:
         warn(doubt)
     chosen = _choose_blocks(pieces, fewest, free) if blocks is None else int(blocks)

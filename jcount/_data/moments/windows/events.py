@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..k_statistics import by_counter, read_orders
-from ..rows import Estimate, number, reals, warn
+from ..k_statistics import read_orders
+from ..rows import Estimate, by_counter, number, reals, warn
 from .bins import by_record
 from .estimate import count_windows, estimate, read_windows
 from .pooling import CERTAIN, MANY, ended_by_count, is_nested, window_counts

@@ -4,37 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from ...._extras import pd
 from ...._model.levels import Levels, factorize
 from ...._model.model import Model
 from ...._model.terms.term import Timing
 from ..k_statistics import read_orders
 from ..measurement import MAX_SAMPLED, Sampling
-from ..rows import Estimate, number, reals, warn
-from .bins import from_steps, read_step
+from ..rows import JITTER, Estimate, not_whole, number, positive, reals, warn, without_gaps
+from .bins import from_steps
 from .counters import Counters
 from .estimate import read_windows, whole_steps
 from .pooling import records_of
 from .stays import GAP, from_stays
 
-JITTER = 0.1  # of a step: the most by which evenly spaced samples may be out of place
 WHOLE = 1e-6  # the relative error of a whole number of periods or steps
 MAX_EXPANDED = 20_000_000  # samples, to which a list of stays on a grid is written out
-
-
-def _read_values(states: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Which entries of one record are missing, and the others."""
-    masked = np.ma.getmaskarray(states) if np.ma.isMaskedArray(states) else False
-    values = np.asarray(states)
-    if values.ndim != 1:
-        raise ValueError(f"`states` has shape {values.shape}. Give a flat list of two or more.")
-    if values.dtype.kind == "U" and isinstance(states, list | tuple) and "nan" in values:
-        values = np.array(states, object)  # NumPy has turned a NaN among names into text
-    if values.dtype == object:
-        missing = masked | pd.isna(values)
-        return missing, np.array(values[~missing].tolist())
-    missing = masked | (values != values)
-    return missing, values[~missing]
 
 
 def _index(model: Model, levels: Levels | None, values: np.ndarray) -> np.ndarray:
@@ -42,15 +25,12 @@ def _index(model: Model, levels: Levels | None, values: np.ndarray) -> np.ndarra
         return levels.index(values, "the trace")
     if values.dtype.kind in "biufO":
         numbers = reals(values, "`states`")
-        for broken in numbers[(numbers != np.rint(numbers)) | (abs(numbers) > 2**53)]:
+        for broken in numbers[not_whole(numbers)]:
             raise ValueError(f"`states` holds {broken:g}. Assign the signal to states first.")
         values = numbers.astype(np.int64)
     distinct, inverse = factorize(values)
-    # Integers match names only as text: taking them for positions could swap two states unseen.
-    if isinstance(model.scheme.states.names[0], str):
-        distinct = distinct.astype(str)
     try:
-        return model.scheme.states.index(distinct, "the trace")[inverse]
+        return model.scheme.states.named(distinct.tolist(), "the trace")[inverse]
     except ValueError as error:
         hint = "If some states look alike, say which each value stands for with `levels=`."
         raise ValueError(f"{error} {hint}") from None
@@ -58,13 +38,16 @@ def _index(model: Model, levels: Levels | None, values: np.ndarray) -> np.ndarra
 
 def _read_paths(model: Model, levels: Levels | None, states: Any) -> list[np.ndarray]:
     """The level of each entry of each record, or `GAP`."""
-    missing, values = zip(*map(_read_values, records_of(states)), strict=True)
-    path = np.full(sum(map(len, missing)), GAP)
-    if sum(map(len, values)) < 2 or max(map(len, missing)) < 2:
+    records = records_of(states)
+    for shape in map(np.shape, records):
+        if len(shape) != 1:
+            raise ValueError(f"`states` has shape {shape}. Give a flat list of two or more.")
+    values, kept = zip(*map(without_gaps, records), strict=True)
+    if sum(map(len, values)) < 2 or max(map(len, kept)) < 2:
         raise ValueError(f"`states` is {states!r:.60}. Give two or more that are not missing.")
-    seen = np.concatenate([part for part in values if part.size])
-    path[~np.concatenate(missing)] = _index(model, levels, seen)
-    return np.split(path, np.cumsum([len(part) for part in missing])[:-1])
+    path, seen = np.full(sum(map(len, kept)), GAP), [part for part in values if part.size]
+    path[np.concatenate(kept)] = _index(model, levels, np.concatenate(seen))
+    return np.split(path, np.cumsum([len(part) for part in kept])[:-1])
 
 
 def _read_clocks(given: Any, what: str, paths: list[np.ndarray]) -> list[np.ndarray]:
@@ -230,7 +213,10 @@ def from_trace(
     lengths, orders = read_windows(windows), read_orders(order, model.counters)
     paths, counters = _read_paths(model, seen, states), Counters(model, seen, list(orders))
     if dt is not None:
-        dt, records = read_step(dt), [(path, np.arange(path.size, dtype=float)) for path in paths]
+        dt, records = (
+            positive(dt, "`dt`"),
+            [(path, np.arange(path.size, dtype=float)) for path in paths],
+        )
         return _from_samples(counters, given, records, dt, lengths, orders, blocks)
     if times is not None:
         clocks = [clock - clock[:1] for clock in _read_clocks(times, "`times`", paths)]
