@@ -14,10 +14,11 @@ from .._model.names import unknown
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 MAX_FREE = 200
+INSIDE = 1e-2  # a start on a bound has no finite coordinate, and is moved by this part of its scale
 
 
 class Bounds(NamedTuple):
-    """Near a bound a coordinate is the logarithm of the distance to it, so scale is no matter."""
+    """Near a bound a coordinate is the logarithm of the distance to it, so units do not matter."""
 
     low: Any
     high: Any
@@ -39,8 +40,7 @@ class Bounds(NamedTuple):
 
     def coordinate(self, x: np.ndarray) -> np.ndarray:
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
-        # A start on a bound is moved just inside.
-        least = 1e-2 * np.minimum(self.scale, self.high - self.low)
+        least = INSIDE * np.minimum(self.scale, self.high - self.low)
         above, below = (
             np.log(np.where(np.isfinite(d), np.where(d > 0, d, least), 1))
             for d in (x - self.low, self.high - x)

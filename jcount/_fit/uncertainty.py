@@ -8,6 +8,12 @@ import numpy as np
 
 from .._data.observations import Observations
 
+# Derivatives have about eight digits, so a small singular value of the Jacobian may be their error.
+ROUNDING = 1e-9  # of the largest singular value: below this a direction is always flat
+DOUBTFUL = 1e-6  # of the largest: below this it is flat if its error exceeds the parameters too
+NEGLIGIBLE = 1e-6  # a direction whose error is a million times the parameters is flat
+INVOLVED = 1e-4  # the part that a parameter must have in a flat direction to be unidentified
+
 
 class Uncertainty(NamedTuple):
     covariance: np.ndarray
@@ -27,13 +33,12 @@ def assess(
     count = len(sizes)
     scaled = np.vstack([jacobian * sizes, np.zeros((count, count))])
     _, values, axes = np.linalg.svd(scaled, full_matrices=False)
-    # Derivatives have about eight digits. Below that, a direction's curvature is their error.
     flat = (
-        (values <= 1e-9 * values[0])
-        | ((values < 1e-6 * values[0]) & (values < 1))
-        | (values < 1e-6)
+        (values <= ROUNDING * values[0])
+        | ((values < DOUBTFUL * values[0]) & (values < 1))
+        | (values < NEGLIGIBLE)
     )
-    hidden = np.linalg.norm(axes[flat], axis=0) > 1e-4
+    hidden = np.linalg.norm(axes[flat], axis=0) > INVOLVED
     root = axes[~flat] / values[~flat, None] * sizes
     covariance, dof = root.T @ root, sum(ranks) - int((~flat).sum())
     if data[0].covariance is None:

@@ -21,12 +21,16 @@ from .kernel import Traced
 CPU_POINTS = 1024  # enough to hide a call's overhead, and to sort into blocks of like cost
 CPU_FLOATS = 32_000_000  # counted for all points, though only one block is worked on at a time
 ACCELERATOR_POINTS = 65_536
+FEWEST_POINTS = 32  # in a chunk of a small model, which fill one block of lanes
+SMALL_FLOATS = 5000  # for each point, below which a model is small in that sense
+SPARE = 4  # the memory is at least this many times what the chunks are estimated to need
+FEWEST_THREADS = 4  # that a cluster is taken to have, so that an adaptive one sees work and grows
 CLUSTER_SHARES = 256  # chunks at least, if there are the points, since a cluster may grow
 RECOUNT = 0.5  # seconds between asking the scheduler for its workers
 
 
 def cores() -> int:
-    """That this process may use."""
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -35,8 +39,8 @@ def chunk_size(floats: int, points: int, workers: int, platform: str) -> int:
     if platform == "cpu":
         most = min(CPU_POINTS, CPU_FLOATS // floats)
     else:
-        most = int(min(ACCELERATOR_POINTS, memory.capacity() / 4 / (8 * floats)))
-    share = max(-(-points // workers), 32 if floats < 5000 else 1)
+        most = int(min(ACCELERATOR_POINTS, memory.capacity() / SPARE / (8 * floats)))
+    share = max(-(-points // workers), FEWEST_POINTS if floats < SMALL_FLOATS else 1)
     return min(1 << (share - 1).bit_length(), 1 << max(most, 1).bit_length() - 1)
 
 
@@ -52,9 +56,8 @@ class Local:
         devices = jax.local_devices()
         self.platform = devices[0].platform
         wanted = max(cores(), len(devices)) if self.platform == "cpu" else len(devices)
-        fitting = (
-            memory.capacity() / (32 * traced.kernel.floats) if self.platform == "cpu" else wanted
-        )
+        needed = SPARE * 8 * traced.kernel.floats
+        fitting = memory.capacity() / needed if self.platform == "cpu" else wanted
         self.workers = self.shares = int(max(1, min(wanted, fitting)))
         self.kernel, self.x64 = traced.kernel, jax.config.read("jax_enable_x64")
         self.stop = Stop()
@@ -103,10 +106,10 @@ class Cluster:
 
     @property
     def workers(self) -> int:
-        """The threads that there are now; or a few, so that an adaptive cluster sees work."""
+        """The threads that the cluster has now."""
         if time.monotonic() - self._counted > RECOUNT:
             self._threads, self._counted = sum(self.client.nthreads().values()), time.monotonic()
-        return max(self._threads, 4)
+        return max(self._threads, FEWEST_THREADS)
 
     def submit(self, points: list[np.ndarray]) -> Future:
         return self.executor.submit(_on_worker, self.job, self.x64, points)

@@ -28,6 +28,8 @@ from .kernel import Traced
 FORMAT = 2
 DESCRIBED = 10_000  # jumps, up to which the model is written out in full
 AGREEMENT = 1e-6  # between versions: the accuracy that results are meant to have
+ROUNDINGS = 1e3  # that two versions may differ by, where that is more than `AGREEMENT`
+FLOOR = 1e-2  # of the largest value: a smaller one need only agree as if it had this size
 LONGEST_NAME = 200  # bytes; file systems allow 255
 PROGRESS = ""  # stands for the group of flags among the names, since no variable is called that
 
@@ -224,10 +226,10 @@ class Store:
             held = new if held is None else held.reshape(new.shape)
             old = held * 1.0
             precision = np.finfo(old.dtype)
-            tolerance = max(AGREEMENT, 1e3 * float(precision.eps))
+            tolerance = max(AGREEMENT, ROUNDINGS * float(precision.eps))
             # A failed point, a missing chunk and a zero-filled one hold NaN or zero.
             known = np.isfinite(old) & (abs(old) >= precision.tiny)
-            floor = 1e-2 * tolerance * abs(old[known]).max(initial=0)
+            floor = FLOOR * tolerance * abs(old[known]).max(initial=0)
             if not np.allclose(new[known] * 1.0, old[known], tolerance, floor):
                 raise self._refusal(
                     f"holds other values of {name!r}. It was made with a different model or "

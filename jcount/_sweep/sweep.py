@@ -125,7 +125,7 @@ def _coordinates(grid: Grid, traced: Traced) -> dict[str, Any]:
 
 
 class _Run:
-    """Keeps a few chunks in flight, so that memory does not grow with their number."""
+    """Submits only a few chunks at a time, so that memory does not grow with their number."""
 
     def __init__(
         self, grid: Grid, chunks: Chunks, executor: Local | Cluster, disk: Store | None
@@ -192,25 +192,25 @@ class _Run:
         return done
 
     def _compute(self, todo: Iterator[int], keep: Keep) -> None:
-        flying: dict[Future, int] = {}
+        pending: dict[Future, int] = {}
         try:
             while True:
                 for chunk in itertools.islice(
-                    todo, max(2 * self.executor.workers - len(flying), 0)
+                    todo, max(2 * self.executor.workers - len(pending), 0)
                 ):
-                    flying[self._submit(chunk)] = chunk
-                if not flying:
+                    pending[self._submit(chunk)] = chunk
+                if not pending:
                     return
-                for future in wait(flying, POLL, FIRST_COMPLETED).done:
-                    keep(flying[future], self._values(flying[future], future))
-                    del flying[future]
+                for future in wait(pending, POLL, FIRST_COMPLETED).done:
+                    keep(pending[future], self._values(pending[future], future))
+                    del pending[future]
         except BaseException as error:
             # After Ctrl-C or an error nothing more runs, and what is computed is still saved.
             interrupt.shorten(error)
-            self.executor.cancel(flying)
+            self.executor.cancel(pending)
             deadline = time.monotonic() + SAVING
-            for future in flying:
+            for future in pending:
                 if future.done() and not future.cancelled() and time.monotonic() < deadline:
                     with contextlib.suppress(Exception, KeyboardInterrupt):  # the first is raised
-                        keep(flying[future], self._values(flying[future], future))
+                        keep(pending[future], self._values(pending[future], future))
             raise

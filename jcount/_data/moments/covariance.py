@@ -8,6 +8,7 @@ from .rows import reals
 
 NULL = 1e-11  # an eigenvalue of the correlation matrix this far below the largest is rounding
 ROUNDING = 1e-5  # what a matrix printed to six digits may be off by
+MARGIN = 10  # an eigenvalue is rounding unless it is this many times the size of a negative one
 
 
 def _correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,8 +48,7 @@ def whitening(covariance: np.ndarray) -> np.ndarray:
     basis = np.eye(live.size)
     if np.count_nonzero(correlation) > live.size:
         spectrum, vectors = np.linalg.eigh(correlation)
-        # A negative eigenvalue shows how large the rounding is, and so which others are noise.
-        keep = spectrum > max(NULL * spectrum[-1], -10 * spectrum[0])
+        keep = spectrum > max(NULL * spectrum[-1], -MARGIN * spectrum[0])
         basis = (vectors[:, keep] / np.sqrt(spectrum[keep])).T[::-1]
     matrix = np.zeros((len(basis), len(covariance)))
     matrix[:, live] = basis / errors

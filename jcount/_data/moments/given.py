@@ -7,6 +7,8 @@ import numpy as np
 from .covariance import read_covariance
 from .rows import Estimate, Row, check_size, read_columns, read_counter, read_kind, read_times
 
+LEAST_ERROR, LARGEST_ERROR = 1e-150, 1e150  # beyond these its square leaves the range of floats
+
 
 def from_values(
     ts: Any, values: Any, errors: Any, kind: Any, covariance: Any, counter: Any
@@ -31,7 +33,7 @@ def from_values(
                 "Give errors for every statistic, or for none."
             )
         flat = np.concatenate([widths[statistic] for statistic in columns])
-        for i in np.flatnonzero((flat < 1e-150) | (flat > 1e150)):
+        for i in np.flatnonzero((flat < LEAST_ERROR) | (flat > LARGEST_ERROR)):
             raise ValueError(
                 f"The error of the {rows[i].name} at t = {rows[i].t:g} is {flat[i]:g}. "
                 "Give a positive error, or leave that time out."

@@ -13,6 +13,7 @@ from numpy.polynomial.polynomial import polyval
 from .rows import by_counter, is_integer
 
 MAX_ORDER = 12
+ROUNDING = 1e-13  # of a polynomial's value on [−1, 1], as a part of its coefficients' sizes
 
 
 def _partitions(total: int, largest: int) -> Iterator[tuple[int, ...]]:
@@ -39,11 +40,11 @@ def _terms(order: int, n: int) -> tuple[tuple[tuple[int, ...], float], ...]:
     The coefficients alternate and cancel, so they are summed in exact arithmetic.
     """
     terms = []
-    coins = {part: _bernoulli_cumulant(part) for part in range(1, order + 1)}
+    bernoulli = {part: _bernoulli_cumulant(part) for part in range(1, order + 1)}
     for parts in _partitions(order, order):
         polynomial = np.array([1], object)
         for part in parts:
-            polynomial = np.convolve(polynomial, coins[part])
+            polynomial = np.convolve(polynomial, bernoulli[part])
         total = sum(
             Fraction((-1) ** (j - 1) * factorial(j - 1) * polynomial[j], perm(n, j))
             for j in range(1, order + 1)
@@ -65,7 +66,7 @@ def _shares(z: np.ndarray, sums: np.ndarray, order: int) -> np.ndarray:
         polynomial += term
     polynomial[0] = 0
     left_out = polyval(z, polynomial)
-    if np.ptp(left_out) <= 1e-13 * abs(polynomial).sum():
+    if np.ptp(left_out) <= ROUNDING * abs(polynomial).sum():
         return np.zeros(n)  # only rounding varies, which must not pass for a tiny error
     return (left_out.mean() - left_out) * ((n - 1) / n)
 

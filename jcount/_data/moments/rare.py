@@ -1,9 +1,10 @@
-"""Honest errors for cumulants that rest on a few rare values.
+"""The errors of cumulants that rest on a few rare values.
 
 If the samples took only r distinct values, their r-th cumulant would follow from the lower ones.
-All that it adds to them comes from the k samples with some other value. The jackknife gives that
-number the variance k, where the truth is the expected number, so a k that falls short by chance
-looks like a large departure. As in the "plus four" interval, it is given a larger variance instead.
+Whatever more it tells therefore comes from the k samples that have some other value. The jackknife
+estimates the variance of k as k itself, though the true variance is the expected value of k. If k
+falls short by chance, its error is too small as well, and the shortfall looks significant. As in
+the "plus four" interval for a proportion, k is therefore given a larger variance.
 """
 
 from math import comb
@@ -14,12 +15,13 @@ from numpy.polynomial import polynomial
 EXTRA = 5  # with the variance k + 5, a shortfall of 3.3 errors is about as rare as it should be
 FEW = 100  # samples, beyond which the extra ones no longer matter
 RARE = 0.05  # of all samples; a count of common values is binomial, and its variance is steady
-GLANCE = 20_000  # samples that usually suffice to show that nothing is rare
+SUBSAMPLE = 20_000  # samples that usually suffice to show that nothing is rare
+SAME = 1e-9  # the part of their range within which two values differ only by rounding
 
 
 def _tally(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values that differ by more than rounding, commonest first, and how often each occurs."""
-    low, step = x.min(), 1e-9 * np.ptp(x) or 1.0
+    low, step = x.min(), SAME * np.ptp(x) or 1.0
     values, numbers = np.unique(np.rint((x - low) / step), return_counts=True)
     order = np.argsort(-numbers, kind="stable")
     return low + step * values[order], numbers[order]
@@ -43,7 +45,7 @@ def allowance(x: np.ndarray, cumulants: np.ndarray, unseen: bool, step: float = 
     """
     top, columns = len(cumulants), []
     none = np.zeros((top, 0))
-    if len(x) > GLANCE and _tally(x[:: len(x) // GLANCE])[1][top:].sum() >= FEW:
+    if len(x) > SUBSAMPLE and _tally(x[:: len(x) // SUBSAMPLE])[1][top:].sum() >= FEW:
         return none
     if np.ptp(x) > 2 * np.spacing(abs(cumulants[0])):
         values, numbers = _tally(x)

@@ -12,7 +12,8 @@ from .rows import Estimate, check_size, cumulant_rows, read_counter, reals, warn
 from .windows.pooling import is_nested
 
 # With fewer cells for each order than this, a time's errors follow its values and bias a fit.
-STEADY = 20
+CELLS_PER_ORDER = 20
+PRINTED = 1e-6  # the part of the range of `of` that a printed value may have lost
 
 
 def _read_cells(ts: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -56,10 +57,10 @@ def _check_sizes(times: np.ndarray, sizes: np.ndarray, top: int) -> None:
             f"Only {fewest} of the cells are seen at t = {when:g}, and the errors of {top} "
             f"cumulants take at least {top + 3}. {remedy}"
         )
-    if fewest < STEADY * top and times.size > 1:
+    if fewest < CELLS_PER_ORDER * top and times.size > 1:
         warn(
             f"Only {fewest} cells are seen at t = {when:g}. The errors of {top} cumulants are too "
-            f"rough to weigh the times of a fit below {STEADY * top}. {remedy}"
+            f"rough to weigh the times of a fit below {CELLS_PER_ORDER * top}. {remedy}"
         )
 
 
@@ -74,7 +75,7 @@ def from_snapshots(ts: Any, values: Any, of: Any, order: Any) -> Estimate:
     _check_sizes(times, sizes, top)
     if function is not None:
         low, high = function.values.min(), function.values.max()
-        slack = 1e-6 * (high - low)  # what a printed value may have lost
+        slack = PRINTED * (high - low)
         for value in cells[(cells < low - slack) | (cells > high + slack)][:1]:
             warn(
                 f"A cell shows {value:g}, but `of` runs from {low:g} to {high:g}. A model that "

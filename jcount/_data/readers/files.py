@@ -10,6 +10,7 @@ from ..moments.rows import number, read_counter, warn
 from . import roles, runs, series
 from .formats.sources import named, read_table
 from .moment_table import read_moments
+from .numerals import PRINTED
 from .options import Options
 from .tables import Table
 from .units import Clock
@@ -102,7 +103,7 @@ _ARGUMENTS = {
 def _content(table: Table, given: Mapping[str, Any], model: Any) -> str:
     """What a table holds, by the arguments and then by the roles of its columns."""
     if "windows" in given and not table.named and table.with_role("time") is None:
-        _doubt_heading(table, given, model)
+        _check_lone_column(table, given, model)
     has = {table.headings[i].role for i in table.rest()}
     named = {table.headings[i].role for i in table.named}
     if "of" in given:
@@ -119,7 +120,7 @@ def _content(table: Table, given: Mapping[str, Any], model: Any) -> str:
     return "a trace" if "dt" in given else "event times"
 
 
-def _doubt_heading(table: Table, given: Mapping[str, Any], model: Any) -> None:
+def _check_lone_column(table: Table, given: Mapping[str, Any], model: Any) -> None:
     """Without a clock, a lone column headed "counts" may as well hold event times or states."""
     rest = [i for i in table.rest() if table.headings[i].role not in ("weight", "counter")]
     i, *others = [table.chosen] if table.chosen is not None else rest or table.rest() or [0]
@@ -160,7 +161,7 @@ def _events(table: Table, given: Mapping[str, Any]) -> series.Arguments:
     first, times = parts[0], max(parts[0].times.values(), key=len)
     if first.weights is not None and (step := roles.grid_step(times)):
         bins = np.array([number(w, "`windows`") for w in np.ravel(given["windows"])]) / step
-        if not np.allclose(bins, np.rint(bins), rtol=1e-3, atol=0):
+        if not np.allclose(bins, np.rint(bins), rtol=PRINTED, atol=0):
             raise ValueError(f"The rows are bins of {step:g}. Give windows that are whole bins.")
     bare = not table.named and not any(heading.role for heading in table.headings)
     # Half of many exponential waits are shorter than a sixth of the longest.

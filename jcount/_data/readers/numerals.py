@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 GROUPED_ALIKE = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: one and a bit, or a thousand?
 STAMP = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*( ?(?:Z|UTC|[+-]\d\d:?\d*))?)?")
+PRINTED = 1e-3  # the relative error of a time that was printed to about four digits
 TRUTH = {"false": 0, "true": 1}
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.I | re.A)
 _LOOSE = re.compile(r"[+\-−–]?(?:[.,]?\d[\d.,'’\s]*(?:[ed][+\-−–]?\d+)?|inf(?:inity)?|∞)", re.I)

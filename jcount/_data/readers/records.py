@@ -99,8 +99,8 @@ def _parts(
     repeats = sum(int(np.ma.filled(t["values"][1:] == t["values"][:-1], 0).sum()) for t in traces)
     changes = len(table) - len(traces) - repeats
     if kind == "samples":
-        restless = not repeats and changes > series.MANY * len(traces)
-        if "dwells" in traces[0] or (restless and not roles.grid_step(traces[0]["times"])):
+        always_changes = not repeats and changes > series.MANY * len(traces)
+        if "dwells" in traces[0] or (always_changes and not roles.grid_step(traces[0]["times"])):
             raise ValueError(
                 "It holds dwells or the times of changes, and not samples. Read it as the kind "
                 "'dwells'."

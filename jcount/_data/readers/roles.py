@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._extras import pd
 from ..moments.rows import JITTER, warn
+from .numerals import PRINTED
 from .tables import Table, Text
 from .units import COUNTED, period
 
@@ -17,6 +18,8 @@ ROLES_HELP = (
     "wait (since the last event), state, dwell, count, weight, counter and record (a run or trial)"
 )
 MAX_COUNTERS = 100
+FEWEST_ON_GRID, MOST_ON_GRID = 10, 10_000  # the times that are needed, and read, to tell a grid
+REGULAR = 0.9  # the part of the steps of a sampling clock that must be alike; the rest are pauses
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "<na>")
 
 
@@ -102,12 +105,13 @@ def even_step(ts: np.ndarray) -> float | None:
 
 def grid_step(ts: np.ndarray) -> float | None:
     """The step of a sampling clock that may have paused, or None if the times are no such thing."""
-    ts = ts[:10_000]
-    if len(ts) < 10:
+    ts = ts[:MOST_ON_GRID]
+    if len(ts) < FEWEST_ON_GRID:
         return None
     steps = np.diff(ts)
     usual = float(np.median(steps))
-    return even_step(ts) or (usual if np.mean(abs(steps - usual) < 1e-3 * usual) > 0.9 else None)
+    alike = abs(steps - usual) < PRINTED * usual
+    return even_step(ts) or (usual if alike.mean() > REGULAR else None)
 
 
 def amounts(table: Table, column: int) -> np.ndarray:

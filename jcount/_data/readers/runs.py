@@ -8,9 +8,12 @@ import numpy as np
 
 from ..moments.rows import read_times, warn
 from . import roles
+from .numerals import PRINTED
 from .tables import Table, Text
 from .units import seconds
 
+SAME = 1e-6  # the relative difference within which a row is at a time of `ts`, also in float32
+STRAY = 5  # counts that may fall with time by chance, without a warning or an error
 _VALUES = ("count", "total", "value", "state")
 _STATED = re.compile(
     r"(?:t(?:ime)?\s*[=_]?\s*(?=.*[a-z)\]]$)|t\s*=\s*)?(\d+\.?\d*)[\s_(\[]*([^\W\d]*)[)\]]?", re.I
@@ -56,7 +59,7 @@ def _at_times(
     times = roles.times(table, time, start)[0].astype(float)
     kept = np.full(len(times), ts is None)
     for t in () if ts is None else read_times(ts):
-        rows = np.isclose(times, t, rtol=1e-6, atol=0)
+        rows = np.isclose(times, t, rtol=SAME, atol=0)
         if not rows.any():
             listed = ", ".join(f"{x:g}" for x in np.unique(times)[:20])
             raise ValueError(
@@ -91,7 +94,7 @@ def _long(table: Table, ts: Any) -> tuple[np.ndarray, np.ndarray]:
     counts = values[cells.argsort()].reshape(-1, ts.size)
     growth = np.diff(counts[:, order].astype(float), axis=1)
     # A net count that often steps back would also be negative at times.
-    if counts.min() >= 0 and (growth < 0).sum() > max(5, growth.size / 4):
+    if counts.min() >= 0 and (growth < 0).sum() > max(STRAY, growth.size / 4):
         warn(
             "The counts often fall with time, but are read as each run's count since t = 0. For "
             "counts in bins give `windows`, and for numbers of molecules `of`."
@@ -117,7 +120,7 @@ def _wide(table: Table, ts: Any, ask: bool) -> np.ndarray:
     counts = np.stack(found, axis=1)
     _check_not_times(table, ts, columns)
     if ask and table.header_line is None and type(table.columns[0][0]) is Text:
-        if np.allclose(counts[0], ts, rtol=1e-3, atol=0) or (
+        if np.allclose(counts[0], ts, rtol=PRINTED, atol=0) or (
             ts.size > 2 and (counts[0] == np.arange(ts.size)).all()
         ):
             raise ValueError(
@@ -125,7 +128,7 @@ def _wide(table: Table, ts: Any, ask: bool) -> np.ndarray:
                 "Give header=True if it names them, or header=False."
             )
     growth = np.diff(counts[:, ts.argsort()].astype(float), axis=1)
-    if counts.min() >= 0 and ((growth <= 0).all(0) & ((growth < 0).sum(0) > 5)).any():
+    if counts.min() >= 0 and ((growth <= 0).all(0) & ((growth < 0).sum(0) > STRAY)).any():
         raise ValueError("The runs' counts only fall with time. Give `ts` in the columns' order.")
     return counts
 
@@ -141,7 +144,7 @@ def _wide_column(table: Table, i: int, t: float, place: int) -> np.ndarray:
     if not stated or name == str(place):  # pandas' default names are 0, 1, …
         return roles.amounts(table, i)
     own = table.clock.convert(float(stated[1]), stated[2] if seconds(stated[2]) else "", what)
-    if not np.isclose(own, t, rtol=1e-3, atol=0):
+    if not np.isclose(own, t, rtol=PRINTED, atol=0):
         raise ValueError(f"{what} would be read as t = {t:g}. Check `ts`.")
     return table.numbers(i)
 

@@ -16,7 +16,8 @@ from .tables import Table
 from .units import Clock
 
 Arguments = dict[str, Any]
-UNLIKELY = 1e-3
+UNLIKELY = 1e-3  # the chance that trials with their own clocks are taken to share one
+ROUNDED_DT = 0.01  # the part by which a rounded `dt` may differ from the step of the times
 MANY = 30  # so many rows do not show a pattern by chance
 _UNSORTED = (
     "is earlier than the event before it, so the column is not one record of event times. "
@@ -77,8 +78,8 @@ def events(table: Table, given: Mapping[str, Any], waits: tuple[str, ...]) -> li
             f"The times in {table.label(column)} are evenly spaced, so they are the clock of "
             f"samples or bins, and not events. {roles.ROLES_HELP}."
         )
-    # One start and stop, or spans, can only be meant for the whole of such a clock.
-    # Dates are always on one clock, and a stop alone is then the length of each trial.
+    # If the clock runs on from trial to trial, a start, a stop or spans refer to that whole clock.
+    # With dates, which always run on, a stop alone gives the length of each trial instead.
     ends = {"start", "spans"} | ({"stop", "column"} if origin is None else set())
     if given.keys() & ends and _on_one_clock(times, parts):
         parts = [slice(None)]
@@ -228,7 +229,7 @@ def bins(table: Table, dt: Any) -> tuple[list[np.ndarray], Any]:
     step = table.clock.step if time is None else _bin_length(table, time, parts)
     if dt is None and step is None:
         raise ValueError("Counts in bins need a column of times, or the length of a bin as `dt`.")
-    if None not in (time, dt) and not np.isclose(number(dt, "`dt`"), step, rtol=0.01, atol=0):
+    if None not in (time, dt) and not np.isclose(number(dt, "`dt`"), step, rtol=ROUNDED_DT, atol=0):
         raise ValueError(f"`dt` is {dt}, but the times are {step:g} apart. Check its unit.")
     counts, dt = [values[rows] for rows in parts], step if dt is None else dt
     rises = [np.diff(own.astype(float)) for own in counts]

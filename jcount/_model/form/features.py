@@ -21,11 +21,12 @@ from .flow import follow, is_real, is_table_search
 from .intervals import Interval, is_bounded
 
 SATURATING = "atan cosh erf erfc exp exp2 expm1 logistic sinh tanh".split()
-HIGH_POWER = 12  # from which xⁿ is as steep as an exponential, and is taken for exp(n ln |x|)
-KNOTS = 256  # of a table: the search for each knot reads them all
-WIDTH = 8  # of an argument around zero: 8σ of a Gaussian, which the nodes of one step cannot miss
+HIGH_POWER = 12  # from this power on, xⁿ is as steep as an exponential and is read as exp(n ln |x|)
+KNOTS = 256  # a longer table is not searched, since the search for each knot reads them all
 SATURATED = 200  # an argument past which nothing more happens: e^−200 is 1e-87
-DEPTH = 256  # of a denominator's dip: 16 half-widths of a Lorentzian, which they cannot miss either
+# The nodes of a step cannot miss a peak if, during that step,
+WIDTH = 8  # an argument near zero changes by at most this, which is 8σ of a Gaussian,
+DEPTH = 256  # and a denominator by at most this factor, which is 16 half-widths of a Lorentzian.
 
 
 class Features(NamedTuple):
@@ -41,7 +42,7 @@ class Features(NamedTuple):
 class Form:
     """What some terms hold, whatever their parameters."""
 
-    edges: bool  # whose times are not known in closed form
+    edges: bool  # jumps or bends whose times are not known in closed form
     peaks: bool
     opaque: bool  # an operation on time that cannot be bounded, such as a loop
 
@@ -53,7 +54,7 @@ class Form:
 class _Timed(NamedTuple):
     value: Array
     bounded: bool = True
-    direct: bool = True  # time also reaches it other than through an argument, which is watched
+    direct: bool = True  # time reaches it on some path with no saturating function
 
 
 def general_terms(*stacks: Term) -> list[Term]:
@@ -92,7 +93,8 @@ def is_resolved(arguments: Interval, denominators: Interval) -> Array:
     argument may cover more, so that a narrow peak is approached in a few stretches."""
     x = Interval(*(jnp.clip(end, -SATURATED, SATURATED) for end in arguments))
     steep = x.high - x.low > WIDTH + 2 * x.distance
-    # A denominator that reaches zero is a pole, which no step overlooks, or is cancelled.
+    # A denominator that reaches zero needs no cut: no step overlooks a pole, and otherwise the
+    # numerator cancels it.
     deep = (denominators.size > DEPTH * denominators.distance) & (denominators.distance > 0)
     return ~steep.any() & ~deep.any()
 

@@ -1,4 +1,4 @@
-"""Following time through the operations of a function, with something else in its place."""
+"""Running a function of time on another kind of value, such as an interval, in place of t."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -12,7 +12,7 @@ STEPS = ("sign", "floor", "ceil", "round", "rem", "atan2")
 # These test for single values, such as a pole, unless their argument is flat somewhere.
 EQUALITIES, FLAT = ("eq", "ne", "is_finite"), ("max", "min", "abs", "clamp")
 PAIRS = {"abs": "div", "tan": "atan"}  # the second, taken of the first, jumps: x/|x|
-LAST = {("from", first) for first in PAIRS}
+MARKS = {("from", first) for first in PAIRS}
 # These compare inside, but do not jump.
 CONTINUOUS = ("elu", "selu", "celu", "leaky_relu", "hard_tanh", "softplus", "sinc", "log_ndtr")
 LOOPS = ("while", "scan")
@@ -29,16 +29,16 @@ def dependence(program: Any, sources: Sequence[Iterable[str]]) -> tuple[set[str]
 
     def depend(equation: Any, inputs: list[set[Any]]) -> list[set[Any]]:
         # Beside the names, a set holds ("flat",) and ("from", the last operation) as marks.
-        name, used = equation.primitive.name, set[Any]().union(*inputs) - LAST
+        name, used = equation.primitive.name, set[Any]().union(*inputs) - MARKS
         for inner in () if _is_continuous(equation) else inner_programs(equation):
             if name not in (*LOOPS, "cond") and len(inner.invars) == len(inputs):
                 return follow(inner, inputs)
             # In a loop each value may come to depend on all the others.
             given = inputs[1:] if name == "cond" else [used] * len(inner.invars)
-            used = used.union(*follow(inner, given)) - LAST
+            used = used.union(*follow(inner, given)) - MARKS
         if "t" in used and _jumps(equation, inputs):
             hidden.update(used)
-        used |= LAST & {("from", name)} | ({("flat",)} if name in FLAT else set())
+        used |= MARKS & {("from", name)} | ({("flat",)} if name in FLAT else set())
         return [used] * len(equation.outvars)
 
     (used,) = follow(program, list(map(set, sources)))

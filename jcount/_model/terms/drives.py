@@ -10,6 +10,8 @@ from jax import Array
 from .reader import Drive, Reader
 from .term import Composite, Number, Product, Scope, Switches, Term, Timing
 
+ROUNDING = 1e-12  # the part of a period by which a time at its end may be computed too late
+
 
 @dataclass(frozen=True, eq=False)
 class Piecewise(Drive):
@@ -111,7 +113,7 @@ class _Waveform(Composite):
             parts += (self.period,)
         if isinstance(self.period, Number):
             length = float(self.period.value)
-            if length <= 0 or (times < 0).any() or (times > length * (1 + 1e-12)).any():
+            if length <= 0 or (times < 0).any() or (times > length * (1 + ROUNDING)).any():
                 raise ValueError(
                     f"{name}'s period is {length:g}. It must be positive, with all times within it."
                 )

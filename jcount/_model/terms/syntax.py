@@ -115,8 +115,8 @@ class _Reader(NamedTuple):
         match tree:
             case ast.Constant(value=int(number) | float(number)):
                 return Node("number", value=float(number) if number < 1e308 else math.inf)
-            case ast.Name(id=hidden) if hidden[1:].isdecimal():
-                return self.leaf(self.names[int(hidden[1:])])
+            case ast.Name(id=tag) if tag[1:].isdecimal():
+                return self.leaf(self.names[int(tag[1:])])
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return each(operand)[0]
             case ast.UnaryOp(op=ast.USub(), operand=operand):
@@ -141,10 +141,8 @@ class _Reader(NamedTuple):
                     raise ValueError(f"In {self.shown}, join the comparisons with 'and'.")
                 tests = [Node(_OPERATORS[type(o)], sides[i : i + 2]) for i, o in enumerate(ops)]
                 return tests[0] if len(tests) == 1 else Node("and", tuple(tests))
-            case ast.Call(func=ast.Name(id=hidden), args=args, keywords=[]) if hidden[
-                1:
-            ].isdecimal():
-                return self.call(self.names[int(hidden[1:])], each(*args))
+            case ast.Call(func=ast.Name(id=tag), args=args, keywords=[]) if tag[1:].isdecimal():
+                return self.call(self.names[int(tag[1:])], each(*args))
         raise ValueError(
             f"The expression {self.shown} is not arithmetic. It may hold numbers with a decimal "
             f"point, t, pi, parameters, + - * / ** %, comparisons and {', '.join(FUNCTIONS)}."

@@ -8,11 +8,17 @@ import numpy as np
 from ..k_statistics import covariance_of, k_statistics
 from ..rare import allowance, placed
 from ..rows import Estimate, Row, check_size, cumulant_rows, is_integer, read_times, warn
-from .pooling import unfair
+from .pooling import pooling_bias
 
 MAX_WINDOWS = 20_000_000
-MIN_BLOCKS = 10
-MAX_PIECES = 20_000
+MIN_BLOCKS = 10  # with fewer, the errors are themselves too uncertain to use
+USUAL_BLOCKS = 50  # these give each error to about a tenth
+BLOCKS_PER_VALUE = 10  # with these the inverse of the covariance is about a tenth too large
+MAX_PIECES = 20_000  # far more than there are blocks, so that blocks are of nearly equal length
+MISSED = 0.01  # the part by which a window may miss a whole number of steps, since users round
+ROUNDING = 1e-12  # a window that misses it by less keeps the length that was asked for
+SIGNIFICANT = 3.5  # standard errors, from which a correlation between blocks is believed
+HARMLESS = 0.08  # a correlation of neighbouring blocks that hides only about 8% of an error
 
 
 def read_windows(windows: Any) -> np.ndarray:
@@ -27,13 +33,13 @@ def whole_steps(lengths: np.ndarray, dt: float, steps: str) -> tuple[np.ndarray,
     """Window lengths in `steps` and in time. A fraction of a step would add false variance."""
     whole = np.maximum(np.rint(lengths / dt), 1)
     miss = abs(whole * dt / lengths - 1)
-    if miss.max() > 0.01:
+    if miss.max() > MISSED:
         j = miss.argmax()
         raise ValueError(
             f"A window of {lengths[j]:g} is {lengths[j] / dt:.4g} {steps} of {dt:g}. "
             f"Give a whole number of them, such as a window of {whole[j] * dt:.6g}."
         )
-    exact = read_windows(np.where(miss < 1e-12, lengths, whole * dt))
+    exact = read_windows(np.where(miss < ROUNDING, lengths, whole * dt))
     return np.minimum(whole, 2**62).astype(np.int64), exact
 
 
@@ -64,7 +70,7 @@ def estimate(
     _check_blocks(blocks, fewest, int(totals.min()), lengths.max(), free)
     firsts = _pieces(numbers, lengths, max(MAX_PIECES, blocks or fewest))
     # Means of different lengths differ only by the segments' leftover ends. A fit would give
-    # those slivers enormous weight, so all come from one rate and are exactly dependent.
+    # those small differences enormous weight, so all means are computed from one rate.
     best = np.argmax(totals * lengths)
     rows: list[Row] = []
     values, pieces, extras, doubts = np.empty(size), np.empty((size, len(firsts))), [], []
@@ -75,7 +81,7 @@ def estimate(
             values[place], shares = k_statistics(counts, top)
             pieces[place] = _sums(shares, firsts[:, j])
             extras.append(placed(allowance(counts, values[place], True), place, size))
-            doubts.append(unfair(shares[0], numbers[:, j]))
+            doubts.append(pooling_bias(shares[0], numbers[:, j]))
         ratios = lengths / lengths[best]
         for table in (values, pieces, *extras[-lengths.size :]):
             table[means] = np.multiply.outer(ratios, table[means[best]])
@@ -128,23 +134,25 @@ def _merge(pieces: np.ndarray, blocks: int) -> np.ndarray:
     return np.add.reduceat(pieces, np.arange(blocks) * pieces.shape[1] // blocks, axis=1)
 
 
-def _remembers(pieces: np.ndarray, blocks: int) -> bool:
+def _are_correlated(pieces: np.ndarray, blocks: int) -> bool:
     """Whether neighbouring blocks are correlated enough to make the errors too small."""
-    # Few blocks hide a correlation in noise. Their quarters show it, four times as large.
+    # With few blocks a correlation is lost in noise. Between their quarters it is four times as
+    # large, and is measured better.
     for split in (1, 4):
         if split * blocks <= pieces.shape[1]:
             sums = _merge(pieces, split * blocks)
-            limit = max(3.5 / np.sqrt(split * blocks), 0.08 * split)
+            limit = max(SIGNIFICANT / np.sqrt(split * blocks), HARMLESS * split)
             if ((sums[:, 1:] * sums[:, :-1]).sum(1) > limit * (sums**2).sum(1)).any():
                 return True
     return False
 
 
 def _choose_blocks(pieces: np.ndarray, fewest: int, free: int) -> int:
-    """Enough blocks for a steady covariance, halved until each outlasts the process's memory."""
+    """Enough blocks for a steady covariance, halved until neighbours are uncorrelated."""
     count = pieces.shape[1]
-    blocks = max(fewest, min(max(50, 10 * free, int(np.sqrt(count))), count // 4))
-    while _remembers(pieces, blocks):
+    wanted = max(USUAL_BLOCKS, BLOCKS_PER_VALUE * free, int(np.sqrt(count)))
+    blocks = max(fewest, min(wanted, count // 4))
+    while _are_correlated(pieces, blocks):
         if blocks == fewest:
             warn(
                 f"Even {blocks} blocks of this record are correlated: it drifts, or is short "

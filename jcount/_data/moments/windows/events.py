@@ -13,6 +13,7 @@ from .pooling import CERTAIN, MANY, ended_by_count, is_nested, window_counts
 
 EPS = np.finfo(float).eps
 MEMORY = 0.1  # a correlation of successive waits that changes the long-time variance by a fifth
+COARSEST = 0.01  # the rounding of the times that is accepted, as a part of the shortest window
 ENDS = "Give `stop` for each record, or use Record.from_events."
 
 
@@ -95,7 +96,7 @@ def _cut_trials(trial: Trial, start: Any, stop: Any) -> list[Trial]:
     overlaps = stops[order][:-1] - starts[order][1:]
     for i in order[1:][overlaps > 4 * np.spacing(abs(stops).max())][:1]:
         raise ValueError(f"The trial that starts at {starts[i]:g} overlaps the one before it.")
-    margin = 0.01 * abs(stops - starts)  # far more than any rounding that is accepted
+    margin = COARSEST * abs(stops - starts)
     found: list[dict[str | None, Events]] = [{} for _ in starts]
     for name, events in trial.items():
         ranges = np.searchsorted(events.times, [starts - margin, stops + margin]).T
@@ -215,7 +216,7 @@ def from_events(
         begin, end = spans[0]
         raise ValueError(f"No event lies between start={begin} and stop={end}. Check their unit.")
     rounding = max(found[1].max(initial=0) for found in events.values())
-    if rounding > 0.01 * lengths.min():
+    if rounding > COARSEST * lengths.min():
         raise ValueError(
             f"The times are rounded by {rounding:.2g}, too coarse for windows of "
             f"{lengths.min():g}. Record them in float64, measured from the start of the record."

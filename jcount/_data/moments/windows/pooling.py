@@ -78,7 +78,7 @@ def ended_by_count(numbers: np.ndarray, durations: np.ndarray, remedy: str) -> b
     return against_clock > max(against_count, LIKELY)
 
 
-def unfair(shares: np.ndarray, numbers: np.ndarray) -> str | None:
+def pooling_bias(shares: np.ndarray, numbers: np.ndarray) -> str | None:
     """Why the windows are not fair samples, judged by their `shares` of the mean; or None."""
     numbers = numbers[numbers > 0]
     if len(numbers) < MANY or not shares.any():

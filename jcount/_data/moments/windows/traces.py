@@ -16,6 +16,8 @@ from .estimate import read_windows, whole_steps
 from .pooling import records_of
 from .stays import GAP, from_stays
 
+PAUSE = 1.5  # steps, from which a wait between samples is a gap
+DRIFT = 1e-3  # the part by which the steps of separate records may differ and count as one
 WHOLE = 1e-6  # the relative error of a whole number of periods or steps
 MAX_EXPANDED = 20_000_000  # samples, to which a list of stays on a grid is written out
 
@@ -79,13 +81,13 @@ def _even_step(paths: list[np.ndarray], clocks: list[np.ndarray]) -> float | Non
     repeats = any((path[1:] == path[:-1]).any() for path in paths)
     if not usual or regular < (0.5 if repeats else 0.9):
         return None
-    parts = [p for c in clocks for p in np.split(c, np.flatnonzero(np.diff(c) > 1.5 * usual) + 1)]
+    parts = [p for c in clocks for p in np.split(c, np.flatnonzero(np.diff(c) > PAUSE * usual) + 1)]
     parts = [part - part[0] for part in parts if part.size > 1]
     step = sum(part[-1] for part in parts) / sum(part.size - 1 for part in parts)
     for part in parts:
         scatter = abs(part - np.linspace(0, part[-1], part.size)).max()
         drift = abs(part[-1] - step * (part.size - 1))
-        if scatter > JITTER * step or drift > 2 * JITTER * step + 1e-3 * part[-1]:
+        if scatter > JITTER * step or drift > 2 * JITTER * step + DRIFT * part[-1]:
             return None
     return float(step)
 
@@ -139,7 +141,7 @@ def _from_samples(
     levels, period, cycle = counters.levels, _period(counters.model, lengths), None
     clock = np.concatenate([np.append(clock, -2) for _, clock in records])
     path = np.concatenate([np.append(path, GAP) for path, _ in records])
-    present = (path[:-1] != GAP) & (path[1:] != GAP) & (np.diff(clock) < 1.5)
+    present = (path[:-1] != GAP) & (path[1:] != GAP) & (np.diff(clock) < PAUSE)
     if period is not None:
         common = int(np.gcd.reduce(spans))
         divisors = np.flatnonzero(common % np.arange(1, min(common, path.size) + 1) == 0) + 1
@@ -213,10 +215,8 @@ def from_trace(
     lengths, orders = read_windows(windows), read_orders(order, model.counters)
     paths, counters = _read_paths(model, seen, states), Counters(model, seen, list(orders))
     if dt is not None:
-        dt, records = (
-            positive(dt, "`dt`"),
-            [(path, np.arange(path.size, dtype=float)) for path in paths],
-        )
+        dt = positive(dt, "`dt`")
+        records = [(path, np.arange(path.size, dtype=float)) for path in paths]
         return _from_samples(counters, given, records, dt, lengths, orders, blocks)
     if times is not None:
         clocks = [clock - clock[:1] for clock in _read_clocks(times, "`times`", paths)]
