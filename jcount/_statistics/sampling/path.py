@@ -1,7 +1,7 @@
 """One sampled path, and the records that instruments would make of it."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,9 @@ from ..._display import SHOWN, Table
 from ..._model.levels import Levels
 from ..._model.model import Model
 from ..arguments import Counter, counts_dwells, jump_weights, read_times
+
+if TYPE_CHECKING:
+    import xarray
 
 MAX_ENTRIES = 100_000_000  # of a record, which then takes some GB
 
@@ -26,7 +29,7 @@ class Trajectory(_Path):
     """One path of `model`. It enters `states[i]` at `times[i]` and stays for `dwells[i]`; the
     first entry is the start. `jumps` indexes the model's jumps, with families laid end to end.
 
-    Its `to_…` methods give the `Record` that an instrument would make of it.
+    `to_samples` and the like give the `Record` that an instrument would make of it.
 
     >>> jc.trajectory(jc.examples.single_level(), 10.0).to_samples(dt=0.5)
     Record(21 samples, t = 0 to 10)
@@ -91,6 +94,15 @@ class Trajectory(_Path):
             return Record.from_snapshots(when, self._count_at(when, of), of)
         values = self.model.scheme.states.numbers(of, "`of`")
         return Record.from_snapshots(when, values[self._state_at(when)], of)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """`states`, `dwells` and `jumps` over the time `t` at which each stay begins. No jump
+        leads into the first stay, so `jumps` holds −1 there."""
+        import xarray
+
+        fields = {"states": self.states, "dwells": self.dwells, "jumps": np.append(-1, self.jumps)}
+        variables = {name: ("t", values) for name, values in fields.items()}
+        return xarray.Dataset(variables, {"t": self.times}, {"duration": self.duration})
 
     def _within(self, times: Any) -> np.ndarray:
         found = read_times(times, "`times`")
