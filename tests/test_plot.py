@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jcount as jc
+from jcount._plot.layout import circle
 
 LIGHT = jc.Model([jc.Jump("on", "on", "k", 1)], {"k": 2.0})
 
@@ -128,3 +129,54 @@ def test_panels(ax):
     for count in range(1, 10):
         axes = jc.plot.panels(count)
         assert axes == axes[0].figure.axes and len(axes) == count
+
+
+def saved_fit(model, data, predictions):
+    """What a fit would return, without the cost of one."""
+    return jc.Fit(
+        {"k": 2.0}, np.eye(1), 1.0, 1, 0.3, True, [], [], 1, [model], [data], [predictions]
+    )
+
+
+def test_a_fit_has_a_panel_and_a_smooth_curve_for_each_order(ax):
+    ts = np.array([1.0, 2.0])
+    data = jc.Observations(ts, dict.fromkeys([1, 2, 3], 2.1 * ts), kind="moment")
+
+    def poisson(t):
+        return [stats.poisson(2 * t).moment(k) for k in (1, 2, 3)]
+
+    first = jc.plot.fit(saved_fit(LIGHT, data, np.ravel(poisson(ts))))
+    assert len(first.figure.axes) == 6 and first is first.figure.axes[0]
+    for order, panel in enumerate(first.figure.axes[::2]):
+        t, y = panel.lines[-1].get_data()
+        assert len(t) >= 100
+        assert_allclose(y, poisson(t)[order], 1e-6)
+    # Another model than the fitted one, or none, gets no curve.
+    for model in LIGHT.with_params(k=3.0), None:
+        assert jc.plot.fit(saved_fit(model, data, np.ravel(poisson(ts))), ax=ax) is ax
+        assert ax.lines[-1].get_linestyle() == "None"
+        assert_allclose(ax.lines[-1].get_ydata(), poisson(ts)[2])
+
+
+@pytest.mark.parametrize("n", range(3, 13))
+def test_a_ring_in_any_order_has_no_crossings(n):
+    ring = np.random.default_rng(n).permutation(n)
+    places = circle(n, np.column_stack([ring, np.roll(ring, 1)]))[ring]
+    assert_allclose(abs(places - np.roll(places, 1)), 2 * abs(places) * np.sin(np.pi / n))
+
+
+def test_the_labels_of_a_crowded_square_do_not_collide(ax):
+    figure = jc.plot.model(jc.examples.interacting_dots()).figure
+    figure.canvas.draw()
+    texts = [text for text in figure.axes[0].texts if text.get_text()]
+    boxes = [text.get_window_extent() for text in texts]
+    assert len(texts) == 4 + 16 + 1 and texts[-1].get_text().count("fermi") == 8
+    assert all(box.count_overlaps(boxes) == 1 and figure.bbox.contains(*box.p0) for box in boxes)
+
+
+def test_a_trajectory_as_a_dataset():
+    path = jc.Trajectory(*map(np.array, ([0, 1.5], ["a", "b"], [1.5, 0.5], [3])))
+    path.duration = 2.0
+    found = path.to_xarray()
+    assert found.states.sel(t=1.9, method="ffill") == "b" and found.dwells.sum() == found.duration
+    assert found.jumps.values.tolist() == [-1, 3]

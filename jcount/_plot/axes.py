@@ -13,7 +13,7 @@ GREEK = (
 )
 SYMBOL = re.compile(rf"(?:({GREEK})|([A-Za-z]))(?:_?([0-9]+)|_([A-Za-z0-9]+))?")
 MARKED = 10  # points, up to which a line shows where they are, since it is not smooth
-WIDE = 30  # the ratio of sizes at which a linear axis hides the small ones
+DECADE, WIDE = 8, 30  # ratios at which an axis turns logarithmic: of one sign, and of both
 
 
 def pyplot() -> Any:
@@ -24,14 +24,19 @@ def or_new(ax: Any, size: tuple[float, float] = (4.8, 3.4)) -> Any:
     return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def panels(count: int, size: tuple[float, float] = (3.4, 2.7)) -> list[Any]:
-    """`count` axes on a new figure, in rows of up to four. `size` is that of each, in inches."""
+def figure_of(count: int, size: tuple[float, float]) -> tuple[Any, tuple[int, int]]:
+    """A new figure for `count` panels, and their rows and columns."""
     if not isinstance(count, int | np.integer) or not 1 <= count <= 100:
         raise ValueError(f"{count!r:.80} panels are asked for. A figure holds 1 to 100.")
     rows = 2 if count == 4 else -(-count // 4)
-    columns = -(-count // rows)
-    figure = pyplot().figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    shape = rows, -(-count // rows)
+    return pyplot().figure(figsize=np.multiply(size, shape[::-1]), layout="constrained"), shape
+
+
+def panels(count: int, size: tuple[float, float] = (3.4, 2.7)) -> list[Any]:
+    """`count` axes on a new figure, in rows of up to four. `size` is that of each, in inches."""
+    figure, shape = figure_of(count, size)
+    return [figure.add_subplot(*shape, i + 1) for i in range(count)]
 
 
 def plain(text: object) -> str:
@@ -48,18 +53,10 @@ def symbol(name: object) -> str:
     return "$" + (letter or "\\" + greek) + (rf"_\mathrm{{{index}}}" if index else "") + "$"
 
 
-def distinct(values: np.ndarray) -> list[str]:
-    """Labels for `values`, with four digits, or as many more as tell them apart."""
-    if values.dtype.kind != "f":
-        return list(map(plain, values))
-    texts = ([f"{value:.{digits}g}" for value in values] for digits in range(4, 18))
-    return next(found for found in texts if len(set(found)) >= np.unique(values).size)
-
-
 def is_logarithmic(values: Any) -> bool:
     """Whether positive values are spaced more evenly in their logarithm, over a decade or so."""
     x = np.unique(np.asarray(values, float))
-    if x.size < 3 or x[0] <= 0 or x[-1] < 8 * x[0]:
+    if x.size < 3 or x[0] <= 0 or x[-1] < DECADE * x[0]:
         return False
     steps = [np.diff(y) for y in (np.log(x), x)]
     return bool(steps[0].std() / steps[0].mean() < 0.5 * steps[1].std() / steps[1].mean())
@@ -89,12 +86,11 @@ def scale_y(ax: Any) -> None:
     y = np.concatenate([[], *(line.get_xydata()[:, 1] for line in drawn)])
     y = y[np.isfinite(y)]
     sizes = abs(y[y != 0])
+    if sizes.size and y.min() > 0:
+        if y.max() >= DECADE * y.min():
+            ax.set_yscale("log")
     # A quantile, since the smallest size is an accident where a curve crosses 0.
-    if not sizes.size or sizes.max() < WIDE * (small := np.quantile(sizes, 0.1)):
-        return
-    if y.min() > 0:
-        ax.set_yscale("log")
-    else:
+    elif sizes.size and sizes.max() >= WIDE * (small := np.quantile(sizes, 0.1)):
         linear = 10 ** np.floor(np.log10(max(small, 1e-12 * sizes.max())))
         ax.set_yscale("symlog", linthresh=linear, linscale=np.log10(sizes.max() / linear) / 4)
         ax.yaxis.get_major_locator().set_params(numticks=7)
@@ -106,10 +102,6 @@ def statistic_label(kind: str, order: int) -> str:
     power = "" if order == 1 else f"^{{{order}}}"
     if kind == "fano":
         return "Fano factor"
-    if kind == "cumulant" and order <= 2:
-        return (r"mean $\langle N\rangle$", r"variance $\langle\!\langle N^2\rangle\!\rangle$")[
-            order - 1
-        ]
     symbols = {
         "cumulant": rf"\langle\!\langle N{power}\rangle\!\rangle",
         "moment": rf"\langle N{power}\rangle",
@@ -117,7 +109,8 @@ def statistic_label(kind: str, order: int) -> str:
         "factorial_moment": rf"\langle N{power}\rangle_\mathrm{{F}}",
         "factorial_cumulant": rf"\langle\!\langle N{power}\rangle\!\rangle_\mathrm{{F}}",
     }
-    return f"${symbols[kind]}$"
+    word = {1: "mean ", 2: "variance "}.get(order, "") * (kind == "cumulant")
+    return f"{word}${symbols['moment' if word and order == 1 else kind]}$"
 
 
 def curve(ax: Any, x: Any, y: Any, **style: Any) -> Any:
@@ -136,21 +129,18 @@ def points(ax: Any, x: Any, y: Any, errors: Any, color: Any, **style: Any) -> An
     return ax.errorbar(x, y, errors, color=color, **style)
 
 
-def legend(ax: Any, *entries: Any) -> None:
-    """A legend that covers no data: a long one stands beside the axes, and a short one in the
-    freest corner, or else in room that is made above the curves."""
+def legend(ax: Any, *entries: Any) -> Any:
+    """Give `ax` a legend that covers no data, and return it. A long one stands beside the axes,
+    and a short one in the freest corner, or else in room that is made above the curves."""
     style = {"frameon": False, "fontsize": "small", "handlelength": 1.5}
-    if len((entries or ax.get_legend_handles_labels())[0]) > 4 and ax.figure.get_layout_engine():
+    count = len((entries or ax.get_legend_handles_labels())[0])
+    if count > 4 and ax.figure.get_layout_engine():
         ax.legend(*entries, loc="center left", bbox_to_anchor=(1, 0.5), **style)
-        return
-    low, high = ax.yaxis.get_transform().transform(ax.get_ylim())
-    box = ax.legend(*entries, **style).get_window_extent()
-    paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
-    if ax.get_autoscaley_on() and any(path.intersects_bbox(box, False) for path in paths):
-        top = low + (high - low) / max(1 - box.height / ax.bbox.height, 0.5)
-        ax.set_ylim(top=ax.yaxis.get_transform().inverted().transform([top])[0], auto=None)
-
-
-def reference(ax: Any, y: float) -> None:
-    """A thin level line behind the data."""
-    ax.axhline(y, color="0.6", lw=0.8, zorder=1)
+    elif count:
+        low, high = ax.yaxis.get_transform().transform(ax.get_ylim())
+        box = ax.legend(*entries, **style).get_window_extent()
+        paths = (line.get_transform().transform_path(line.get_path()) for line in ax.lines)
+        if ax.get_autoscaley_on() and any(path.intersects_bbox(box, False) for path in paths):
+            top = low + (high - low) / max(1 - box.height / ax.bbox.height, 0.5)
+            ax.set_ylim(top=ax.yaxis.get_transform().inverted().transform([top])[0], auto=None)
+    return ax

@@ -31,30 +31,26 @@ def statistics(
     the rows of those observations that match, for the `counter` if they have several.
     """
     ax, kind = or_new(ax), read_kind(kind)
-    chosen = (
-        range(1, min(stats.order, 4) + 1) if orders is None else np.array(orders, object).ravel()
-    )
+    lowest = range(1, min(stats.order, 4) + 1)
+    chosen = np.array(lowest if orders is None else orders, object).ravel()
     ts = np.atleast_1d(stats.ts)
     for own, _, order in (read_key(key, kind, None) for key in chosen):
         if order > stats.order:
             raise ValueError(f"This result stops at order {stats.order}. Solve with order={order}.")
         values = stats.fano if own == "fano" else getattr(stats, f"{own}s")[..., order]
         label = statistic_label(own, order)
-        line = curve(ax, ts, np.atleast_1d(values), label=label)
+        color = curve(ax, ts, np.atleast_1d(values), label=label).get_color()
         if sampled is not None:
-            points(
-                ax, np.atleast_1d(sampled[0]), *_estimate(sampled[1], own, order), line.get_color()
-            )
+            points(ax, np.atleast_1d(sampled[0]), *_estimate(sampled[1], own, order), color)
         if observed is not None:
-            _add_rows(ax, observed, own, order, counter, line.get_color())
+            _add_rows(ax, observed, own, order, counter, color)
     ax.set(xlabel="time $t$", ylabel=label if len(chosen) == 1 else kind.replace("_", " "))
     if scale(ax.xaxis, ts):
         scale_y(ax)
-    _legend(ax, None if sampled is None else len(sampled[1]), observed is not None)
-    return ax
+    return _legend(ax, None if sampled is None else len(sampled[1]), observed is not None)
 
 
-def _legend(ax: Any, runs: int | None, observed: bool = False, named: bool = False) -> None:
+def _legend(ax: Any, runs: int | None, observed: bool = False, named: bool = False) -> Any:
     """Name the curves, and each kind of point once. A lone curve is `named`, or the axis does."""
     handles, labels = ax.get_legend_handles_labels()
     color = ax.lines[0].get_color() if len(handles) == 1 else "0.3"
@@ -64,8 +60,7 @@ def _legend(ax: Any, runs: int | None, observed: bool = False, named: bool = Fal
         if text:
             handles.append(pyplot().Line2D([], [], ls="", marker=marker, ms=4, c=color, mfc="w"))
             labels.append(text)
-    if len(handles) > 1 or named:
-        legend(ax, handles, labels)
+    return legend(ax, handles, labels) if len(handles) > 1 or named else ax
 
 
 def _estimate(counts: Any, kind: str, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -79,9 +74,8 @@ def _estimate(counts: Any, kind: str, order: int) -> tuple[np.ndarray, np.ndarra
     if kind.startswith("factorial"):
         cumulants = conversions.factorial_cumulants(cumulants)
     if kind.endswith("moment"):
-        cumulants = (conversions.central_moments if kind[0] == "c" else conversions.exponentiate)(
-            cumulants
-        )
+        convert = conversions.central_moments if kind[0] == "c" else conversions.exponentiate
+        cumulants = convert(cumulants)
     values = np.asarray(cumulants[..., order] / (cumulants[..., 1] if kind == "fano" else 1))
     return values[0], values[1:].std(0) * np.sqrt(len(groups) - 1)
 
@@ -137,5 +131,4 @@ def distribution(
         ax.set_ylim(0, 1.05 * ax.dataLim.y1)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="count $n$", ylabel="$P(N = n)$")
-    _legend(ax, None if sampled is None else len(sampled), named=bool(label))
-    return ax
+    return _legend(ax, None if sampled is None else len(sampled), named=bool(label))

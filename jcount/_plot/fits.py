@@ -1,56 +1,102 @@
 """A fit beside its data."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from .._fit.result import Fit, p_text
-from .axes import or_new, plain, points, pyplot, scale
+from .axes import figure_of, legend, or_new, plain, points, scale, scale_y, statistic_label, symbol
+from .predictions import over_time
 
 BAND = 1.358  # the Kolmogorov distribution's 95% point
 NAMED = 5  # checks that get a colour and a label, the worst first
+MAX_SERIES = 10  # the colours of matplotlib's cycle
+MAX_PANELS = 12  # beyond which the counters share the panel of their order
 
 
-def _series(found: Fit) -> tuple[list[tuple[str, Any, list[int]]], list[str]]:
-    """A name, the places and the rows of each statistic. Without a time axis, also tick labels."""
-    rows = [(i, row) for i, data in enumerate(found.observations) for row in data.rows]
-    names = [plain(row.name) + f" ({i + 1})" * (len(found.observations) > 1) for i, row in rows]
-    ts = np.array([row.t for _, row in rows])
-    groups = {
-        name: [j for j, other in enumerate(names) if other == name] for name in dict.fromkeys(names)
-    }
-    if np.isfinite(ts).all() and np.ptp(ts) > 0 and len(groups) <= 10:
-        ordered = {name: sorted(mine, key=ts.__getitem__) for name, mine in groups.items()}
-        return [(name, ts[mine], mine) for name, mine in ordered.items()], []
-    if len(groups) < len(names):
-        names = [
-            name + f", t = {t:g}" * bool(t < np.inf) for name, t in zip(names, ts, strict=True)
-        ]
-    return [("observed", np.arange(len(rows)), list(range(len(rows))))], names
+def _rows(found: Fit) -> Any:
+    """A table with a line for each observed number, and the texts that describe it."""
+    import pandas
+
+    table = pandas.DataFrame({"residual": found.residuals})  # which a fit to records refuses
+    table["model"], lines = np.concatenate(found.predictions), []
+    for i, data in enumerate(found.observations):
+        errors = np.zeros(len(data)) if data.errors is None else data.errors
+        for row, value, error in zip(data.rows, data.values, errors, strict=True):
+            when = f"$t$ = {row.t:g}" * (row.t < np.inf)
+            texts = plain(row.counter or ""), _statistic(row, data.units), when
+            lines.append((i, row[:3], row.t, value, error, *texts))
+    columns = ["condition", "key", "t", "value", "error", "counter", "statistic", "when"]
+    table = table.join(pandas.DataFrame(lines, columns=columns))
+    return table.assign(setting=np.array(_settings(found))[table.condition])
 
 
-def _abscissa(ax: Any, found: Fit, x: Any, ticks: list[str]) -> None:
-    if ticks:
-        ax.set_xticks(range(len(ticks)), ticks, rotation=45, ha="right", fontsize="small")
-    else:
-        unit = found.units.get("time")
+def _settings(found: Fit) -> list[str]:
+    """For each condition, the value of a parameter that tells them all apart, or its number."""
+    params = [model.params if model else {} for model in found.models]
+    for name in (name for name in params[0] if all(np.isscalar(p.get(name)) for p in params)):
+        if len(set(texts := [f"{symbol(name)} = {p[name]:.4g}" for p in params])) == len(params):
+            return texts
+    return [f"condition {i + 1}" for i in range(len(params))]
+
+
+def _statistic(row: Any, units: dict[str, str]) -> str:
+    name, label = row._replace(counter=None).name, statistic_label(row.kind, row.order)
+    if row.t == np.inf and row.kind != "fano":
+        label = name if row.order <= 2 else f"{label} / $t$"
+    unit = units.get(row.name) or units.get(name)
+    return f"{label} [{plain(unit)}]" if unit else label
+
+
+def _names(rows: Any, *columns: str) -> list[str]:
+    """For each row, the entries in which the rows differ."""
+    differing = rows[[column for column in columns if rows[column].nunique() > 1]]
+    return [", ".join(filter(None, entries)) for entries in differing.values]
+
+
+def _abscissa(found: Fit, rows: Any, ax: Any) -> Any:
+    """The rows with their `series` and `x`: the time, or else places side by side."""
+    names, unit = _names(rows, "counter", "statistic", "setting"), found.units.get("time")
+    if np.isfinite(rows.t).all() and len(set(names)) <= min(MAX_SERIES, len(rows) - 1):
         ax.set_xlabel("time $t$" + (f" [{plain(unit)}]" if unit else ""))
-        scale(ax.xaxis, x)
+        scale(ax.xaxis, rows.t)
+        return rows.assign(x=rows.t, series=names)
+    ticks = _names(rows, "counter", "statistic", "setting", "when")
+    ax.set_xticks(range(len(rows)), ticks, rotation=45, ha="right", fontsize="small")
+    ax.set(xlim=(-0.6, len(rows) - 0.4), xlabel=rows.when.iloc[0] * (rows.t.nunique() == 1))
+    return rows.assign(x=range(len(rows)), series=None)
+
+
+def _residuals(rows: Any, ax: Any) -> None:
+    if rows.error.any():
+        ax.axhspan(-2, 2, color="0.92", lw=0)
+    ax.axhline(0, color="0.4", lw=0.8)
+    for i, (_, mine) in enumerate(rows.groupby("series", sort=False, dropna=False)):
+        ax.plot(mine.x, mine.residual, "o", ms=3, color=f"C{i}", label=mine.series.iloc[0])
+    ax.set_ylabel(r"residual / $\sigma$" if rows.error.any() else "residual")
+    ax.margins(y=0.15)
+
+
+def _values(rows: Any, ax: Any, curves: Any, title: str = "") -> None:
+    """The data, with the model as a curve, or as marks where there is no curve to draw."""
+    for i, (_, mine) in enumerate(rows.groupby("series", sort=False, dropna=False)):
+        name, errors = mine.series.iloc[0], mine.error if rows.error.any() else None
+        points(ax, mine.x, mine.value, errors, f"C{i}", label=name or "observed")
+        style = {"color": f"C{i}"} if name else {"color": "k", "label": "model"}
+        curve = name is not None and curves(mine.condition.iloc[0]).get(mine.key.iloc[0])
+        ax.plot(*(curve or (mine.x, mine.model, "_")), ms=14, lw=1.2, **style)
+    if ax.get_xscale() != "linear" or rows.statistic.nunique() > 1:
+        scale_y(ax)
+    ax.set_ylabel(rows.statistic.iloc[0] if rows.statistic.nunique() == 1 else "statistic")
+    ax.set_title(title, fontsize="medium")
 
 
 def residuals(found: Fit, *, ax: Any = None) -> Any:
     """Observed minus predicted, in units of the errors. The band is ±2."""
-    values = found.residuals  # which a fit to records refuses
-    ax, (series, ticks) = or_new(ax), _series(found)
-    has_errors = found.observations[0].errors is not None
-    if has_errors:
-        ax.axhspan(-2, 2, color="0.92", lw=0)
-    ax.axhline(0, color="0.4", lw=0.8)
-    for i, (name, x, rows) in enumerate(series):
-        ax.plot(x, values[rows], "o", ms=4, color=f"C{i}", label=name)
-    ax.set_ylabel(r"residual / $\sigma$" if has_errors else "residual")
-    _abscissa(ax, found, series[0][1], ticks)
-    return ax
+    rows, ax = _rows(found), or_new(ax)
+    _residuals(_abscissa(found, rows, ax), ax)
+    return legend(ax)
 
 
 def _checks(found: Fit, ax: Any) -> Any:
@@ -63,54 +109,42 @@ def _checks(found: Fit, ax: Any) -> Any:
         ax.plot(x, np.sqrt(check.size) * (check.fractions - x), **style)
     ax.set_xlim(0, 1)
     ax.set_xlabel("model's quantile (short or low on the left)")
-    ax.set_ylabel(r"$\sqrt{n}\,$(share of the data below $-$ quantile)")
+    ax.set_ylabel(r"$\sqrt{n}\,$(share of data below $-$ quantile)")
     verdict = rf"$\ln L$ = {found.log_likelihood:.1f}, {p_text(found.p_value)}"
     ax.set_title(verdict if found.converged else "not converged", fontsize="medium")
-    ax.legend(frameon=False, fontsize="small")
-    return ax
+    return legend(ax)
 
 
 def fit(found: Fit, *, ax: Any = None) -> Any:
-    """The data as points, and the fitted model through them. A new figure has residuals too.
+    """The data as points, and the fitted model as a curve. A new figure has a panel for each
+    statistic, with its residuals below, and the first is returned. A given `ax` holds them all.
 
     For records it draws the checks. A curve that leaves the band rejects the model: it is below
     where the data hold too few short waits or low counts, and above where they hold too many.
     """
     if found.of_records:
-        return _checks(found, or_new(ax))
-    series, ticks = _series(found)
-    if ax is None:
-        options = {
-            "sharex": True,
-            "height_ratios": [3, 1],
-            "figsize": (4.8, 4.4),
-            "layout": "constrained",
-        }
-        _, (ax, below) = pyplot().subplots(2, **options)
-        residuals(found, ax=below)
-    else:
-        _abscissa(ax, found, series[0][1], ticks)
-    values, predicted = (
-        np.concatenate([d.values for d in found.observations]),
-        np.concatenate(found.predictions),
-    )
-    errors = np.concatenate(
-        [np.zeros(len(d)) if d.errors is None else d.errors for d in found.observations]
-    )
-    for i, (name, x, rows) in enumerate(series):
-        points(ax, x, values[rows], errors[rows] if errors.any() else None, f"C{i}", label=name)
-        style = (
-            {"ls": "", "marker": "_", "ms": 14, "color": "k", "label": "model"}
-            if ticks
-            else {"color": f"C{i}"}
-        )
-        ax.plot(x, predicted[rows], **style)
-    if values.min() > 0 and values.max() > 30 * values.min():
-        ax.set_yscale("log")
-    verdict = rf"$\chi^2$ = {found.chi2:.1f}, {found.dof} dof, $p$ = {found.p_value:.2g}" * bool(
-        errors.any()
-    )
-    ax.set_title(verdict if found.converged else "not converged", fontsize="medium")
-    ax.set_ylabel("statistic of the count")
-    ax.legend(frameon=False, fontsize="small")
-    return ax
+        return _checks(found, or_new(ax, (7.0 if len(found.checks) > 3 else 4.8, 3.4)))
+    rows, curves = _rows(found), functools.cache(functools.partial(over_time, found))
+    verdict = rf"$\chi^2$ = {found.chi2:.1f}, {found.dof} dof"
+    verdict += f", {p_text(found.p_value)}" * (found.dof > 0)
+    verdict = verdict * bool(rows.error.any()) if found.converged else "not converged"
+    if ax is not None:
+        _values(_abscissa(found, rows, ax), ax, curves, verdict)
+        return legend(ax)
+    groups = rows.groupby(["counter", "statistic"], sort=False)
+    if groups.ngroups > min(MAX_PANELS, len(rows) - 1):
+        groups = rows.groupby("statistic", sort=False)
+    (figure, (height, width)), shown = figure_of(groups.ngroups, (3.7, 3.7)), None
+    grid = figure.add_gridspec(2 * height, width, height_ratios=[3, 1] * height)
+    for i, (_, mine) in enumerate(groups):
+        ax = figure.add_subplot(grid[i // width * 2, i % width])
+        below = figure.add_subplot(grid[i // width * 2 + 1, i % width], sharex=ax)
+        _residuals(mine := _abscissa(found, mine, below), below)
+        own = mine.counter.nunique() == 1 < rows.counter.nunique()
+        _values(mine, ax, curves, mine.counter.iloc[0] * own)
+        ax.tick_params(labelbottom=False)
+        if shown != (shown := ax.get_legend_handles_labels()[1]):
+            legend(ax)
+    (figure.suptitle if groups.ngroups > 1 else ax.set_title)(verdict, fontsize="medium")
+    figure.align_ylabels()
+    return figure.axes[0]

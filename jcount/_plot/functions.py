@@ -1,13 +1,12 @@
 """Spectra, correlations, waiting times and rate functions: one value for each argument."""
 
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._statistics.passage import Passage
-from .axes import curve, legend, or_new, plain, reference, scale, scale_y
+from .axes import curve, legend, or_new, plain, scale, scale_y
 
 
 def _curve(ax: Any, x: Any, y: Any, label: Any, xlabel: str, ylabel: str, log: Any = False) -> Any:
@@ -25,23 +24,15 @@ def _curve(ax: Any, x: Any, y: Any, label: Any, xlabel: str, ylabel: str, log: A
     elif logarithmic and log is None:
         scale_y(ax)
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    if label:
-        legend(ax)
-    return ax
+    return legend(ax) if label else ax
 
 
 def spectrum(
-    omegas: Any,
-    values: Any,
-    *,
-    counters: Sequence[Any] | None = None,
-    label: str | None = None,
-    ax: Any = None,
+    omegas: Any, values: Any, *, counters: Any = None, label: str | None = None, ax: Any = None
 ) -> Any:
     """S(ω) from `noise_spectrum`. A matrix [ω, a, b] gives each counter's spectrum, and the real
     and imaginary parts of each cross spectrum; `counters` names them in the legend."""
-    values = np.asarray(values)
-    curves = {label: values}
+    curves = {label: (values := np.asarray(values))}
     if values.ndim == np.ndim(omegas) + 2:
         names = range(1, values.shape[-1] + 1) if counters is None else counters
         if len(names) != values.shape[-1]:
@@ -59,7 +50,7 @@ def spectrum(
 def g2(taus: Any, values: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """The correlation from `g2`, with a thin line at 1, the value for independent jumps."""
     ax = _curve(ax, taus, values, label, r"delay $\tau$", r"$g^{(2)}(\tau)$")
-    reference(ax, 1)
+    ax.axhline(1, color="0.6", lw=0.8, zorder=1)
     return ax
 
 

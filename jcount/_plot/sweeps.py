@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data.moments.rows import KINDS
 from .._model.names import unknown
-from .axes import curve, distinct, legend, or_new, pyplot, scale, scale_y, statistic_label, symbol
+from .axes import curve, legend, or_new, plain, pyplot, scale, scale_y, statistic_label, symbol
 
 FEW = 8  # curves that can be told apart, and that a legend names
 
@@ -46,19 +46,17 @@ def sweep(
     return (heatmap if sum(many) == 2 else lines)(values, x=x, ax=ax)
 
 
-def _abscissa(values: Any, x: str | None) -> str:
-    """The longest axis of numbers. A paired sweep's axis gives way to its first parameter."""
-    if x is not None and x not in (*values.dims, *values.coords):
-        raise unknown("axis", x, values.dims)
-    return x or _along(
-        values, max(values.dims, key=lambda d: (values[d].dtype.kind in "fiu", values.sizes[d]))
-    )
-
-
 def _along(values: Any, dim: str) -> str:
-    return next(
-        (name for name, c in values.coords.items() if c.dims == (dim,) and name != dim), dim
-    )
+    """The name of an axis, or for the axis of a paired sweep that of its first parameter."""
+    return next((key for key, c in values.coords.items() if c.dims == (dim,) != (key,)), dim)
+
+
+def _distinct(values: np.ndarray) -> list[str]:
+    """Labels for `values`, with four digits, or as many more as tell them apart."""
+    if values.dtype.kind != "f":
+        return list(map(plain, values))
+    texts = ([f"{value:.{digits}g}" for value in values] for digits in range(4, 18))
+    return next(found for found in texts if len(set(found)) >= np.unique(values).size)
 
 
 def lines(
@@ -67,7 +65,8 @@ def lines(
     """The variable `name` against the axis `x` (by default the longest), with a line for each value
     of a second axis. Keywords such as `order=2` fix any others, at the nearest value."""
     ax, values = or_new(ax), _choose(grid, name, select, (1, 2))
-    x = _abscissa(values, x)
+    longest = max(values.dims, key=lambda dim: (values[dim].dtype.kind in "fiu", values.sizes[dim]))
+    x = x or _along(values, longest)
     others = [dim for dim in values.dims if dim not in values[x].dims]
     if not others:
         curve(ax, values[x], values)
@@ -75,15 +74,13 @@ def lines(
         levels = values[_along(values, other)]
         shades = pyplot().get_cmap("viridis")(np.linspace(0, 0.85, levels.size))
         named = np.linspace(0, levels.size - 1, min(levels.size, FEW)).round()
-        for i, level in enumerate(distinct(levels.values)):
+        for i, level in enumerate(_distinct(levels.values)):
             text = f"{symbol(levels.name)} = {level}" if i in named else None
             curve(ax, values[x], values.isel({other: i}), color=shades[i], label=text)
     if scale(ax.xaxis, values[x].values):
         scale_y(ax)
-    if others:
-        legend(ax)
     ax.set(xlabel=_label(x), ylabel=_label(values.name, values.coords.get("order")))
-    return ax
+    return legend(ax) if others else ax
 
 
 def heatmap(
