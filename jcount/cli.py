@@ -1,4 +1,4 @@
-"""The command line: `jcount solve | sweep | fit MODEL …`."""
+"""The command line: `jcount COMMAND MODEL …`."""
 
 import os
 import sys
@@ -10,6 +10,8 @@ from ._cli.parser import parser
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # an old console has no χ or →
     options = parser().parse_args(arguments)
     try:
         return _run(options)
@@ -28,10 +30,8 @@ def _run(options: Namespace) -> int:
     from ._engine.errors import SolveError
 
     jax.config.update("jax_enable_x64", True)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # an old console has no χ or →
     try:
-        return getattr(commands, options.command)(options)
+        return commands.run(options)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

@@ -1,4 +1,6 @@
+import argparse
 import csv
+import dataclasses
 import os
 import shutil
 import subprocess
@@ -6,13 +8,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import jcount as jc
 from jcount import cli
-from jcount._cli import data, inputs
-from jcount._cli.parser import parser
+from jcount._cli import data, inputs, outputs
+from jcount._cli.parser import TABLES, parser
 
 DOT = Path(__file__).parents[2] / "shared/data/double_dot"
 LIKELIEST = dict(k01=1.5522, k10=16.023, k12=2.0348, k21=5.3751, k20=15.153, k02=18.670)
@@ -74,6 +78,10 @@ def test_a_name_is_never_a_formula(run):
         stream.write(FILE.replace('"=k"', '"+k"'))
     assert run("sweep m.toml --long-time --axis +k=1,2 --out a.csv")[0] == 0
     assert list(table("a.csv")[0])[0] == "'+k"
+    outputs._write("a.xlsx", ["=1+1", "a\1"], np.array([[1.5], [np.inf]]))
+    cells = [cell for row in openpyxl.load_workbook("a.xlsx").active.rows for cell in row]
+    assert [cell.value for cell in cells] == ["=1+1", "a ", 1.5, "inf"]
+    assert [cell.data_type for cell in cells] == list("ssns")
 
 
 def test_fit(run):
@@ -100,6 +108,20 @@ def test_fit(run):
         ("solve exclusion_process --set L=99", "1 to 24"),
         ("solve m.toml --long-time --set k=-1", "negative"),
         ("sweep pump", "--axis"),
+        ("solve pump --set R=1 omega=x", "not a number"),
+        ("solve pump --out a.h5", "End its name in one of .csv"),
+        ("solve pump --ts 0:1:2000000 --out a.xlsx", "do not fit in a workbook"),
+        ("solve pump --store s", "Add --axis"),
+        ("solve pump --long-time --kind moment", "cumulants or fano"),
+        ("solve double_dot --set detailed=1", "Choose with --counter '01'"),
+        ("spectrum pump", "--omegas"),
+        ("g2 pump --taus 1 --counter x", "Unknown counter"),
+        ("distribution pump --n 5:1", "LOW:HIGH"),
+        ("distribution pump --axis R=0,1", "Give --n"),
+        ("simulate pump --runs 0", "positive integer"),
+        ("simulate pump --runs 99999999", "past the limit"),
+        ("draw gene", "limited to"),
+        ("fit pump m.toml --free R --out f.xlsx", "one of .json"),
         ("fit pump nothing.csv --free R", "no such file"),
     ],
 )
@@ -133,7 +155,8 @@ def fitted(run, line):
 
 def data_of(line):
     options = parser().parse_args(f"fit {line} --free k".split())
-    return data.read(options, inputs.model(options.model, []))
+    ((found, _),) = data.read(options, inputs.model(options.model, []))
+    return found if len(found) > 1 else found[0]
 
 
 def test_flags_reach_the_records(run):
@@ -163,7 +186,7 @@ def test_flags_reach_the_records(run):
     for line, message in (
         ("ms.txt --record events", "units of time differ"),
         ("left.txt --record events", "different counters"),
-        ("e.txt --windows 1", "need --record"),
+        ("e.txt --windows 1 --conditions R=1", "2 values, one for each file"),
     ):
         with pytest.raises(ValueError, match=message):
             data_of(f"pump e.txt {line}")
@@ -238,3 +261,206 @@ def test_a_sampled_signal_gives_its_true_rates(run, flags):
     found = fitted(run, f"g.toml s.txt --time-unit s --free a b {flags}")
     for name, true in (("a", 14), ("b", 12)):
         assert abs(found.params[name] - true) < 3 * found.stderr[name] < 0.6
+
+
+def printed(run, line):
+    """The columns of the table that a command prints."""
+    status, out, err = run(line)
+    assert status == 0, err
+    head, *rows = map(str.split, out.splitlines())
+    return dict(zip(head, np.array(rows, float).T, strict=True))
+
+
+def dear(test):
+    return pytest.mark.slow(pytest.mark.heavy(test))
+
+
+@pytest.mark.parametrize(
+    ("line", "settings", "files"),
+    [
+        ("fit pump a.csv --set a=1 b=2 --set c=3 d=4", "a=1 b=2 c=3 d=4", "pump a.csv"),
+        ("fit --set a=1 pump --se b=2 c=3 a.csv", "a=1 b=2 c=3", "pump a.csv"),
+        ("fit --set=a=1 b=2 k=2.toml V=1", "a=1 b=2", "k=2.toml V=1"),
+        ("fit pump --set a=1 V=1 x=missing", "a=1", "pump V=1 x=missing"),
+        ("fit pump a.csv --set a=1 -t=5", "a=1", "pump a.csv"),
+    ],
+)
+def test_settings_end_at_a_file(run, line, settings, files):
+    for name in ("k=2.toml", "V=1"):
+        Path(name).touch()
+    found = parser().parse_args(f"{line} --free k".split())
+    assert (found.set, [found.model, *found.data]) == (settings.split(), files.split())
+
+
+SHARED = "help set counter rtol max-steps plot ts order out "
+FIRST_FIT = "free starts windows dt start stop blocks column ignore header no-header decimal "
+FIRST_FIT += "encoding sheet "
+SECOND_FIT = "record times levels given-first resolution merge unfinished dead-time spans of "
+SECOND_FIT += "columns time-unit sample-rate"
+
+
+@pytest.mark.parametrize(
+    ("line", "released"),
+    [
+        ("solve pump", "long-time kind sample seed"),
+        ("sweep pump --axis a=1", "long-time kind axis paired store"),
+        ("fit pump a --free k", FIRST_FIT),
+        ("fit pump a --free k", FIRST_FIT + SECOND_FIT),
+    ],
+)
+def test_every_released_abbreviation(line, released):
+    flags, top = (SHARED + released).split(), parser()
+    bare = "long-time paired header no-header given-first merge unfinished".split()
+    for flag in set(flags) - {"help"}:
+        value = [] if flag in bare else [{"decimal": ",", "record": "bins"}.get(flag, "1")]
+        whole = top.parse_args([*line.split(), f"--{flag}", *value])
+        for short in (flag[:n] for n in range(1, len(flag))):
+            if short not in flags and sum(other.startswith(short) for other in flags) == 1:
+                assert top.parse_args([*line.split(), f"--{short}", *value]) == whole
+
+
+def test_a_list_may_begin_with_a_negative_number():
+    found = parser().parse_args("rate-function pump --set R=0 --currents -1:1:3 -2e1 -3".split())
+    assert inputs.values(found.currents, "").tolist() == [-1, 0, 1, -20, -3]
+
+
+@pytest.mark.parametrize(
+    ("size", "terminal", "plot", "path", "lines"),
+    [
+        (2000, False, "a.png", None, 2001),
+        (201, True, None, None, 202),
+        (201, True, "a.png", None, 31),
+        (2000, True, None, None, 31),
+        (201, False, None, "a.csv", 31),
+    ],
+)
+def test_how_many_rows_are_printed(run, capsys, monkeypatch, size, terminal, plot, path, lines):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: terminal)
+    outputs.report(argparse.Namespace(plot=plot), ["n"], [10**9 + np.arange(size)], path)
+    out, err = capsys.readouterr()
+    assert len(out.split()) == lines and int(out.split()[-1]) == 10**9 + size - 1
+    assert ("--out FILE" in err) == (lines == 31 and not path)
+
+
+def test_the_fano_factor(run):
+    found = printed(run, "solve m.toml --kind fano --ts 1,2,3,4 --plot")
+    t = found.pop("t")
+    assert_allclose(found.pop("fano"), 1 - 3 / 8 * (1 + np.expm1(-4 * t) / (4 * t)), 1e-6)
+    assert not found
+    found = printed(run, "sweep single_level --long-time --kind fano --axis k_in=1 k_out=1,3")
+    assert_allclose(found["fano"], [0.5, 0.625])
+
+
+@pytest.mark.parametrize("ending", [*TABLES, ".txt", ""])
+def test_a_table_gives_back_its_rates(run, ending):
+    line = f"solve m.toml --set k=2 --ts 0,1,2,3 --out a{ending}"
+    assert run(line)[0] == 0
+    signs = {
+        ".xlsx": b"PK",
+        ".npz": b"PK",
+        ".npy": b"\x93N",
+        ".csv.gz": b"\x1f\x8b",
+        ".tsv": b"t\t",
+    }
+    assert Path(f"a{ending}").read_bytes()[:2] == signs.get(ending, b"t,")
+    assert_allclose(fitted(run, f"m.toml a{ending} --free k").params["k"], 2, 1e-6)
+    assert_allclose(printed(run, "solve f.json --ts 1,2,3,4")["mean"][0], 1.2, 1e-6)
+
+
+@pytest.mark.parametrize("ending", TABLES)
+def test_a_sweep_gives_its_conditions(run, ending):
+    line = f"sweep single_level --long-time --axis k_in=1,3 k_out=1:2:2 --out a{ending}"
+    assert run(line)[0] == 0
+    options = parser().parse_args(f"fit single_level a{ending} --free k".split())
+    parts = data.read(options, jc.examples.single_level())
+    assert len(parts) == 4
+    for part, given in parts:
+        assert_allclose(part.get("current"), 1 / (1 / given["k_in"] + 1 / given["k_out"]))
+
+
+def test_observations_in_different_units_are_refused(run):
+    for unit in ("Hz", "kHz"):
+        Path(unit).write_text(f"current [{unit}]\n1\n")
+    assert "--time-unit" in run("fit m.toml Hz kHz --free k")[2]
+    with pytest.raises(ValueError, match="one unit"):
+        jc.fit(jc.examples.pump(), list(map(jc.Observations.from_file, ["Hz", "kHz"])), ["R"])
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_doubtful_fit_is_used_with_a_warning(run):
+    found = jc.Fit.load(Path(__file__).parent / "stored/fit-1.json")
+    models = [found.model, found.model.with_params(k_in=7.0)]
+    dataclasses.replace(found, converged=False, models=models).save("saved")
+    status, out, err = run("draw saved --set k_out=9")
+    assert status == 0 and "k_out = 9" in out and os.path.getsize("draw.png")
+    assert "did not converge" in err and "k_in varies" in err and "k_out varies" not in err
+
+
+CURVES = {
+    "spectrum --omegas": lambda k, w: 3 * k / (k + 3) * (1 - 6 * k / ((k + 3) ** 2 + w**2)),
+    "g2 --taus": lambda k, tau: -np.expm1(-(k + 3) * tau),
+    "waiting-times --taus": lambda k, t: 3 * k / (3 - k) * (np.exp(-k * t) - np.exp(-3 * t)),
+    "rate-function --currents": lambda k, j: (
+        j * np.log((r := 2 * j + np.hypot(2 * j, k - 3)) * j / (3 * k)) - (r - k - 3) / 2
+    ),
+}
+
+
+@dear
+@pytest.mark.parametrize("command", CURVES)
+def test_each_curve_alone_and_swept(run, command):
+    line = f"{command} 0.5,2,1 --plot a.png".replace(" ", " m.toml ", 1)
+    x, y, *_ = printed(run, line).values()
+    assert_allclose(y, CURVES[command](1, x), 1e-6)
+    k, x, y, *_, ok = printed(run, f"{line} --axis k=1,2 --store s").values()
+    assert_allclose(y, CURVES[command](k, x), 1e-6)
+    assert ok.tolist() == [1] * 6
+
+
+@dear
+def test_the_distribution_alone_and_swept(run):
+    line = "distribution blinking_emitter --set dim=2 bright=2 --ts 1,2 --plot"
+    for flags in ("", "--n 0:9", "--n 0:9 --axis dim=2 bright=2 --paired --width 64"):
+        found = printed(run, f"{line} {flags}")
+        assert_allclose(
+            found["p"], scipy.stats.poisson.pmf(found["n"], 2 * found["t"]), 1e-6, 1e-10
+        )
+
+
+@dear
+@pytest.mark.parametrize(("ending", "ts"), [*((x, "0,1,4") for x in TABLES), (".csv", "4")])
+def test_sampled_runs_give_their_true_rates(run, ending, ts):
+    for k in (1, 4):
+        line = f"simulate single_level --set k_in={k} k_out=2 --ts {ts} --runs 2000 --seed {k}"
+        assert run(f"{line} --out k_in={k}{ending} --plot")[0] == 0
+    files = f"k_in=1{ending} k_in=4{ending}"
+    found = fitted(run, f"single_level --set k_out=1 {files} --conditions k_in=1,4 --free k_out")
+    assert abs(found.params["k_out"] - 2) < 3 * found.stderr["k_out"] < 0.1
+
+
+@dear
+def test_sampled_runs_as_records_and_with_several_counters(run):
+    for k in (1, 4):
+        line = f"simulate single_level --set k_in={k} k_out=2 --ts 0:50:101 --runs 20 --seed {k}"
+        assert run(f"{line} --out {k}.csv")[0] == 0
+    line = "single_level 1.csv 4.csv --record bins --columns total=count --conditions k_in=1,4"
+    found = fitted(run, f"{line} --free k_out")
+    assert abs(found.params["k_out"] - 2) < 3 * found.stderr["k_out"] < 0.25
+    assert run("simulate double_dot --set detailed=1 k01=5 --ts 1,2 --out a.csv")[0] == 0
+    found = fitted(run, "double_dot a.csv --set detailed=1 --counter 01 --free k01")
+    assert abs(found.params["k01"] - 5) < 3 * found.stderr["k01"] < 0.3
+
+
+@dear
+@pytest.mark.parametrize(
+    "line",
+    [
+        "solve --ts 1,2 --kind fano",
+        "solve --ts 1,2 --kind factorial_moment",
+        "solve --long-time --order 3",
+        "sweep --ts 1,2 --axis k_in=1,2,4",
+    ],
+)
+def test_other_tables_give_back_their_rates(run, line):
+    assert run(line.replace(" ", " single_level --set k_out=7 --out a.xlsx ", 1))[0] == 0
+    assert_allclose(fitted(run, "single_level a.xlsx --free k_out").params["k_out"], 7, 1e-5)

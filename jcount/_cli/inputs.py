@@ -3,6 +3,7 @@
 import inspect
 import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from .. import examples
+from .._data.moments.rows import warn
+from .._fit.result import Fit
 from .._model.model import Model
 from .._model.names import unknown
+from .._statistics.distribution import MAX_POINTS
 
 MAX_VALUES = 10_000_000
 
@@ -62,6 +66,19 @@ def named(words: Sequence[str], flag: str, optional: bool = False) -> dict[str, 
     return found
 
 
+def lists(words: Sequence[str], flag: str) -> dict[str, np.ndarray]:
+    """NAME=VALUES pairs."""
+    return {name: values([text], flag) for name, text in named(words, flag).items()}
+
+
+def counts(text: str) -> np.ndarray:
+    """LOW:HIGH, with both ends."""
+    ends = re.fullmatch(r"\s*(-?\d{1,15}):(-?\d{1,15})", text)
+    if not ends or not 0 <= int(ends[2]) - int(ends[1]) < MAX_POINTS:
+        raise ValueError(f"--n is {text!r}. Give LOW:HIGH, for at most {MAX_POINTS:,} integers.")
+    return np.arange(int(ends[1]), int(ends[2]) + 1)
+
+
 def free(words: Sequence[str]) -> dict[str, Any]:
     """NAME or NAME=LOW:HIGH, where an end may be left empty."""
     return {
@@ -71,13 +88,13 @@ def free(words: Sequence[str]) -> dict[str, Any]:
 
 
 def model(name: str, settings: Sequence[str]) -> Model:
-    """A model file or an example, with the parameters of `--set`."""
+    """A model file, a saved fit or an example, with the parameters of `--set`."""
     given: dict[str, Any] = {
         key: number(text, "--set") for key, text in named(settings, "--set").items()
     }
     example = name.replace("-", "_")
     if Path(name).is_file() or "." in name or os.sep in name:
-        return Model.from_file(name).with_params(**given)
+        return _from_file(name).with_params(**given)
     if example not in examples.__all__:
         raise unknown("example", name, examples.__all__)
     build = getattr(examples, example)
@@ -91,6 +108,21 @@ def model(name: str, settings: Sequence[str]) -> Model:
     return build(**{key: int(x) if x % 1 == 0 else x for key, x in chosen.items()}).with_params(
         **given
     )
+
+
+def _from_file(name: str) -> Model:
+    if not (path := Path(name).expanduser()).is_file():
+        return Model.from_file(name)
+    with open(path, "rb") as stream:
+        if stream.read(1) != b"{":  # TOML cannot begin so
+            return Model.from_file(name)
+    found = Fit.load(name)
+    if not found.converged or found.unidentified:
+        warn(f"The fit in {name} did not converge, or left a parameter undetermined.")
+    for key, x in found.model.params.items():
+        if any(other and np.any(other.params.get(key, x) != x) for other in found.models):
+            warn(f"In {name}, {key} varies by condition. Unless you give it, it is the first: {x}.")
+    return found.model
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:

@@ -1,6 +1,8 @@
 """The command line's flags."""
 
 import argparse
+import os
+import re
 from typing import Any, NoReturn
 
 from .._version import VERSION
@@ -15,11 +17,50 @@ RECORDS = "samples", "dwells", "events", "bins", "snapshots"
 VALUES = "numbers (1,5,10), or START:STOP:COUNT, or START:STOP:COUNT:log"
 LEVELS = "such as open=0,1 shut=2, or with probabilities high=1:1-p,0:p low=0:1-p,1:p"
 COLUMNS = "such as time=years record=PTNUM, or by position from 1: state=1 dwell=2"
+TIMES = f"times: {VALUES} (default 10)"
+TABLES = ".csv", ".tsv", ".csv.gz", ".xlsx", ".npy", ".npz"
+LISTS: Any = {"action": "extend", "nargs": "+", "metavar": "NAME=VALUES"}
+# What each command gives, and the flag for the points of its table.
+COMMANDS = {
+    "solve": ("cumulants, moments or the Fano factor of the count", "--ts"),
+    "sweep": ("the same over a grid of parameter values", "--ts"),
+    "distribution": ("the probability of each count", "--ts"),
+    "spectrum": ("the noise at angular frequencies", "--omegas"),
+    "g2": ("the rate of counted jumps at a delay after one, over their mean rate", "--taus"),
+    "waiting-times": ("the distribution of the time between counted jumps", "--taus"),
+    "rate-function": ("how fast the probability of each mean current decays", "--currents"),
+    "simulate": ("the counts of sampled runs", "--ts"),
+    "fit": ("parameters from measured data", None),
+    "draw": ("the states and jumps, as a figure", None),
+}
+# These abbreviations stand for the flags that had them first.
+ABBREVIATIONS = {
+    "solve": {"--p": "--plot"},
+    "fit": {"--de": "--decimal", "--m": "--max-steps", "--r": "--rtol", "--t": "--ts"}
+    | dict.fromkeys(("--col", "--colu", "--colum"), "--column"),
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jcount: {message}. See `{self.prog} --help`.\n")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Let `--set` take several settings, and a list begin with a negative number."""
+        words, setting = list(args or ()), False
+        short = ABBREVIATIONS.get(self.prog.split()[-1], {})
+        for i, word in enumerate(words[: [*words, "--"].index("--")]):
+            if word.startswith("--"):
+                flag, *value = word.partition("=")
+                words[i] = short.get(flag, flag) + "".join(value)
+                setting = flag in ("--se", "--set")
+            elif setting and words[i - 1] not in ("--se", "--set"):
+                # MODEL or DATA may follow a setting, and a file may be called V=1.csv.
+                setting = "=" in word and word[0] != "-" and not os.path.isfile(word)
+                words[i] = f"--set={word}" if setting else word
+            elif re.match(r"-[\d.]+[:,eE]", word):
+                words[i] = f" {word}"  # argparse would take it for a flag
+        return super().parse_known_args(args and words, namespace)
 
 
 def instant(text: str) -> float | str:
@@ -32,53 +73,68 @@ def instant(text: str) -> float | str:
 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="jcount", description="Counting statistics of Markov jump processes.")
+    top.epilog = "Any statistic is swept over parameter values by adding --axis NAME=VALUES."
     top.add_argument("--version", action="version", version=VERSION)
-    commands = top.add_subparsers(dest="command", required=True)
-    solve = _command(commands, "solve", "statistics of the count at given times")
-    sweep = _command(commands, "sweep", "the same over a grid of parameter values")
-    for command in (solve, sweep):
-        when = command.add_mutually_exclusive_group()
-        when.add_argument(
-            "--ts", "-t", nargs="+", default=["10"], help=f"times: {VALUES} (default 10)"
-        )
-        when.add_argument(
-            "--long-time", action="store_true", help="cumulants per unit time, as t → ∞"
-        )
-        command.add_argument("--order", type=int, default=2, help="the highest order (default 2)")
-        command.add_argument("--kind", default="cumulant", help=f"one of {', '.join(KINDS)}")
-        command.add_argument("--out", metavar="FILE", help="write the table as CSV")
-    solve.add_argument("--sample", type=int, metavar="RUNS", help="add sampled points to the plot")
-    solve.add_argument("--seed", type=int, default=0, help="of the sampling")
-    sweep.add_argument(
-        "--axis", action="extend", nargs="+", required=True, metavar="NAME=VALUES", help=VALUES
-    )
-    sweep.add_argument("--paired", action="store_true", help="match the axes point by point")
-    sweep.add_argument("--store", metavar="PATH", help="a Zarr store to save to, and resume from")
-    _fit_flags(_command(commands, "fit", "parameters from measured data"))
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    found = {name: _command(commands, name, purpose) for name, (purpose, _) in COMMANDS.items()}
+    add = {name: command.add_argument for name, command in found.items()}
+    for name, (_, points) in COMMANDS.items():
+        if name in ("solve", "sweep"):
+            _cumulant_flags(found[name])
+        elif points == "--ts":
+            add[name]("--ts", "-t", nargs="+", default=["10"], help=TIMES)
+        elif points:
+            add[name](points, nargs="+", required=True, help=VALUES)
+        if points:
+            add[name]("--out", metavar="FILE", help=f"write the table: {', '.join(TABLES)}")
+        if points and name != "simulate":
+            add[name]("--axis", required=name == "sweep", help=f"sweep over {VALUES}", **LISTS)
+            add[name]("--paired", action="store_true", help="match the axes point by point")
+            add[name]("--store", metavar="PATH", help="a Zarr store to save to, and resume from")
+    add["solve"]("--sample", type=int, metavar="RUNS", help="add sampled points to the plot")
+    found["sweep"].set_defaults(sample=None)
+    for name in ("solve", "simulate"):
+        add[name]("--seed", type=int, default=0, help="of the sampling")
+    add["simulate"]("--runs", type=int, default=1000, help="how many (default 1000)")
+    add["distribution"]("--n", metavar="LOW:HIGH", help="the counts (by default all likely ones)")
+    add["distribution"]("--width", type=int, help="in a sweep, the most values the counts can span")
+    add["waiting-times"]("--after", type=float, metavar="T", help="the time of the first jump")
+    _fit_flags(found["fit"])
     return top
 
 
 def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     command = commands.add_parser(name, help=purpose, description=purpose)
-    command.add_argument("model", help=f"a TOML file, or one of: {EXAMPLES}")
-    command.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter"
-    )
-    command.add_argument("--counter", help="which of several counters")
-    command.add_argument("--rtol", type=float, help="the relative tolerance of each step")
-    command.add_argument("--max-steps", type=int, help="the limit on steps")
-    command.add_argument(
-        "--plot",
-        nargs="?",
-        const=f"{name}.png",
-        metavar="FILE",
-        help=f"save a figure (default {name}.png)",
-    )
+    add = command.add_argument
+    add("model", help=f"a TOML file, a saved fit, or one of: {EXAMPLES}")
+    add("--set", action="append", default=[], metavar="NAME=VALUE ...", help="change parameters")
+    figure: Any = {"nargs": "?", "const": f"{name}.png", "metavar": "FILE"}
+    figure["help"] = f"save a figure (default {name}.png)"
+    if name == "draw":
+        add("--plot", "--out", default=figure["const"], **figure)
+        return command
+    add("--plot", **figure)
+    if name == "g2":
+        add("--counters", nargs="+", metavar="NAME", help="one counter, or A B for B after A")
+    else:
+        add("--counter", help="which of several counters")
+    add("--max-steps", type=int, help="the limit on steps")
+    if name != "simulate":
+        add("--rtol", type=float, help="the relative tolerance of each step")
     return command
 
 
+def _cumulant_flags(command: argparse.ArgumentParser) -> None:
+    when = command.add_mutually_exclusive_group()
+    when.add_argument("--ts", "-t", nargs="+", default=["10"], help=TIMES)
+    when.add_argument("--long-time", action="store_true", help="cumulants per unit time, as t → ∞")
+    command.add_argument("--order", type=int, default=2, help="the highest order (default 2)")
+    command.add_argument("--kind", default="cumulant", help=f"one of {', '.join(KINDS)}, fano")
+
+
 def _fit_flags(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("data", nargs="+", help="a file, or with --record several")
+    fit.add_argument("data", nargs="+", help="files of independent measurements")
+    fit.add_argument("--conditions", help="a parameter's value for each file", **LISTS)
     fit.add_argument("--free", action="extend", nargs="+", required=True, metavar="NAME[=LOW:HIGH]")
     fit.add_argument("--starts", type=int, help="how many starting points")
     fit.add_argument("--out", metavar="FILE", help="save the result as JSON")
@@ -114,10 +170,3 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--decimal", choices=".,", metavar="MARK", help="the decimal mark")
     add("--encoding", help="of a text file")
     add("--sheet", help="of a workbook, or the array in a .npz or .mat file")
-
-    # These abbreviations stand for the flags that had them first.
-    hidden: Any = {"help": argparse.SUPPRESS}
-    fit.add_argument("--col", "--colu", "--colum", dest="column", **hidden)
-    fit.add_argument("--de", dest="decimal", choices=".,", **hidden)
-    fit.add_argument("--r", dest="rtol", type=float, **hidden)
-    fit.add_argument("--t", dest="ts", nargs="+", **hidden)

@@ -110,6 +110,10 @@ def _conditions(model: Any, observations: Any, conditions: Any) -> tuple[list[Mo
         raise ValueError(
             f"The observations are {observations!r:.80}. Give either jc.Observations or jc.Record."
         )
+    else:
+        for name in {name for d in data for name in d.units} - {"time"}:
+            if len(units := {d.units[name] for d in data if name in d.units}) > 1:
+                raise ValueError(f"The observations give {name} in {units}. Convert to one unit.")
     return [read_model(m).with_params(**c) for m, c in zip(models, given, strict=True)], data
 
 
