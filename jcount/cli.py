@@ -35,6 +35,6 @@ def _run(options: Namespace) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except (ValueError, SolveError, OSError, ImportError, MemoryError) as error:
+    except (ValueError, SolveError, OSError, ImportError, MemoryError, OverflowError) as error:
         print(f"jcount: {' '.join(str(error).split())}", file=sys.stderr)
         return 1

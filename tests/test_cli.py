@@ -118,6 +118,8 @@ def test_fit(run):
         ("g2 pump --taus 1 --counter x", "Unknown counter"),
         ("distribution pump --n 5:1", "LOW:HIGH"),
         ("distribution pump --axis R=0,1", "Give --n"),
+        ("solve pump --kind fanno", "factorial_cumulant, fano"),
+        (f"simulate pump --seed {10**30}", "too large"),
         ("simulate pump --runs 0", "positive integer"),
         ("simulate pump --runs 99999999", "past the limit"),
         ("draw gene", "limited to"),
@@ -367,9 +369,10 @@ def test_a_table_gives_back_its_rates(run, ending):
     assert_allclose(printed(run, "solve f.json --ts 1,2,3,4")["mean"][0], 1.2, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:2 rows are left out")
 @pytest.mark.parametrize("ending", TABLES)
 def test_a_sweep_gives_its_conditions(run, ending):
-    line = f"sweep single_level --long-time --axis k_in=1,3 k_out=1:2:2 --out a{ending}"
+    line = f"sweep single_level --long-time --axis k_in=1,-1,3 k_out=1:2:2 --out a{ending}"
     assert run(line)[0] == 0
     options = parser().parse_args(f"fit single_level a{ending} --free k".split())
     parts = data.read(options, jc.examples.single_level())
@@ -452,10 +455,12 @@ def test_sampled_runs_as_records_and_with_several_counters(run):
 
 
 @dear
+@pytest.mark.filterwarnings("ignore:1 rows are left out")
 @pytest.mark.parametrize(
     "line",
     [
-        "solve --ts 1,2 --kind fano",
+        "solve --ts 0,1,2 --kind fano",
+        "solve --ts 1,2 --kind central_moment",
         "solve --ts 1,2 --kind factorial_moment",
         "solve --long-time --order 3",
         "sweep --ts 1,2 --axis k_in=1,2,4",

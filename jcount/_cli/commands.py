@@ -17,7 +17,6 @@ from .._sweep.sweep import sweep
 from . import data, inputs, outputs
 from .statistics import STATISTICS, Statistic
 
-CURVES = 6  # values on the shorter axis of a sweep, beyond which it is drawn as a heat map
 DRAWN_RUNS = 10
 SETTINGS = "rtol", "max_steps", "counter", "counters", "after"  # passed on to the statistic
 
@@ -56,7 +55,7 @@ def _statistic(options: Namespace, model: Model, settings: dict[str, Any]) -> in
     columns = [np.asarray(read(field))[i].ravel() for field, i in statistic.columns.values()]
     outputs.report(options, [*points, *statistic.columns], _rows(points) + columns, options.out)
     if options.plot:
-        statistic.draw(model, found, panels := outputs.panels(statistic.panels, 3.5))
+        statistic.draw(model, found, panels := plot.panels(statistic.panels))
         outputs.save(panels[0], options.plot)
     return 0
 
@@ -70,8 +69,7 @@ def _sweep(options: Namespace, model: Model, statistic: Statistic) -> int:
         return name + "_value" * (name in axes)
 
     points = {own(name): x for name, x in statistic.points.items()}
-    spanned = {own("point"): range(len(next(iter(axes.values()))))} if options.paired else axes
-    spanned = spanned | points
+    spanned = dict([*axes.items()][: 1 if options.paired else None]) | points
     drawn = [len(x) for x in spanned.values() if len(x) > 1]
     if options.plot and len(drawn) not in (1, 2):
         raise ValueError(f"--plot draws one or two axes, times included, and not {len(drawn)}.")
@@ -85,9 +83,8 @@ def _sweep(options: Namespace, model: Model, statistic: Statistic) -> int:
     path = outputs.unless_failed(options.out, failed == ok.size)
     outputs.report(options, [*axes, *points, *found, own("ok")], columns, path)
     if outputs.unless_failed(options.plot, failed == ok.size):
-        figure = plot.heatmap if len(drawn) == 2 and min(drawn) > CURVES else plot.lines
-        for name, ax in zip(found, outputs.panels(statistic.panels, 4.2), strict=False):
-            figure(xarray.DataArray(found[name], list(spanned.items()), name=name), ax=ax)
+        for name, ax in zip(found, plot.panels(statistic.panels, (4.2, 3.0)), strict=False):
+            plot.sweep(xarray.DataArray(found[name], list(spanned.items()), name=name), ax=ax)
         outputs.save(ax, options.plot)
     if failed:
         outputs.note(f"{failed} of {ok.size} points failed; a run at one, with --set, says why.")
@@ -107,7 +104,7 @@ def _simulate(options: Namespace, model: Model, settings: dict[str, Any]) -> int
         columns.append(x.astype(int) if ((x % 1 == 0) & (abs(x) < 2**53)).all() else x)
     outputs.report(options, ["run", "t", *found], columns, options.out)
     if options.plot:
-        for (name, counts), ax in zip(found.items(), outputs.panels(len(found), 4.2), strict=True):
+        for (name, counts), ax in zip(found.items(), plot.panels(len(found)), strict=True):
             ax.plot(np.sort(ts), counts[:DRAWN_RUNS, ts.argsort()].T, ".-", ms=3, lw=1)
             ax.set(xlabel="time $t$", ylabel=plain(name))
         outputs.save(ax, options.plot)

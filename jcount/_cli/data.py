@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import re
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -11,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from .._data.moments.rows import warn
 from .._data.observations import Observations
 from .._data.readers.formats.sources import named, read_table
 from .._data.readers.headings import read_heading
 from .._data.readers.moment_table import read_moments
 from .._data.readers.options import Options
-from .._data.readers.tables import Table
+from .._data.readers.tables import Table, Text
 from .._data.readers.units import Clock
 from .._data.record import Record
 from .._engine.errors import SolveError
 from .._model.model import Model
-from . import inputs
+from . import inputs, outputs
 from .parser import instant
 
 PLAIN = (
@@ -37,6 +37,7 @@ _FLAGS = {
     r"columns=\{'(\w+)': ('[^']*'|\d+)\}": r"--columns \1=\2",
     r"\b(header|merge|given_first|unfinished)=True": r"`\1`",
     r"counter=('[^']*') or counter=\{name: coefficient\}": r"--counter \1",
+    r"(Unknown kind .*)\.$": r"\1, fano.",
     r"\bmax_steps\b": "--max-steps",
     r"\bheader=False": "--no-header",
     r"\bdecimal=('.')": r"--decimal \1",
@@ -48,8 +49,8 @@ _FLAGS = {
 def read(options: Namespace, model: Model) -> Parts:
     """The data that the flags describe, and the parameter values for each part of them."""
     varied, files = inputs.lists(options.conditions or (), "--conditions"), len(options.data)
-    for name in (name for name, values in varied.items() if len(values) != files):
-        raise ValueError(f"--conditions {name} needs {files} values, one for each file.")
+    if any(len(values) != files for values in varied.values()):
+        raise ValueError(f"Each parameter in --conditions needs {files} values, one for each file.")
     if files > 1 and options.times:
         raise ValueError("`times` belongs to one file. Give each file a column of times, or `dt`.")
     given = {name: getattr(options, name) for name in PLAIN}
@@ -66,7 +67,7 @@ def read(options: Namespace, model: Model) -> Parts:
     if options.record is not None:
         given["counter"] = options.counter if options.record == "events" else None
         each = _records(options.data, options.record, given)
-        found = [[(part, {})] for part in (each if options.conditions else [sum(each, [])])]
+        found: list[Parts] = [[(part, {})] for part in (each if varied else [sum(each, [])])]
     else:
         found = [_observations(path, model, options.counter, given) for path in options.data]
         units = {frozenset(own[0][0].units.values()) for own in found}
@@ -103,30 +104,45 @@ def _observations(path: str, model: Model, counter: str | None, given: dict[str,
                 if "count" not in table.names:
                     model.direction(counter)  # asks for a counter if none is chosen
                     given["column"] = f"{counter}:count"
-            elif "order" not in given and (found := _swept(table, model, counter)):
+            elif "order" not in given and (found := _computed(table, model, counter)):
                 return found
     return [(Observations.from_file(path, model=model, counter=counter, **given), {})]
 
 
-def _swept(table: Table, model: Model, counter: str | None) -> Parts:
-    """Statistics beside columns of parameters, as in a sweep. Each set of values is a condition."""
+def _computed(table: Table, model: Model, counter: str | None) -> Parts:
+    """Statistics as `solve` and `sweep` write them. Columns of parameters give the conditions."""
     columns = {table.names[i].removeprefix("'"): i for i in table.rest(*table.named)}
-    flag = [columns.pop("ok")] if "ok" in columns else []
     # Outside a sweep's table, a heading such as k1 names a cumulant.
-    names = [k for k in model.params if k in columns and (flag or not read_heading(k).role)]
-    if not names or "statistic" not in (heading.role for heading in table.headings):
+    swept = "ok" in columns and columns.keys() & model.params
+    names = [k for k in model.params if k in columns and (swept or not read_heading(k).role)]
+    if {table.headings[i].role for i in table.rest()} & {"statistic", "count"} != {"statistic"}:
         return []
-    table.ignored |= {*flag, *(columns[name] for name in names)}
-    values = np.column_stack([table.numbers(columns[name]) for name in names])
-    numbers, found = {i: table.numbers(i, True) for i in table.rest() if table.headings[i].role}, []
-    for row in np.unique(values, axis=0):
-        part, rows = copy.copy(table), (values == row).all(1)
-        part.lines = [np.concatenate(table.lines)[rows]]
-        part.columns = [[numbers[i][rows]] if i in numbers else [] for i in range(len(table.names))]
-        data = read_moments(Observations, part, counter)
+    unused = {*names, "central_moment_1", *["ok"] * bool(swept)}  # that moment is always 0
+    table.ignored |= {columns[name] for name in unused & columns.keys()}
+    kept = np.ones(len(table), bool)
+    if {"t", "fano"} <= columns.keys():  # it is 0/0 at t = 0
+        kept &= table.numbers(columns["t"], True) != 0
+    if swept:
+        codes, words = table.labels(columns["ok"])
+        kept &= ~np.isin(np.char.lower(words), ["false", "0"])[codes]
+    if not kept.all():
+        warn(f"{(~kept).sum()} rows are left out: failed points, or a Fano factor at t = 0.")
+    values, found = np.reshape([table.numbers(columns[k]) for k in names], (-1, len(kept))).T, []
+    for row in dict.fromkeys(map(tuple, values[kept])):
+        data = read_moments(Observations, _subset(table, kept & (values == row).all(1)), counter)
         data = data.with_units({"time": table.clock.unit} if table.clock.unit else {})
         found.append((data, dict(zip(names, row, strict=True))))
     return found
+
+
+def _subset(table: Table, rows: np.ndarray) -> Table:
+    def cut(block: Any, own: np.ndarray) -> Any:
+        text = type(block) is Text
+        return Text.of(np.array(block.distinct)[block.codes[own]]) if text else np.array(block)[own]
+
+    part, each = copy.copy(table), np.split(rows, np.cumsum([*map(len, table.lines)])[:-1])
+    part.lines, *part.columns = ([*map(cut, x, each)] for x in (table.lines, *table.columns))
+    return part
 
 
 def _state(name: str, model: Model) -> Any:
@@ -173,7 +189,7 @@ def naming_flags() -> Iterator[None]:
     """Let errors and warnings advise flags, and show each warning as one line."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        print(f"jcount: warning: {_with_flags(message)}", file=sys.stderr)
+        outputs.note(f"warning: {_with_flags(message)}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show

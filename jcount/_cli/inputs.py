@@ -111,11 +111,9 @@ def model(name: str, settings: Sequence[str]) -> Model:
 
 
 def _from_file(name: str) -> Model:
-    if not (path := Path(name).expanduser()).is_file():
+    path = Path(name).expanduser()
+    if not path.is_file() or np.fromfile(path, "S1", 1).tolist() != [b"{"]:  # no TOML begins so
         return Model.from_file(name)
-    with open(path, "rb") as stream:
-        if stream.read(1) != b"{":  # TOML cannot begin so
-            return Model.from_file(name)
     found = Fit.load(name)
     if not found.converged or found.unidentified:
         warn(f"The fit in {name} did not converge, or left a parameter undetermined.")

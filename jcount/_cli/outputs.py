@@ -73,11 +73,11 @@ def report(options: Namespace, head: Sequence[str], columns: Sequence[Any], path
 def _write(path: str, head: Sequence[str], columns: Sequence[Any]) -> None:
     """A table in the format of the suffix. `jcount fit` reads each of them."""
     check(path, rows=len(columns[0]))
-    kind, stream = _suffix(path), io.BytesIO()
+    kind, stream, named = _suffix(path), io.BytesIO(), dict(zip(head, columns, strict=True))
     if kind == ".npy":
-        np.save(stream, np.rec.fromarrays(list(columns), names=list(head)))
+        np.save(stream, np.rec.fromarrays(columns, [(k, x.dtype) for k, x in named.items()]))
     elif kind == ".npz":
-        np.savez(stream, **dict(zip(head, columns, strict=True)))
+        np.savez(stream, **named)
     else:
         rows = zip(*(column.tolist() for column in columns), strict=True)
         stream.write(_workbook([head, *rows]) if kind == ".xlsx" else _text(head, rows, kind))
@@ -107,14 +107,6 @@ def _workbook(rows: list[Any]) -> bytes:
         sheet.append(list(map(cell, row)))
     book.save(stream := io.BytesIO())
     return stream.getvalue()
-
-
-def panels(count: int, width: float) -> Any:
-    """Axes side by side, in rows of at most four."""
-    rows = math.ceil(count / 4)
-    across = math.ceil(count / rows)
-    figure = pyplot().figure(figsize=(width * across, 3.1 * rows), layout="constrained")
-    return [figure.add_subplot(rows, across, i + 1) for i in range(count)]
 
 
 def save(ax: Any, path: str) -> None:

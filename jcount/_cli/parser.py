@@ -92,7 +92,6 @@ def parser() -> argparse.ArgumentParser:
             add[name]("--paired", action="store_true", help="match the axes point by point")
             add[name]("--store", metavar="PATH", help="a Zarr store to save to, and resume from")
     add["solve"]("--sample", type=int, metavar="RUNS", help="add sampled points to the plot")
-    found["sweep"].set_defaults(sample=None)
     for name in ("solve", "simulate"):
         add[name]("--seed", type=int, default=0, help="of the sampling")
     add["simulate"]("--runs", type=int, default=1000, help="how many (default 1000)")

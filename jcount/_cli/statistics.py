@@ -44,7 +44,7 @@ def _cumulants(options: Namespace, settings: dict[str, Any]) -> Statistic:
     kind, order = ("cumulant", 2) if fano else (read_kind(options.kind), options.order)
     if options.order < 1 or (endless and kind != "cumulant"):
         raise ValueError("--order must be at least 1, and --long-time gives cumulants or fano.")
-    if options.sample is not None and (options.axis or not options.plot):
+    if vars(options).get("sample") is not None and (options.axis or not options.plot):
         raise ValueError("--sample needs --plot, and does not go with --axis.")
     if options.plot and endless and not options.axis:
         raise ValueError("--plot needs times or an --axis, and --long-time alone gives neither.")
