@@ -94,7 +94,7 @@ def model(name: str, settings: Sequence[str]) -> Model:
     }
     example = name.replace("-", "_")
     if Path(name).is_file() or "." in name or os.sep in name:
-        return _from_file(name).with_params(**given)
+        return _from_file(name, given).with_params(**given)
     if example not in examples.__all__:
         raise unknown("example", name, examples.__all__)
     build = getattr(examples, example)
@@ -110,14 +110,14 @@ def model(name: str, settings: Sequence[str]) -> Model:
     )
 
 
-def _from_file(name: str) -> Model:
+def _from_file(name: str, given: dict[str, Any]) -> Model:
     path = Path(name).expanduser()
     if not path.is_file() or np.fromfile(path, "S1", 1).tolist() != [b"{"]:  # no TOML begins so
         return Model.from_file(name)
     found = Fit.load(name)
     if not found.converged or found.unidentified:
         warn(f"The fit in {name} did not converge, or left a parameter undetermined.")
-    for key, x in found.model.params.items():
+    for key, x in ((k, x) for k, x in found.model.params.items() if k not in given):
         if any(other and np.any(other.params.get(key, x) != x) for other in found.models):
             warn(f"In {name}, {key} varies by condition. Unless you give it, it is the first: {x}.")
     return found.model
