@@ -41,12 +41,12 @@ class SparseMatrix(NamedTuple):
         """The entries, for `times`."""
         return [part.weigh(values) for part in self._parts()]
 
-    def times(self, entries: list[Any], x: Any) -> Any:
-        """The matrix times `x`, which is [..., column, lane]."""
-        if x.ndim > 2 and len(entries) > 2:  # and one order at a time
+    def times(self, entries: list[Any], x: Any, order: Any = ...) -> Any:
+        """The matrix times `x[order]`, which is [..., column, lane]."""
+        if order is ... and x.ndim > 2 and len(entries) > 2:  # and one order at a time
             entries = stored(entries)
             return lax.map(lambda row: self.times(entries, row), x)
-        x, pairs = stored(x), zip(entries, self._parts(), strict=True)
+        x, pairs = stored(x)[order], zip(entries, self._parts(), strict=True)
         return self._add([entry * _take(x, part.column) for entry, part in pairs])
 
     def _parts(self) -> list[Entries]:

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from ..._model.terms.term import Number, Timing
 from ..cpu import unrolled
+from ..cpu.barrier import stored
 from ..lanes import Lanes
 from . import series
 from .tables import Tables
@@ -103,10 +104,10 @@ class Generator:
         entries = store(uncounted.weigh(now.rates))
         tilted = store(self.counted_rates(now.rates) * self.tilt(now).gain)
 
-        def apply(x: Any, extra: Any = None) -> Any:
-            flux = store(tilted * store(x)[..., source, :])
-            flux = flux if extra is None else extra + flux
-            return uncounted.times(entries, x) + self.arrivals(flux)
+        def apply(x: Any, extra: Any = None, order: Any = ...) -> Any:
+            flux = store(tilted * store(x)[order][..., source, :])
+            flux = flux if extra is None else extra[order] + flux
+            return uncounted.times(entries, x, order) + self.arrivals(flux)
 
         return apply
 
@@ -131,6 +132,16 @@ class Generator:
         rho = unrolled.kept(series.quotient(total, unrolled.kept(self.trace(psi, 1))))
         return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
 
+    def _by_orders(self, now: Instant, psi: Array) -> tuple[Array, list[Array]]:
+        """`_normalised` with a loop for each order of ψ′. One over all would branch in each row."""
+        total, extra = stored(self.counting(now, psi))
+        rho = stored(series.quotient(total, stored(self.trace(psi, 1))))
+        gains, escape = self.gains(now, stored), stored(self.escape(now.rates))
+        flows = [gains(psi, extra, k) - escape * psi[k] for k in range(len(psi))]
+        for k, j in zip(*np.tril_indices(len(psi), 0 if self.tilted else -1), strict=True):
+            flows[k] -= rho[k - j] * psi[j]
+        return rho, flows
+
     def _evaluate(self, formula: Callable, now: Instant, psi: Array, rows: bool = False) -> State:
         tables, length = self.tables, self.length
         pairs = length * (len(tables.counted.moves) + self.size) // 2
@@ -139,6 +150,8 @@ class Generator:
         if self.lanes.problem.tables is not None or (mode.accelerator and not mode.scalars):
             products = np.inf
         now = Instant(now.rates, self.tilt(now))
+        if rows and unrolled.suits_orders(psi, products):
+            return State(*self._by_orders(now, psi))  # type: ignore[arg-type]
         parts = self.lanes.scheme.network.rates.parts
         known = [p.value if isinstance(p, Number) else np.full(p.shape, np.nan) for p in parts]
         numbers = np.hstack([x.ravel() for x in known])[:, None] if rows else np.nan
