@@ -20,12 +20,14 @@ from jax.interpreters import mlir
 
 from ..._jaxprs import all_equations, body, inner_programs, map_inner, map_programs, variables
 from .barrier import marked_call, sealed
+from .operations import BLOCK
 
 MOST = 900  # operations in a kernel: LLVM's time grows faster, and kernels compile in parallel
 LEAST = 6  # operations, below which a kernel's call costs as much as it saves
 WHOLE = 5000  # operations of one lane that are one kernel: dispatch would take most of the time
 MANY = 512  # lanes from which kernels of that size save more time than they take to compile
 LARGE = 100_000  # numbers in an array, from which XLA's threads gain more than a kernel does
+LARGE_IN_BLOCKS = 1_000_000  # the same where blocks take turns, as in a sweep, which has threads
 PLAIN = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call complex
     concatenate cond conj convert_element_type copy cos custom_jvp_call div dynamic_slice
@@ -40,7 +42,7 @@ PLAIN = frozenset(
 
 def fuse(program: Any, lanes: int) -> Any:
     """The program in kernels. It will solve that many `lanes`, a block at a time."""
-    grouping = _Grouping()
+    grouping = _Grouping(LARGE_IN_BLOCKS if lanes > BLOCK else LARGE)
     if lanes >= MANY or (lanes == 1 and grouping.size(body(program)) <= WHOLE):
         grouping.most = WHOLE
     return map_programs(program, grouping.fuse)
@@ -49,8 +51,8 @@ def fuse(program: Any, lanes: int) -> Any:
 class _Grouping:
     """Inner programs are shared, so each is looked at once."""
 
-    def __init__(self) -> None:
-        self.most = MOST
+    def __init__(self, large: int) -> None:
+        self.most, self.large = MOST, large
         self.fuse = functools.cache(self._fuse)
         self.size = functools.cache(lambda jaxpr: sum(map(self._size, jaxpr.eqns)))
 
@@ -58,7 +60,7 @@ class _Grouping:
         """The operations in an equation; inf if it cannot be in a kernel."""
         name, inner = equation.primitive.name, inner_programs(equation)
         written = equation.invars[1:2] if name == "dynamic_update_slice" else equation.outvars
-        large = not inner and any(math.prod(v.aval.shape) > LARGE for v in written)
+        large = not inner and any(math.prod(v.aval.shape) > self.large for v in written)
         return math.inf if large or name not in PLAIN else 1 + sum(map(self.size, inner))
 
     def _fuse(self, jaxpr: Any) -> Any:

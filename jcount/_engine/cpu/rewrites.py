@@ -42,6 +42,8 @@ def _recipe(equation: Any) -> tuple | None:
     name, params = equation.primitive.name, equation.params
     if name in FOLDS:
         return _fold, tuple(params["axes"]), FOLDS[name]
+    if name == "reduce_and" and (x := equation.invars[0].aval).size and x.ndim > 2:
+        return _fold, tuple(params["axes"]), lax.bitwise_and  # such as the check of all rates
     if name in WAVES and equation.invars[0].aval.dtype == "float64":
         return (WAVES[name],)
     if name == "argmax" and (x := equation.invars[0].aval).ndim == 1 and x.dtype.kind == "i":

@@ -39,6 +39,7 @@ class _Position(NamedTuple):
     right: Array
     u: Array
     lower_bounds: State
+    workspace: Any = None
 
 
 class AdaptiveIntegrator:
@@ -81,8 +82,10 @@ class AdaptiveIntegrator:
         wanted = [functools.partial(_uses, method) for method in self.steppers]
         steps = [functools.partial(self._step, method, stop) for method in self.steppers]
         if not self.lanes.mode.reverse:
-            for going, step in zip(wanted, steps, strict=True):
-                at = self.lanes.judged_loop(going, step, at)
+            for going, step, stepper in zip(wanted, steps, self.steppers.values(), strict=True):
+                if not self.lanes.mode.accelerator:
+                    at = at._replace(workspace=stepper.workspace(at.solution.state))
+                at = self.lanes.judged_loop(going, step, at)._replace(workspace=None)
             return at, None
         chosen: Any = len(steps) - 1
         for i in reversed(range(chosen)):
@@ -102,10 +105,10 @@ class AdaptiveIntegrator:
         if ratio is None:
             norm = self.allowances.norm(self.steppers[method].rounding, Method.KRYLOV in method)
             found, tangents, ratio = self.lanes.run_and_judge(attempt, norm, state, tangent)
-            new, ts, now, traffic = found
+            new, ts, now, traffic, workspace = found
             ratio = stored(self.allowances.with_unseen(ratio, self.steppers[method], now.rates))
         else:
-            (new, ts, now, traffic), tangents = attempt(self.lanes, state)[0], None
+            (new, ts, now, traffic, workspace), tangents = attempt(self.lanes, state)[0], None
 
         accepted, stalled = controller.accept(trial, ratio, traffic, active)
         size = controller.next_size(trial, accepted, self.steppers[method].factor(ratio), h)
@@ -124,18 +127,19 @@ class AdaptiveIntegrator:
         moved = new, trial.u, still_filling(at.lower_bounds, state, new)
         state, u, bounds = select(accepted, moved, (state, at.u, at.lower_bounds))
         solution = Solution(state, report, (h, choice), tangent)
-        return _Position(solution, at.left, at.right, u, bounds), ratio
+        return _Position(solution, at.left, at.right, u, bounds, at.workspace and workspace), ratio
 
     def _attempt(
         self, method: Method, at: _Position, trial: controller.Trial, lanes: Lanes, old: State
     ) -> tuple[tuple, StepError]:
-        """The new state, the times and instants that it saw, and its traffic; then its error."""
+        """The new state, the times and instants that it saw, its traffic and the workspace;
+        then its error."""
         stepper, generator, allow = self.steppers[method], self.generator, self.allowances
         old = generator.with_traffic(old, 0.0)
-        step = Step(generator.on(lanes), at.left, at.right, at.u, trial.u)
+        step = Step(generator.on(lanes), at.left, at.right, at.u, trial.u, at.workspace)
         ts = step.times(stepper.nodes)
         now = step.generator.at(ts)
-        new, estimate = stepper.advance(step, now, old)
+        new, estimate, workspace = stepper.advance(step, now, old)
         ts, seen, value = lax.stop_gradient((ts, now, new))
         # A step that blows up must not be excused by its own traffic.
         p = jnp.minimum(abs(value.psi[0]), 1)
@@ -152,7 +156,8 @@ class AdaptiveIntegrator:
             lax.stop_gradient(still_filling(at.lower_bounds, old, new)),
             allow.rate_noise(method, stepper, ts[-1], at_index(seen, -1), value, trial.h),
         )
-        return (generator.normalise(new) if generator.complex else new, ts, seen, traffic), error
+        new = generator.normalise(new) if generator.complex else new
+        return (new, ts, seen, traffic, workspace), error
 
 
 def _going(at: _Position) -> Array:

@@ -29,7 +29,7 @@ class DiffraxStep(Stepper):
     def factor(self, ratio: Array) -> Array:
         return ratio ** (-1 / self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)))
 
-    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, None]:
         def real(y: State) -> Any:
             return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]), y) if is_complex else y
 
@@ -48,7 +48,7 @@ class DiffraxStep(Stepper):
         y1, error, _, _, result = self.solver.step(term, zero, zero + 1, start, None, memory, True)
         failed = result != diffrax.RESULTS.successful
         y1, error = back(y1), back(jax.tree.map(lambda e: jnp.where(failed, np.inf, e), error))
-        return State(y0.K + y1.K, y1.psi), error
+        return State(y0.K + y1.K, y1.psi), error, None
 
 
 def _prepared(solver: Any, rtol: float) -> Any:

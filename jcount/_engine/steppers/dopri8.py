@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..cpu.barrier import stored
+from ..cpu.operations import VECTOR
 from ..equation.generator import Instant, State
 from ..lanes import at_index
 from .stepper import Step, Stepper
@@ -31,16 +32,25 @@ class Dopri8(Stepper):
     nodes = np.append(0, _TABLEAU.c[: STAGES - 1])
     rounding = 4.0
 
-    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
+    def workspace(self, y0: State) -> State:
+        """h × the slopes. They keep a lane axis if it is long enough to vectorise."""
+        lanes = y0.K.shape[-1:] * (y0.K.shape[-1] >= VECTOR)
+        return State(*(jnp.zeros((STAGES, *y.reshape(-1, *lanes).shape), y.dtype) for y in y0))
+
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, Any]:
         if step.generator.lanes.mode.accelerator:
-            start, ks = y0, _unrolled(step, now, y0)
+            start, ks, workspace = y0, _unrolled(step, now, y0), None
         else:
             # Flat arrays make long loops, which vectorise wherever they start.
             start = stored(jax.tree.map(jnp.ravel, y0))
-            ks = _rolled(step, now, start, y0.psi.shape)
+            workspace = _rolled(
+                step, now, start, y0.psi.shape, step.workspace or self.workspace(y0)
+            )
+            ks = [k if k.ndim == 2 else stored(k.reshape(STAGES, -1)) for k in workspace]
         y1 = State(*(y + _combine(_TABLEAU.b_sol, k) for y, k in zip(start, ks, strict=True)))
         error = State(*(_combine(_TABLEAU.b_error, k) for k in ks))
-        return jax.tree.map(lambda x, y: x.reshape(y.shape), stored((y1, error)), (y0, y0))
+        y1, error = jax.tree.map(lambda x, y: x.reshape(y.shape), stored((y1, error)), (y0, y0))
+        return y1, error, workspace
 
 
 def _unrolled(step: Step, now: Instant, y0: State) -> Any:
@@ -52,8 +62,8 @@ def _unrolled(step: Step, now: Instant, y0: State) -> Any:
     return [k.K for k in ks], [k.psi for k in ks]
 
 
-def _rolled(step: Step, now: Instant, start: State, shape: tuple[int, ...]) -> State:
-    """The same as [stage, entry], by a loop, so that the equation is compiled once."""
+def _rolled(step: Step, now: Instant, start: State, shape: tuple[int, ...], ks: State) -> State:
+    """The same in the workspace `ks`, by a loop, so that the equation is compiled once."""
     h, generator = step.h, step.generator
     branches = [lambda k, row=row: start.psi + _combine(row, k) for row in _ROWS]
 
@@ -61,15 +71,15 @@ def _rolled(step: Step, now: Instant, start: State, shape: tuple[int, ...]) -> S
         """Each piece goes straight to its place, which spares a pass that would join them."""
         for j, piece in enumerate(slope if isinstance(slope, list) else [slope]):
             if piece is not None:
-                place, update = (i, np.asarray(j * piece.size, i.dtype)), (h * piece).reshape(1, -1)
+                update = (h * piece).reshape(-1, *ks.shape[2:])[None]
+                place = i, *np.array([j * update.shape[1], 0][: ks.ndim - 1], i.dtype)
                 ks = lax.dynamic_update_slice(ks, update, place, allow_negative_indices=False)
         return ks
 
     def stage(i: Array, ks: State) -> State:
-        psi = lax.switch(i, branches, ks.psi).reshape(shape)
+        psi = lax.switch(i, branches, ks.psi.reshape(STAGES, -1)).reshape(shape)
         instant = jax.tree.map(lambda x: _row(x, i), now)
         slope = generator.field(instant, psi, rows=not generator.lanes.mode.reverse)
         return jax.tree.map(functools.partial(put, i), ks, slope)
 
-    empty = jax.tree.map(lambda y: jnp.zeros((STAGES, y.size), y.dtype), start)
-    return lax.fori_loop(0, STAGES, stage, empty)
+    return lax.fori_loop(0, STAGES, stage, ks)

@@ -73,7 +73,7 @@ class ExtrapolatedEuler(Stepper):
     nodes = np.append(0, _SUBSTEP / _COUNT)
     rounding = float(abs(_BEST).sum())
 
-    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, None]:
         h = step.h
         table = np.stack([1 / _COUNT, _BEST[_RUN] * _LAST, _ERROR[_RUN] * _LAST, _BEST[_RUN]], 1)
         start = y0.reset_count()
@@ -99,7 +99,7 @@ class ExtrapolatedEuler(Stepper):
             best, error = jax.tree.map(lambda x: x.sum(0), lax.map(sums, rows))
         else:
             best, error = sums((table.astype(h.dtype), _LAST, at_index(now, slice(1, None))))
-        return jax.tree.map(jnp.add, y0, best), error
+        return jax.tree.map(jnp.add, y0, best), error, None
 
     def unseen(self, rates: Array) -> Array:
         """How far the rates at a step's start are from what its substeps take them to be."""

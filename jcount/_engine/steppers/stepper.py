@@ -1,7 +1,7 @@
 """What a stepper is, and the equation as it sees it."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ class Step(NamedTuple):
     right: Array
     u0: Array
     u1: Array
+    workspace: Any = None  # the stepper's, if it is kept from step to step
 
     @property
     def h(self) -> Array:
@@ -36,14 +37,19 @@ class Step(NamedTuple):
 
 
 class Stepper(ABC):
-    """One step and its error. It chooses no step size, and keeps nothing between steps."""
+    """One step and its error. It chooses no step size, and remembers no earlier step."""
 
     nodes: np.ndarray  # the parts of a step at which rates are read; the last is its end
     rounding: float  # how much it magnifies rounding
 
     @abstractmethod
-    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State]:
-        """The state after the step, and an estimate of its error. `now` is L at the nodes."""
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, Any]:
+        """The state after the step, an estimate of its error, and the workspace if it has one.
+        `now` is L at the nodes."""
+
+    def workspace(self, y0: State) -> Any:
+        """Arrays that a step overwrites. Handing them on spares filling new ones with zeros."""
+        return None
 
     def factor(self, ratio: Array) -> Array:
         """On the step, to bring this error ratio to 1. It is ratio^(−1/8) at order 8."""
