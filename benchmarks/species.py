@@ -1,5 +1,6 @@
 """Species beside SciPy's sparse solvers, and a large model's distribution beside one solve.
 
+python benchmarks/species.py distribution runs only the last of these.
 python benchmarks/species.py FOLDER fits the yeast cells in that folder of data instead.
 """
 
@@ -113,7 +114,9 @@ def distribution():
     print(f"counts {counts:.2f} s, which is {counts / solve:.0f} solves")
 
 
-if len(sys.argv) > 1:
+if sys.argv[1:] == ["distribution"]:
+    distribution()
+elif len(sys.argv) > 1:
     yeast(Path(sys.argv[1]) / "yeast" / "filtered_data_2M_NaCl_Step.csv")
 else:
     gene()

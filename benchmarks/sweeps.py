@@ -30,6 +30,8 @@ from common import (
 
 import jcount as jc
 
+FIFTH = slice(2, None, 5)  # of the frequencies, for a slow peer
+
 
 def compare(title, ours, exact, rivals):
     """`rivals` maps a name to a function of the tolerance, and the points that it solves."""
@@ -59,7 +61,8 @@ def swept(function, model):
 def tsit5(tolerance):
     point = partial(diffrax_pump, tolerance=tolerance, solver=diffrax.Tsit5())
     # Chunks that fit the cache, each of one frequency, since `vmap` waits for its slowest point.
-    found = jax.lax.map(lambda omega: jax.vmap(point, (0, None))(AXES["R"], omega), AXES["omega"])
+    omegas = AXES["omega"][FIFTH]
+    found = jax.lax.map(lambda omega: jax.vmap(point, (0, None))(AXES["R"], omega), omegas)
     return found.swapaxes(0, 1).reshape(-1, 3)
 
 
@@ -67,7 +70,7 @@ def standard():
     solve, some = peers.solver(peers.pump, 6, 0.0), slice(None, None, 101)
     rivals = {
         "Numba RK45": (lambda tol: cumulants(solve(R, OMEGA, tol)[:, 3:]), slice(None)),
-        "vmap of Tsit5": (lambda tol: cumulants(np.asarray(tsit5(tol))), slice(None)),
+        "vmap of Tsit5": (lambda tol: cumulants(np.asarray(tsit5(tol))), FIFTH),
         "SciPy DOP853": (
             lambda tol: np.vstack(
                 [scipy_pump(*x, [T], tol) for x in zip(R[some], OMEGA[some], strict=True)]
@@ -76,8 +79,10 @@ def standard():
         ),
     }
 
+    pump = jc.examples.pump()
+
     def ours():
-        grid = jc.sweep(lambda m: jc.solve(m, T, 3), jc.examples.pump(), AXES, progress=False)
+        grid = jc.sweep(lambda m: jc.solve(m, T, 3), pump, AXES, progress=False)
         return grid.cumulants.values.reshape(-1, 4)[:, 1:]
 
     compare("pump, order 3", ours, rivals["Numba RK45"][0](1e-14), rivals)

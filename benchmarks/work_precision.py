@@ -15,16 +15,12 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numba_peers as peers
 import numpy as np
-from common import T, cumulants, error, race, ring_model
+from common import T, cumulants, error, once, race, ring_model
 
 import jcount as jc
 
-GRIDS = {
-    2: (64, 64),
-    10: (32, 64),
-    100: (16, 16),
-}  # values of R and of ω, for each number of states
-RTOLS = 1e-4, 1e-6, 1e-8, 1e-10  # few, since each is a new program
+GRIDS = {2: (64, 64), 10: (32, 64), 100: (32, 16)}  # values of R and ω, for each number of states
+RTOLS = 1e-5, 1e-8, 1e-10  # few, since each is a new program
 TOLERANCES = 1e-6, 1e-8, 1e-10, 1e-12
 STYLES = {"jcount": "o-", "Numba RK45": "s--", "diffrax Dopri8, one core": "^:"}
 
@@ -83,8 +79,11 @@ def curves(n):
     exact, runs = numba(1e-15), ((ours, RTOLS), (numba, TOLERANCES), (plain, TOLERANCES[:3]))
     for name, (function, tolerances) in zip(STYLES, runs, strict=True):
         calls = [partial(function, tolerance) for tolerance in tolerances]
-        errors = [error(call(), exact) for call in calls]
-        times = race(calls, 1 if function is plain else 3) / len(exact) * 1e6
+        calls[0]()
+        seconds, found = zip(*map(once, calls), strict=True)
+        errors = [error(x, exact) for x in found]
+        # The slow peer is timed once. All its tolerances share the program compiled above.
+        times = np.array(seconds if function is plain else race(calls, 2)) / len(exact) * 1e6
         pairs = (f"{x:.0e} in {y:.1f} µs" for x, y in zip(errors, times, strict=True))
         print(f"{n} states, {name}:", ", ".join(pairs), flush=True)
         yield name, errors, times
