@@ -18,8 +18,8 @@ _EXPORTS = {
     "_fit.result": "Fit",
     "_model.detector": "with_detector",
     "_model.entropy": "with_entropy",
-    "_model.jumps": "Dwell Jump Reaction",
-    "_model.model": "Model",
+    "_model.jumps": "Collapse Dwell Homodyne Jump Reaction",
+    "_model.model": "Model QuantumModel",
     "_model.terms.drives": "Piecewise Pulse Sampled",
     "_statistics.adiabatic": "Adiabatic adiabatic",
     "_statistics.correlation": "g2",
@@ -53,10 +53,13 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._fit.result import Fit as Fit
     from ._model.detector import with_detector as with_detector
     from ._model.entropy import with_entropy as with_entropy
+    from ._model.jumps import Collapse as Collapse
     from ._model.jumps import Dwell as Dwell
+    from ._model.jumps import Homodyne as Homodyne
     from ._model.jumps import Jump as Jump
     from ._model.jumps import Reaction as Reaction
     from ._model.model import Model as Model
+    from ._model.model import QuantumModel as QuantumModel
     from ._model.terms.drives import Piecewise as Piecewise
     from ._model.terms.drives import Pulse as Pulse
     from ._model.terms.drives import Sampled as Sampled

@@ -2,22 +2,27 @@
 
 import numpy as np
 
-from ._model.jumps import Dwell, Jump, Reaction
-from ._model.model import Model
+from ._model.jumps import Collapse, Dwell, Jump, Reaction
+from ._model.model import Model, QuantumModel
 
 __all__ = [
     "blinking_emitter",
+    "coherent_double_dot",
     "double_dot",
     "exclusion_process",
     "gene",
     "interacting_dots",
     "kinesin",
     "michaelis_menten",
+    "photon_source",
     "pump",
+    "resonance_fluorescence",
     "single_level",
 ]
 
 MAX_SITES = 24
+# Operators of a two-level atom, whose level 0 is the ground state.
+_LOWER, _HALF_X, _EXCITED = np.eye(2, k=1), (1 - np.eye(2)) / 2, np.diag([0.0, 1.0])
 
 
 def pump(R: float = 0.5, omega: float = 4.0) -> Model:
@@ -165,3 +170,37 @@ def exclusion_process(
         after = before ^ (3 << site)
         jumps += [Jump(before, after, "right"), Jump(after, before, "left")]
     return Model(jumps, {"alpha": alpha, "beta": beta, "right": right, "left": left})
+
+
+def resonance_fluorescence(Omega: float = 1.0, Delta: float = 0.0, gamma: float = 1.0) -> Model:
+    """A two-level atom in a laser of Rabi frequency `Omega`, detuned by `Delta`, from its ground
+    state. It decays at the rate `gamma`, and the count is of its photons."""
+    hamiltonian = [(_HALF_X, "Omega"), (-_EXCITED, "Delta")]
+    params = {"Omega": Omega, "Delta": Delta, "gamma": gamma}
+    return QuantumModel(hamiltonian, [Collapse(_LOWER, "gamma", count=1)], params, initial=0)
+
+
+def photon_source(area: float = np.pi, width: float = 1.0, gamma: float = 1.0) -> Model:
+    """The same atom, excited by one resonant square pulse. An `area` of π gives one photon, but
+    for a decay during the pulse, after which it can give a second."""
+    hamiltonian = [(_HALF_X, "where(t < width, area/width, 0)")]
+    params = {"area": area, "width": width, "gamma": gamma}
+    return QuantumModel(hamiltonian, [Collapse(_LOWER, "gamma", count=1)], params, initial=0)
+
+
+def coherent_double_dot(
+    detuning: float = 0.0, tunnelling: float = 0.6, k_in: float = 0.0075, k_out: float = 0.0075
+) -> Model:
+    """Two dots in series at high bias, between which one electron tunnels coherently (Stoof and
+    Nazarov). The levels are empty, left and right. The count is of the electrons that leave."""
+    empty, left, right = np.eye(3)
+    hamiltonian = [
+        (np.diag(left - right) / 2, "detuning"),
+        (np.outer(left, right) + np.outer(right, left), "tunnelling"),
+    ]
+    jumps = [
+        Collapse(np.outer(left, empty), "k_in"),
+        Collapse(np.outer(empty, right), "k_out", count=1),
+    ]
+    params = {"detuning": detuning, "tunnelling": tunnelling, "k_in": k_in, "k_out": k_out}
+    return QuantumModel(hamiltonian, jumps, params)

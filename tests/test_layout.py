@@ -40,7 +40,7 @@ LAYERS = {
         terms
         species
         structure
-        levels
+        levels quantum
         formats
         model
         checks count_resolved entropy form gauge marked state_function

@@ -9,8 +9,8 @@ from .._version import VERSION
 
 # Written out, since importing them would import JAX.
 EXAMPLES = (
-    "blinking_emitter, double_dot, exclusion_process, gene, interacting_dots, kinesin, "
-    "michaelis_menten, pump, single_level"
+    "blinking_emitter, coherent_double_dot, double_dot, exclusion_process, gene, interacting_dots, "
+    "kinesin, michaelis_menten, photon_source, pump, resonance_fluorescence, single_level"
 )
 KINDS = "cumulant", "moment", "central_moment", "factorial_moment", "factorial_cumulant"
 RECORDS = "samples", "dwells", "events", "bins", "snapshots"

@@ -10,7 +10,9 @@ from .options import Options
 from .report import Method
 
 EXPONENTIAL = 24  # the most states for which squaring beats stepping
+COHERENT_EXPONENTIAL = 40  # the same for a quantum model, whose steps must follow each oscillation
 PROPAGATOR = 64  # the most states for which a propagator is held
+FINER = 2  # times as many steps for a quantum propagator, whose tolerance is tighter
 ELIMINATION = 1e8  # the most operations that a direct factorisation may take
 ORDERED = 2e6  # the most jumps for which a narrow band is looked for at all
 
@@ -27,7 +29,8 @@ class Plan:
     def exponential(self) -> bool:
         """Whether segments are crossed by matrix exponentials, and not by steps."""
         if self.options.method != "exponential":
-            small = len(self.scheme.states) <= EXPONENTIAL
+            most = COHERENT_EXPONENTIAL if self.scheme.basis.signed else EXPONENTIAL
+            small = len(self.scheme.states) <= most
             return self._free and small and self.scheme.timing <= Timing.STEPS
         if self.scheme.timing > Timing.STEPS:
             raise ValueError(
@@ -42,16 +45,29 @@ class Plan:
             return (Method.SOLVER,)
         if self.options.method in ("implicit", "krylov"):
             return (Method.IMPLICIT,)
-        return (Method.EXPLICIT,) + (Method.IMPLICIT,) * (self.options.method != "explicit")
+        # A signed generator has no Krylov method to fall back on.
+        affordable = not self.scheme.basis.signed or self._banded
+        return (Method.EXPLICIT,) + (Method.IMPLICIT,) * (
+            self.options.method != "explicit" and affordable
+        )
 
     @property
     def linear(self) -> Method:
         """How linear systems are solved."""
         scheme = self.scheme
+        if scheme.basis.signed and self.options.method == "krylov":
+            raise ValueError(
+                'method="krylov" needs positive rates. Leave it out for a QuantumModel.'
+            )
+        if scheme.basis.signed:
+            return Method.ELIMINATION
         if self.options.method == "krylov" or scheme.network.source.size > ORDERED:
             return Method.KRYLOV
-        banded = len(scheme.states) * scheme.graph.band[1] ** 2 <= ELIMINATION
-        return Method.ELIMINATION if banded else Method.KRYLOV
+        return Method.ELIMINATION if self._banded else Method.KRYLOV
+
+    @property
+    def _banded(self) -> bool:
+        return len(self.scheme.states) * self.scheme.graph.band[1] ** 2 <= ELIMINATION
 
     @property
     def propagator(self) -> bool:
@@ -75,7 +91,8 @@ class Plan:
         """The periods that cost as much as a propagator, as measured: each of its columns is
         about two periods' work, since it starts with short steps, and each makes every stop."""
         size = len(self.scheme.states)
-        return max(2 * size - 1.7, 1.3) + (size - 1) * self.stops()
+        columns = max(2 * size - 1.7, 1.3) * (FINER if self.scheme.basis.signed else 1)
+        return columns + (size - 1) * self.stops()
 
     @property
     def _free(self) -> bool:

@@ -40,11 +40,13 @@ def explain(model: Model, status: Status, t: float, steps: int) -> Exception:
     if status == Status.BAD_PERIOD:
         return checks.bad_period(model, t)
     if status == Status.NOT_UNIQUE:
-        return checks.not_unique(model, np.isnan(t) or np.asarray(model.rates(t)) > 0, t)
+        return checks.not_unique(model, t)
     if status == Status.BAD_START:
         check_probabilities(np.asarray(model.scheme.occupation(jnp.asarray(0.0), model.scope)))
     if status in (Status.BAD_TIME, Status.APERIODIC, Status.BAD_START):
         return ValueError(MESSAGES[status])
+    if model.scheme.basis.signed and status in QUANTUM:
+        return SolveError(QUANTUM[status])
     return SolveError(MESSAGES[status].format(t=t, steps=steps - 1))
 
 
@@ -74,4 +76,14 @@ MESSAGES = {
     "its width. Give the model its `period`, or use a longer and weaker pulse of the same area.",
     Status.OVERFLOW: "The result is not finite. Check the weights and the counting field, count in "
     "larger units, or ask for a lower order.",
+}
+QUANTUM = {
+    Status.SLOW: "The steady state is not unique, or is lost in rounding: the model has dark "
+    "states, or relaxes over a billion times more slowly than its fastest rate or frequency. Add "
+    "the decay that joins the dark states, or use a rotating frame.",
+    Status.NOT_CONVERGED: "The largest eigenvalue of the tilted Lindbladian is lost in rounding. "
+    "Ask for a weaker counting field, or a current nearer to the mean.",
+    Status.CANCELLED: "The count is lost in the rounding of much larger terms: fast jumps cancel, "
+    "amplitudes interfere almost completely, or the counting field is too strong. Count at a slow "
+    "jump, use a rotating frame, or make a dark state one of the levels of the basis.",
 }

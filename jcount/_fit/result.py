@@ -15,7 +15,7 @@ from .._display import Table
 from .._files import write_file
 from .._likelihood.check import Check
 from .._model.formats import descriptions
-from .._model.model import Model
+from .._model.model import Model, built
 from .._version import VERSION
 from .bounds import labels
 
@@ -179,7 +179,7 @@ class Fit:
         }
         spare = model and model.with_params(**found["params"])
         found["models"] = [
-            Model(**descriptions.arguments(m, False)) if m else spare for m in found["models"]
+            built(descriptions.arguments(m, False)) if m else spare for m in found["models"]
         ]
         found["covariance"] = np.array(found["covariance"], float)
         found["predictions"] = [np.array(values, float) for values in found["predictions"]]

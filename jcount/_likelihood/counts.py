@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .exponential import LONGEST_PATH, TERMS, conserving, poisson
+from .exponential import LONGEST_PATH, TERMS, conserving, fastest, poisson
 from .matrices import Scaled, binary_digits, repeat, rescaled
 
 ABSENT = -1e300  # the logarithm of a count that cannot happen
@@ -27,7 +27,9 @@ def count_resolved(
     size, counts = rates.shape[1], np.arange(low, high + 1)
     escape = rates.sum((0, 2))
     # A slice of the bin holds about one jump, even on a path to the largest count.
-    squarings = binary_digits(lax.stop_gradient(jnp.maximum(escape.max() * span, len(counts))))
+    squarings = binary_digits(
+        lax.stop_gradient(jnp.maximum(fastest(rates, (0, 2)) * span, len(counts)))
+    )
     step = jnp.ldexp(span, -squarings)
     # For each pair of counts (k, j): the place of k − j, and whether it and k + j are followed.
     rest = counts[:, None] - jnp.asarray(counts)

@@ -17,6 +17,7 @@ from jax.scipy.special import gammaln, xlogy
 from .matrices import UNROLLED, Scaled, binary_digits, last_digit, product, repeat, rescaled, take
 
 TERMS = 18  # of uniformisation, since 1/18! is below the rounding of a float64
+SIGNED = 8  # times a negative rate: the norm of 1 + Qh then stays below 1.25
 LONGEST_PATH = 46  # further terms, for states that are so many jumps apart
 
 
@@ -29,7 +30,7 @@ def exponentials(rates: Array, loss: Array, which: Array, times: Array, used: An
     # What is lost is followed in one more state, so that every row keeps a known sum.
     flow = jnp.pad(jnp.concatenate([rates, (loss * used)[:, None]], 1), ((0, 1), (0, 0), (0, 0)))
     longest = jnp.where(times.max() > 0, times.max(), 1)
-    pace = lax.stop_gradient(jnp.maximum(flow.sum(1).max(), 1 / longest))
+    pace = lax.stop_gradient(jnp.maximum(fastest(flow, 1), 1 / longest))
     identity = jnp.eye(size + 1)[..., None]
     uniformised = flow / pace + identity * (1 - flow.sum(1) / pace)[:, None]
     first = identity * jnp.pad(used, ((0, 1), (0, 0)))
@@ -55,6 +56,12 @@ def exponentials(rates: Array, loss: Array, which: Array, times: Array, used: An
     power, lost = Scaled(step[:, :size], 0 * lax.stop_gradient(loss[0])), step[:, size] + ~used
     carry = Scaled(found, jnp.zeros_like(times)), whole, power, lost
     return repeat(digit, carry, binary_digits(whole))[0]
+
+
+def fastest(rates: Array, axes: Any) -> Array:
+    """The largest escape rate. The signed rates of a quantum model get a wider margin, since the
+    powers of their uniformised matrix may grow."""
+    return (rates + SIGNED * jnp.maximum(-rates, 0)).sum(axes).max()
 
 
 def poisson(mean: Array, terms: int) -> Array:

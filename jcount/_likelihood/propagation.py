@@ -40,14 +40,17 @@ class Context(eqx.Module):
         return bool(self.model.scheme.network.rates.timing)
 
     def rates(self, t: Any = 0.0, factor: Any = 1.0) -> Array:
-        """[from, to]: the rates at `t`, each jump's times its `factor`."""
-        network, size = self.model.scheme.network, len(self.model.scheme.states)
-        rates = self.model.rates(t)
-        good = ((rates >= 0) & (rates < np.inf)).all()
+        """[from, to]: the rates at `t`, each jump's times its `factor`. A quantum model's are
+        between the basis' `starts`, whose shares sum to 1 as probabilities do, but have signs."""
+        scheme, scope = self.model.scheme, self.model.scope
+        network, basis = scheme.network, scheme.basis
+        channels = network.rates(jnp.asarray(t, float), scope)[:, None]
+        good = scheme.allows_rates(channels, 0 * channels).all()
         if not isinstance(good, jax.core.Tracer) and not good:
             raise errors.explain(self.model, Status.BAD_RATE, float(t), 0)
-        rates = rates * factor * jnp.where(good, 1, np.nan)
-        return jnp.zeros((size, size)).at[network.source, network.target].add(rates)
+        rates = network.rates_at(t, scope) * factor * jnp.where(good, 1, np.nan)
+        matrix = jnp.zeros((basis.size,) * 2).at[network.source, network.target].add(rates)
+        return basis.shares(basis.starts @ matrix, 1) if basis.signed else matrix
 
     def free(self, start: Array, span: Array) -> Scaled:
         """The propagators over the intervals from `start` for `span`."""
@@ -66,7 +69,7 @@ class Context(eqx.Module):
         states = jnp.broadcast_to(states, (len(states), len(span)))
         job = Evolve(0, 0, self.options)
         K, p = launch(_from_states, job, Problem(model), start, span, states, field)[0]
-        log = jax.lax.stop_gradient(K).max(0)
+        log, p = jax.lax.stop_gradient(K).max(0), model.scheme.basis.shares(p, 2)
         return Scaled(jnp.moveaxis(p * jnp.exp(K - log)[..., None], 2, 1), log)
 
     def resolved(self, found: Scaled) -> Scaled:
@@ -74,7 +77,7 @@ class Context(eqx.Module):
         least = RESOLVED * (self.options.atol or 0)
         if not self.strict:
             return found._replace(matrix=found.matrix + least)
-        size = found.matrix.max((0, 1))
+        size = abs(found.matrix).max((0, 1))
         message = (
             f"The model gives some entry a probability below {least:g}, too small to integrate. "
             "Check the parameters and the unit of time, or lower `atol`."
@@ -83,7 +86,8 @@ class Context(eqx.Module):
 
     def start(self) -> Array:
         """The distribution at t = 0."""
-        return launch(run, Start(0, 0, self.options), Problem(marked(self.model)))[0][0]
+        p = launch(run, Start(0, 0, self.options), Problem(marked(self.model)))[0][0]
+        return self.model.scheme.basis.shares(p)
 
     @property
     def integrates(self) -> bool:
@@ -98,7 +102,9 @@ class Context(eqx.Module):
         if self.integrates:
             job = Evolve(0, 0, self.options)
             _, p = launch(run, job, Problem(marked(self.model), times))[0]
-            return Scaled(jnp.moveaxis(p, 0, 2), jnp.zeros(len(times)))
+            return Scaled(
+                jnp.moveaxis(self.model.scheme.basis.shares(p, 2), 0, 2), jnp.zeros(len(times))
+            )
         found = self.free(times, times)
         return found._replace(matrix=jnp.tensordot(self.start(), found.matrix, 1)[None])
 
@@ -106,10 +112,10 @@ class Context(eqx.Module):
 def _from_states(
     job: Evolve, problem: Problem, start: Array, span: Array, states: Array, field: Any
 ) -> tuple[tuple[Array, Array], Report]:
-    size = len(problem.model.scheme.states)
+    basis = problem.model.scheme.basis
 
     def one(start: Array, span: Array, state: Array, field: Any) -> Any:
-        initial, tilt = jax.nn.one_hot(state, size), None if field is None else (field,)
+        initial, tilt = basis.start(state), None if field is None else (field,)
         (K, p), report = run(
             job, problem._replace(ts=span[None], start=start, initial=initial, tilt=tilt)
         )

@@ -1,12 +1,11 @@
 """What can be wrong with a model at its parameter values, in words for its user."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .model import Model
+from .formats.descriptions import brief
+from .model import Model, not_hermitian
 from .terms.reader import CAPTURED
 from .terms.term import Stack, Timing
 
@@ -22,7 +21,7 @@ def require_steady_state(model: Model, as_start: bool) -> None:
             )
         if scheme.start == "periodic":
             raise ValueError('initial="periodic" needs a period. Give the model its `period`.')
-    if len(scheme.graph.closed_classes) > 1:
+    if not scheme.basis.signed and len(scheme.graph.closed_classes) > 1:
         raise not_unique(model)
 
 
@@ -64,12 +63,25 @@ def require_declared_switches(model: Model, times: bool = False) -> None:
 def bad_rate(model: Model, t: float) -> str:
     """Which rate is out of bounds at the time `t`."""
     rates = np.asarray(model.rates(t))
+    if model.is_quantum and ((rates >= 0) & (rates < np.inf)).all():
+        if np.isfinite(model.scheme.network.rates_at(t, model.scope)).all():
+            return not_hermitian(t)
+        return (
+            f"A coefficient of the Hamiltonian is not finite at t = {t:.6g}. Check the parameters."
+        )
     jump = int(np.argmin(np.where(np.isfinite(rates), rates, -np.inf)))
     kind = "negative" if rates[jump] < 0 else "not finite"
     return (
-        f"The rate of {model.scheme.jump_name(jump)} is {kind} at t = {t * (t > 1e-99):.6g}: "
+        f"The rate of {_name(model, jump)} is {kind} at t = {t * (t > 1e-99):.6g}: "
         f"{rates[jump]:.4g}. Check the parameters; a rate must stay finite and at least 0."
     )
+
+
+def _name(model: Model, jump: int) -> str:
+    """Of an entry of `model.rates`."""
+    if not model.is_quantum:
+        return model.scheme.jump_name(jump)
+    return f"jumps[{jump}] ({model.jumps[jump]}, rate {brief(model.jumps[jump].rate)})"
 
 
 def bad_period(model: Model, t: float) -> Exception:
@@ -82,9 +94,11 @@ def bad_period(model: Model, t: float) -> Exception:
     gap = abs(first - second) / np.maximum(abs(first) + abs(second), 1e-300)
     jump = int(np.argmax(gap))
     detail = (
-        f"the rate of {model.scheme.jump_name(jump)} is {first[jump]:.9g} at t = {t:.6g} and "
+        f"the rate of {_name(model, jump)} is {first[jump]:.9g} at t = {t:.6g} and "
         f"{second[jump]:.9g} one period later"
         if gap[jump] > 1e-9
+        else "the Hamiltonian does not repeat, or a rate changes after many periods"
+        if model.is_quantum
         else "they change after many periods"
     )
     return ValueError(
@@ -93,8 +107,15 @@ def bad_period(model: Model, t: float) -> Exception:
     )
 
 
-def not_unique(model: Model, possible: Any = True, t: float = np.nan) -> Exception:
-    """The error for a model with several closed classes, if only the `possible` jumps happen."""
+def not_unique(model: Model, t: float = np.nan) -> Exception:
+    """The error for a model with several closed classes, at the time `t` or at all times."""
+    if model.is_quantum:
+        return ValueError(
+            "The steady state is not unique, or cannot be told from one that is not: the model has "
+            "dark states or a conserved quantity. Add the decay or dephasing that joins them, or "
+            "give `initial` a state and ask for a finite time."
+        )
+    possible = np.isnan(t) or np.asarray(model.rates(t)) > 0
     names = [repr(model.scheme.states.names[i]) for i in model.scheme.graph.closed(possible)[:4]]
     where = f"one holds {names[0]}, another {names[1]}" if len(names) > 1 else "at these rates"
     driven = model.scheme.timing and not np.isnan(t)

@@ -4,6 +4,7 @@ import copy
 import functools
 
 import numpy as np
+from jax import Array
 
 from .._digest import digest
 from .model import Model
@@ -31,14 +32,28 @@ class CountResolved(Scheme):
         network.source = (1 + level * n + network.source[self.origin]).astype(np.int32)
         network.target = np.clip(landing, 0, size - 1).astype(np.int32)
         network.rate = Scaled(*(part[self.origin] for part in network.rate))
+        self.basis = base.basis.stacked(levels)
+        if network.signed:  # the two ends hold a probability, and no coherence
+            inner = (landing > 0) & (landing < size - 1)
+            kept = (
+                inner | base.basis.populations(np.ones(n, bool))[base.network.target[self.origin]]
+            )
+            network.rate = network.rate._replace(scale=network.rate.scale * kept)
         self.crossing = np.flatnonzero(network.target == size - 1)
         none = np.zeros(0, np.int32)
         network.counted = network.dwells = Tally(none, none, Scaled(none, np.zeros(0)))
-        network.weights = Stack([ONE])
+        network.weights, network.signal = Stack([ONE]), None
         self.timing = network.rates.timing
         self.states = States([(size - 1,)], None)
         self.graph = Graph(network, size)
         self.key = digest(base.key, steps, goal, depth)
+
+    @property
+    def is_quantum(self) -> bool:  # type: ignore[override]
+        return self.base.is_quantum
+
+    def allows_rates(self, rates: Array, peak: Array) -> Array:
+        return self.base.allows_rates(rates, peak)
 
     def jump_name(self, jump: int) -> str:
         return self.base.jump_name(int(self.origin[jump]))

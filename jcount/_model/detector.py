@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .jumps import Dwell, Jump, Reaction
-from .levels import Levels
+from .jumps import Collapse, Dwell, Jump, Reaction
+from .levels import WATCHED, Levels
 from .model import Model
 from .names import unknown
 from .species.populations import Populations
@@ -51,8 +51,10 @@ def with_detector(
         raise ValueError(f"The model is {model!r:.80}. Give a jc.Model.")
     for name in model.arguments["params"].keys() & (params or {}):
         raise ValueError(f"The model already has a parameter {name!r}. Use with_params for it.")
-    levels = model.levels if levels is None else levels
-    model = model.replace(params={**model.params, **(params or {})}, levels=levels)
+    if bandwidth is not None or levels is not None:
+        model.require_classical("A detector with a `bandwidth` or `levels`", WATCHED)
+    changes = {} if levels is None else {"levels": levels}
+    model = model.replace(params={**model.params, **(params or {})}, **changes)
     if bandwidth is not None:
         _check(model, bandwidth, "`bandwidth`")
         if _is(bandwidth, 0):
@@ -93,7 +95,10 @@ def _counts(entry: Entry) -> dict[str, Any]:
 def _jump_counters(model: Model, given: Any, what: str) -> list[str]:
     """The counters of jumps that `given` applies to."""
     network = model.scheme.network
-    names = [network.counters[i] for i in np.unique(network.counted.counter)]
+    seen = network.counted.counter
+    if model.is_quantum and what == "`efficiency`":  # a homodyne detector loses light too
+        seen = np.append(seen, network.dwells.counter)
+    names = [network.counters[i] for i in np.unique(seen)]
     for name in given.keys() - set(names) if isinstance(given, Mapping) else ():
         raise unknown("jump counter", name, names, what)
     if not names:
@@ -129,7 +134,7 @@ def _thinned(model: Model, efficiency: Any) -> Iterator[Entry]:
             yield dataclasses.replace(entry, count=kept or 0, factor=factor)
 
 
-def _dark_counts(model: Model, dark: Any) -> Iterator[Entry]:
+def _dark_counts(model: Model, dark: Any) -> Iterator[Entry | Collapse]:
     if _is(dark, 0):
         return
     states = np.arange(len(model.scheme.states))
@@ -140,7 +145,11 @@ def _dark_counts(model: Model, dark: Any) -> Iterator[Entry]:
         pair = isinstance(rates, list | tuple) and len(rates) == 2
         for weight, rate in zip((1, -1), rates if pair else [rates], strict=False):
             _check(model, rate, "`dark`")
-            if "species" in model.scheme.given:
+            if model.is_quantum:
+                from scipy.sparse import identity
+
+                yield Collapse(identity(len(model.states)), rate, {name: weight})
+            elif "species" in model.scheme.given:
                 yield Reaction("->", rate, {name: weight})
             else:
                 yield Jump(states, states, rate, {name: weight})

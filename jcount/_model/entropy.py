@@ -28,6 +28,7 @@ def with_entropy(
     >>> round(float(jc.long_time(jc.with_entropy(ring, [(0, 1)])).current), 6)  # (2 − 1) ln 2
     0.693147
     """
+    model.require_classical("with_entropy", "give each Collapse its entropy as a count")
     if name in model.counters:
         raise ValueError(f"The model already has a counter {name!r}. Give another `name`.")
     entries = list(model.jumps)

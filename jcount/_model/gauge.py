@@ -13,7 +13,9 @@ def spanning_tree_gauge(model: Model, times: np.ndarray) -> np.ndarray | None:
     from scipy.sparse import csgraph, csr_matrix
 
     network, n = model.scheme.network, len(model.scheme.states)
-    rates = np.max(jax.lax.map(model.rates, times), axis=0)
+    if network.signed:
+        return None
+    rates = np.max(jax.lax.map(lambda t: network.rates_at(t, model.scope), times), axis=0)
     pair = network.source.astype(np.int64) * n + network.target
     order = np.lexsort((-rates, pair))
     pairs, first = np.unique(pair[order], return_index=True)

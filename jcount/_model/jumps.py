@@ -88,6 +88,42 @@ class Dwell:
         return f"dwell in {self.state}"
 
 
+@dataclass(frozen=True, eq=False)
+class Collapse:
+    """The term rate × factor × (cρc† − {c†c, ρ}/2) of a `QuantumModel`. Each of its jumps adds
+    `count` to the count. The rate and the count are written as for a `Jump`.
+
+    >>> emission = jc.Collapse([[0, 1], [0, 0]], "gamma", count=1)
+    """
+
+    c: Any
+    rate: Any = 1
+    count: Any = 0
+    factor: Any = 1
+
+    def __str__(self) -> str:
+        return "collapse"
+
+
+@dataclass(frozen=True, eq=False)
+class Homodyne:
+    """The same term as a `Collapse`, whose light is mixed with a local oscillator. The count is
+    the integral of the current ⟨x + x†⟩ + white noise, where x = √rate e^{−i phase} c, and the
+    noise alone has the variance t. `count` scales it, or names its counter.
+
+    >>> quadrature = jc.Homodyne([[0, 1], [0, 0]], "gamma", phase="pi/2", count={"Y": 1})
+    """
+
+    c: Any
+    rate: Any = 1
+    phase: Any = 0
+    count: Any = 1
+    factor: Any = 1
+
+    def __str__(self) -> str:
+        return "homodyne"
+
+
 def _warn_of_tuples(*states: Any) -> None:
     for state in [state for state in states if isinstance(state, tuple) and len(state) > 1][:1]:
         warnings.warn(

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .names import unknown
-from .structure.scheme import PROBABILITY_TOLERANCE
+from .structure.basis import PROBABILITY_TOLERANCE
 from .terms.reader import real_array
+
+WATCHED = "a trace of its levels would change it. Count its jumps, as events or in bins"
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Levels:
     @classmethod
     def of(cls, model: Any, levels: Any = None) -> "Levels":
         """The given levels, or else the model's own, or else one for each state."""
+        model.require_classical("Watching the state", WATCHED)
         levels = model.levels if levels is None else levels
         return cls.read({state: [state] for state in model.states} if levels is None else levels)
 

@@ -1,4 +1,4 @@
-"""A Markov jump process with something to count."""
+"""A Markov jump process, or a Lindblad equation, with something to count."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -18,11 +18,14 @@ from .formats import descriptions, matrices, toml
 from .jumps import Dwell, Jump, Reaction
 from .levels import Levels
 from .names import unknown
+from .quantum.scheme import QuantumScheme
 from .species.expansion import named_states
 from .structure.scheme import Scheme
 from .terms.reader import Reader, parameter
 from .terms.syntax import RESERVED
 from .terms.term import Scope, Switches
+
+HERMITIAN_PROBES = 0.0, 0.618  # times at which a new model is checked; a solve checks all others
 
 
 class Model(LightModule):
@@ -65,13 +68,7 @@ class Model(LightModule):
         species: Mapping[str, int] | None = None,
         reachable_from: Any = None,
     ) -> None:
-        for name in params or {}:
-            if not isinstance(name, str) or name in RESERVED:
-                raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
-        given = dict(params or {})
-        definitions = {name: text for name, text in given.items() if isinstance(text, str)}
-        self.params = {k: parameter(k, x) for k, x in given.items() if k not in definitions}
-        reader = Reader(self.params, definitions)
+        reader = self._read_params(params)
         self.scheme = Scheme(
             jumps, reader, initial, period, breakpoints, states, species, reachable_from
         )
@@ -79,6 +76,15 @@ class Model(LightModule):
         self.levels = None if levels is None else Levels.read(levels)
         if self.levels is not None:
             self.levels.support(self)  # refuses unknown states
+
+    def _read_params(self, params: Mapping[str, Any] | None) -> Reader:
+        for name in params or {}:
+            if not isinstance(name, str) or name in RESERVED:
+                raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
+        given = dict(params or {})
+        definitions = {name: text for name, text in given.items() if isinstance(text, str)}
+        self.params = {k: parameter(k, x) for k, x in given.items() if k not in definitions}
+        return Reader(self.params, definitions)
 
     @classmethod
     def from_reactions(
@@ -101,7 +107,7 @@ class Model(LightModule):
         >>> jc.Model.from_reactions(binding, {"A": 9, "B": 9, "C": 9}, initial={"C": 2}).states
         ('A=0 B=0 C=2', 'A=1 B=1 C=1', 'A=2 B=2 C=0')
         """
-        return cls(reactions, params, initial, period, breakpoints, species=species, **arguments)
+        return Model(reactions, params, initial, period, breakpoints, species=species, **arguments)
 
     @classmethod
     def from_matrix(
@@ -118,13 +124,13 @@ class Model(LightModule):
         [2.0, 1.0]
         """
         jumps, states = matrices.read(generator, count, by, arguments.pop("states", None))
-        return cls(jumps, states=states, **arguments)
+        return Model(jumps, states=states, **arguments)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
         """A model from a TOML file. Nothing in the file is ever run as code."""
         try:
-            return cls(**descriptions.arguments(toml.read(Path(path).expanduser())))
+            return built(descriptions.arguments(toml.read(Path(path).expanduser())))
         except (ValueError, OSError) as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
 
@@ -144,8 +150,17 @@ class Model(LightModule):
     @property
     def states(self) -> Sequence[str | int]:
         """The states, in the order of every state axis."""
-        names = self.scheme.states.names
+        names = self.scheme.labels
         return tuple(names) if isinstance(names, range) else names
+
+    @property
+    def is_quantum(self) -> bool:
+        return self.scheme.is_quantum
+
+    def require_classical(self, what: str, why: str) -> None:
+        """Refuse `what` for a quantum model."""
+        if self.is_quantum:
+            raise ValueError(f"{what} is not available for a QuantumModel: {why}.")
 
     @property
     def species(self) -> dict[str, np.ndarray] | None:
@@ -165,7 +180,7 @@ class Model(LightModule):
         return self.scheme.network.counters
 
     @property
-    def jumps(self) -> tuple[Jump | Reaction | Dwell, ...]:
+    def jumps(self) -> tuple[Any, ...]:
         """The jumps, reactions and dwells, as they were given."""
         return self.scheme.entries
 
@@ -206,10 +221,10 @@ class Model(LightModule):
             given["reachable_from"] = None if named_states(changes["initial"]) else before
         if changes.get("params"):
             changes["params"] = {**self.scheme.definitions, **changes["params"]}
-        model = Model(**{**given, **changes})
-        kept = {id(term.function) for term in model.scheme.functions}
+        model = built({**given, **changes})
+        kept = {id(_source(term)) for term in model.scheme.functions}
         for term in self.scheme.functions:
-            if id(term.function) in kept:
+            if id(_source(term)) in kept:
                 term.require_unchanged()
         return model
 
@@ -231,9 +246,7 @@ class Model(LightModule):
 
     def rates(self, t: Any = 0.0) -> Array:
         """The rate of every jump at time `t`, with families laid end to end."""
-        network = self.scheme.network
-        values = network.rates(jnp.asarray(t, float), self.scope)
-        return values[network.rate.channel] * network.rate.scale.astype(values.dtype)
+        return self.scheme.network.rates_at(t, self.scope)
 
     @property
     def scope(self) -> Scope:
@@ -283,8 +296,12 @@ class Model(LightModule):
 
     def _table(self) -> Table:
         scheme = self.scheme
-        title = f"Model({len(scheme.states):,} states, {scheme.network.source.size:,} jumps)"
         rows = [[str(entry), *descriptions.summary(entry)] for entry in scheme.entries]
+        title = f"Model({len(scheme.states):,} states, {scheme.network.source.size:,} jumps)"
+        if isinstance(scheme, QuantumScheme):
+            title = f"QuantumModel({scheme.levels:,} levels)"
+            terms = [descriptions.brief(part.coefficient) for part in scheme.hamiltonian]
+            rows[:0] = [[f"Hamiltonian term {i}", text, ""] for i, text in enumerate(terms)]
         given = {name: scheme.given.get(name) for name in ("species", "initial", "period")}
         shown = {**self.params, **scheme.definitions, **given}
         note = ", ".join(
@@ -299,8 +316,84 @@ class Model(LightModule):
         return self._table().html()
 
 
+class QuantumModel(Model):
+    """The Lindblad equation ρ′ = −i[H, ρ] + the terms of the `jumps`, with ħ = 1.
+
+    - `hamiltonian`: a matrix, or a list of matrices and `(matrix, coefficient)` pairs. A
+      coefficient is written like a rate, and may be negative. A function may be complex, if the
+      sum is Hermitian. Matrices are arrays, SciPy sparse ones, or QuTiP or dynamiqs objects.
+    - `jumps`: a list of `Collapse` and `Homodyne`. A bare matrix is a collapse that is not counted.
+    - `initial`: the index of a level, a ket, a density matrix, `"stationary"` or `"periodic"`.
+    - `truncated`: True if the last level is where a ladder was cut off, or the indices of such
+      levels. A direct call then warns if they fill.
+
+    The rest is as for `Model`. Results also have the density matrix `rho`.
+
+    >>> sigma_x, lower = np.array([[0, 1], [1, 0]]), np.array([[0, 1], [0, 0]])
+    >>> atom = jc.QuantumModel([(sigma_x / 2, "W")], [jc.Collapse(lower, count=1)], {"W": 1})
+    >>> round(float(jc.long_time(atom).fano), 6)
+    0.333333
+    """
+
+    def __init__(
+        self,
+        hamiltonian: Any,
+        jumps: Sequence[Any],
+        params: Mapping[str, Any] | None = None,
+        initial: Any = "stationary",
+        period: Any = None,
+        breakpoints: Any = (),
+        *,
+        truncated: Any = None,
+    ) -> None:
+        reader = self._read_params(params)
+        self.scheme = scheme = QuantumScheme(
+            hamiltonian, jumps, reader, initial, period, breakpoints, truncated
+        )
+        self.captured, self.levels = tuple(reader.captured), None
+        for t in HERMITIAN_PROBES if scheme.network.skew.size else ():
+            values = scheme.network.rates(jnp.asarray(t), self.scope)[:, None]
+            if not isinstance(values, jax.core.Tracer) and not scheme.is_hermitian(values, 0).all():
+                raise ValueError(not_hermitian(t if scheme.timing else None))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        scheme: Any = self.scheme
+        given = {"hamiltonian": scheme.hamiltonian, "jumps": scheme.entries}
+        return {**given, "params": {**self.params, **scheme.definitions}, **scheme.given}
+
+    def with_jumps(self, jumps: Sequence[Any]) -> "Model":
+        return self.replace(jumps=jumps)
+
+    def rates(self, t: Any = 0.0) -> Array:
+        """The rate of each of the `jumps` at time `t`."""
+        time, reader = jnp.asarray(t, float), self.reader()
+
+        def value(x: Any) -> Array:
+            return reader.read(x, "A rate")(time, self.scope._replace(captured=reader.captured))
+
+        return jnp.stack([value(entry.rate) * value(entry.factor) for entry in self.jumps])
+
+
+def not_hermitian(t: float | None) -> str:
+    return (
+        f"The Hamiltonian is not Hermitian{'' if t is None else f' at t = {t:.6g}'}. Give each "
+        "term its adjoint, with the conjugate coefficient. A decay belongs in a Collapse."
+    )
+
+
+def built(arguments: Mapping[str, Any]) -> Model:
+    """The model that has these `arguments`."""
+    return (QuantumModel if "hamiltonian" in arguments else Model)(**arguments)
+
+
+def _source(term: Any) -> Any:
+    """The user's own function in a term."""
+    return getattr(term.function, "source", term.function)
+
+
 def _unpickle(arguments: dict[str, Any], identities: list[str], version: str) -> Model:
-    model = Model(**arguments)
+    model = built(arguments)
     # Another version of JAX may trace the same function differently.
     if identities and version == jax.__version__:
         for term in model.scheme.functions:

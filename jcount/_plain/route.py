@@ -43,6 +43,7 @@ def evolve(
     They are taken in the counting field at 0, or with a leading axis at each of the fields `s`.
     With `factorial` they are taken in λ, and a failure is left to the caller.
     """
+    model.require_classical('method="diffrax"', "to step with a solver of diffrax, give solver=")
     if len(model.scheme.states) > MAX_STATES:
         raise ValueError(
             f'method="diffrax" uses dense matrices, and is limited to {MAX_STATES:,} states. '
@@ -176,7 +177,7 @@ def _start(
     identity = jnp.eye(len(scheme.states), dtype=zero.dtype)
     if scheme.start == "given":
         p = identity[:, scheme.occupied] @ scheme.occupation(zero, model.scope)
-        return p / p.sum(), report.fail(~scheme.is_state(p), Status.BAD_START)
+        return p / p.sum(), report.fail(~scheme.basis.is_state(p), Status.BAD_START)
     if scheme.start == "stationary" or model.period is None or not scheme.timing:
         problem = _Problem(model, counter, zero[None], repeats)
         L = method.generator(model, zero, counter, 0.0)

@@ -25,6 +25,7 @@ def model(process: Model, *, rates: bool = True, ax: Any = None) -> Any:
     """States on a circle, with an arrow for each jump. Counted jumps, and states in which time is
     counted, are red; a jump shows its weight in brackets. A label that has no room on its arrow
     leaves a number there, and stands below."""
+    process.require_classical("Drawing a model", "it has no graph of states. Print it")
     scheme, network = process.scheme, process.scheme.network
     n, ends = len(scheme.states), np.column_stack([network.source, network.target])
     if n > MAX_STATES or len(ends) > MAX_JUMPS:

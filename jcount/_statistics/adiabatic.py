@@ -69,6 +69,7 @@ def adiabatic(
     """
     options = read_options(settings)
     index, problem = pose(model, counter)
+    model.require_classical("adiabatic", "use jc.long_time with a slow drive")
     if model.period is None:
         raise ValueError(
             "The adiabatic limit is that of a slow cycle. Give the model its `period`."

@@ -21,7 +21,7 @@ from .._model.marked import marked
 from .._model.model import Model
 from . import quadrature
 from .arguments import Counter, ascending, is_traced, read_reals
-from .passage import _weights
+from .passage import _weights, after_jump
 from .species.truncation import checked
 
 ATOL = {"float64": 1e-40, "float32": 1e-30}  # the state that emits may be very unlikely
@@ -65,15 +65,6 @@ def g2(
     if not is_traced(rates) and not (rates > 0).all():
         raise ValueError("A counter has no jumps in the long-time limit, so there is no g2.")
     return (found / rates[0] / rates[1]).reshape(delays.shape)
-
-
-def after_jump(model: Model, jumps: Array, t: Any, p: Array) -> tuple[Array, Array]:
-    """The rate of the marked `jumps` at the time `t`, and the distribution just after one.
-    Where none can happen any distribution serves, since its weight is zero."""
-    network = model.scheme.network
-    flux = jumps * model.rates(t).astype(p.dtype) * p[network.source]
-    landed, rate = jnp.zeros_like(p).at[network.target].add(flux), flux.sum()
-    return rate, jnp.where(rate > 0, model.scheme.clip(landed) / jnp.where(rate > 0, rate, 1), p)
 
 
 def _coincidences(job: Job, problem: Problem, jumps: Array, t: Any) -> tuple[Array, Report]:

@@ -260,6 +260,6 @@ def _check_weights(model: Model, counter: Counter) -> None:
 
 def _not_whole() -> ValueError:
     return ValueError(
-        "A distribution needs integer counts, and this counter has other weights or a Dwell. "
-        "Rescale it with counter={name: factor}, or use jc.solve or jc.rate_function."
+        "A distribution needs integer counts, and this counter has other weights, a Dwell or a "
+        "Homodyne. Rescale it with counter={name: factor}, or use jc.solve or jc.rate_function."
     )

@@ -79,7 +79,8 @@ def tilted_generator(
     """
     from .._plain.method import generator
 
-    size = len(read_model(model).scheme.states)
+    read_model(model).require_classical("tilted_generator", "it has no matrix of rates")
+    size = len(model.scheme.states)
     memory.require(16.0 * size**2, "The matrix is dense. jc.solve does not need it.")
     untilted = lam is None and s is None
     field, time = 0.0 if untilted else _finite(_read_field(lam, s)), read_reals(t, "`t`")

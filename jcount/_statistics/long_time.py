@@ -19,7 +19,7 @@ from .._engine.transforms.primitive import run
 from .._model.model import Model
 from .arguments import Counter, pose
 from .joint import JointCumulants, polarise, read_counters, read_joint_options
-from .result import Labelled, Result, method_name, order_name
+from .result import Labelled, Result, density_matrix, method_name, order_name
 from .solve import cumulant
 from .species.truncation import checked, tell
 
@@ -32,6 +32,12 @@ class LongTime(Result):
     probabilities: Float[Array, " state"]
     _method: Array
     _states: Sequence[str | int] = eqx.field(static=True)
+    _rho: Array | None = None
+
+    @property
+    def rho(self) -> Array:
+        """The density matrix of a quantum model."""
+        return density_matrix(self._rho)
 
     @property
     def method(self) -> Any:
@@ -95,13 +101,12 @@ def long_time(
     options = read_options(settings)
     index, problem = pose(model, counter)
     found, report = launch(_recipe, Limit(read_order(order, options), index, options), problem)
-    ok, rates, probabilities = found
     if order > 1:
         warn_of_lost_variance(report, options)
-    tell(p=probabilities)
-    return LongTime(ok, rates, probabilities, report.method, model.scheme.states.names)
+    tell(p=found["probabilities"])
+    return LongTime._of(**found, _method=report.method, _states=model.scheme.labels)
 
 
 def _recipe(job: Limit, problem: Problem) -> tuple[Any, Report]:
-    values, report = run(job, problem)
-    return (report.ok, *values), report
+    (rates, p), report = run(job, problem)
+    return {"ok": report.ok, "cumulant_rates": rates, **problem.model.scheme.outputs(p)}, report

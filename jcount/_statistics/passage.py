@@ -183,7 +183,8 @@ def _weights(model: Model, counter: Counter) -> np.ndarray:
     if is_traced(weights) or model.scheme.network.weights.timing or counts_dwells(model, counter):
         raise ValueError(
             "This needs a counter of jumps whose weights are fixed numbers, and the model's depend "
-            "on time or on a traced parameter, or include a Dwell. Give the jumps count=1."
+            "on time or on a traced parameter, or include a Dwell or a Homodyne. Give the jumps "
+            "count=1."
         )
     return weights
 
@@ -194,22 +195,33 @@ def _reach(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
     below, above = resolved.zero, len(resolved.states) - resolved.zero - len(problem.initial)
     (_, psi), report = run(job, problem._replace(initial=jnp.pad(problem.initial, (below, above))))
     p, start = psi[:, 0], 0 if problem.start is None else problem.start
-    rates = jax.vmap(problem.model.rates)(start + problem.ts)[:, resolved.crossing].astype(p.dtype)
-    density = (rates * p[:, resolved.network.source[resolved.crossing]]).sum(1)
-    return (density[place], p[:, :-1].sum(1)[place], p[place, 0]), report
+    rates = jax.vmap(resolved.network.rates_at, (0, None))(start + problem.ts, problem.model.scope)
+    flux = (
+        rates[:, resolved.crossing].astype(p.dtype)
+        * p[:, resolved.network.source[resolved.crossing]]
+    )
+    survival = resolved.basis.trace(p.at[:, -1].set(0), 1)
+    return (flux.sum(1)[place], survival[place], p[place, 0]), report
+
+
+def after_jump(model: Model, jumps: Any, t: Any, p: Array) -> tuple[Array, Array]:
+    """The rate of the marked `jumps` at the time `t`, and the state just after one. Where none can
+    happen any state serves, since its weight is zero."""
+    network, basis = model.scheme.network, model.scheme.basis
+    flux = jumps * network.rates_at(t, model.scope).astype(p.dtype) * p[network.source]
+    landed = jnp.zeros_like(p).at[network.target].add(flux)
+    rate = basis.trace(landed)
+    return rate, jnp.where(rate > 0, basis.clip(landed) / jnp.where(rate > 0, rate, 1), p)
 
 
 def _wait(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
     """As `_reach`, from a count at the problem's start, and weighted by the rate of such counts."""
     resolved: Any = problem.model.scheme
-    network, jumps, p = resolved.base.network, resolved.origin[resolved.crossing], problem.initial
-    flux = problem.model.rates(problem.start)[resolved.crossing] * p[network.source[jumps]]
-    landed, current = (
-        jnp.zeros_like(p).at[network.target[jumps]].add(flux.astype(p.dtype)),
-        flux.sum(),
+    jumps = np.isin(
+        np.arange(resolved.base.network.source.size), resolved.origin[resolved.crossing]
     )
-    # Where nothing is counted any start serves, since its weight is zero.
-    after = jnp.where(current > 0, jnp.maximum(landed, 0) / jnp.where(current > 0, current, 1), p)
+    model = problem.model.changed(scheme=resolved.base)
+    current, after = after_jump(model, jumps, problem.start, problem.initial)
     (density, survival, _), report = _reach(job, problem._replace(initial=after), place)
     return (density * current, survival * current, current), report
 

@@ -35,9 +35,8 @@ from .._model.model import Model
 from .._model.structure.network import Scaled, Tally
 from . import quadrature
 from .arguments import Counter, is_traced, read_times
-from .correlation import after_jump
 from .long_time import long_time
-from .passage import MAX_PAIRS, _weights, read_ladder
+from .passage import MAX_PAIRS, _weights, after_jump, read_ladder
 from .result import Labelled, Result, vouch
 from .species.truncation import check, checked
 
@@ -157,7 +156,7 @@ def _options(model: Model, settings: Settings) -> Options:
 
 def _is_driftless(model: Model, counter: Counter, settings: Settings) -> bool:
     """Such a count reaches every value, but in an infinite mean time."""
-    if len(model.scheme.graph.closed_classes) > 1:
+    if not model.scheme.basis.signed and len(model.scheme.graph.closed_classes) > 1:
         return False
     rates = long_time(model, counter=counter, **settings)
     share = SETTLED if model.scheme.timing else NO_DRIFT
@@ -191,9 +190,9 @@ class Absorption(Job):
         scales = RateScales(lanes, lanes.zero, 0)
         now, h = scales.generator.at(scales.start[None]), PATIENCE / scales.characteristic_rate
         solve, p = resolvent(scales.generator, at_index(now, 0), h, 0.0), lanes.read("initial")
-        ends = solve(p, p)
+        ends, trace = solve(p, p), scales.generator.trace
         stays = h * ends.at[jnp.array([0, -1])].set(0)
-        mean, later = stays.sum(0), solve(stays, p)[1:-1].sum(0)
+        mean, later = trace(stays), trace(solve(stays, p).at[jnp.array([0, -1])].set(0))
         found = [ends[-1], mean, 2 * h * later - mean**2, ends[0], 1.0 * (later > SETTLED * mean)]
         return [jnp.stack(found)], scales.check(scales.report, now, scales.start[None])
 
@@ -210,7 +209,9 @@ def _passage(job: Job, problem: Problem) -> tuple[Any, Report]:
         )
     else:
         unit: Any = (
-            model.period if resolved.timing else jax.lax.stop_gradient(1 / model.rates().max())
+            model.period
+            if resolved.timing
+            else jax.lax.stop_gradient(1 / abs(resolved.network.rates_at(0.0, model.scope)).max())
         )
         (K, psi), report = run(job, problem._replace(ts=unit * HORIZON * np.array([0.5, 1])))
         (_, mean, variance), (early, arrived), lost = K[1], psi[:, 0, -1], psi[1, 0, 0]

@@ -97,7 +97,7 @@ class Counts(Evolve):
         state = State.of(jnp.pad(p, ((0, 0), (-self.low, self.high))).reshape(-1, 1), 1)
         method, report = periodic.integrator(scales), scales.report
         report, states = periodic.save_at(method, state, report, ts, report.ok, 1)
-        return [lanes.scheme.clip(states.psi.reshape(len(ts), len(p), -1, 1).sum(1))], report
+        return [lanes.scheme.basis.clip(states.psi.reshape(len(ts), len(p), -1, 1).sum(1))], report
 
     def floats(self, problem: Problem) -> int:
         return (super().floats(problem) // 3 + len(problem.ts) * len(problem.initial)) * (
@@ -112,6 +112,8 @@ def resolved(
     errors. None if this method does not suit, or cannot give the tails."""
     network, size = model.scheme.network, len(model.scheme.states)
     if size < FEWEST_STATES or network.weights.timing or settings.keys() - {"rtol", "max_step"}:
+        return None
+    if model.is_quantum:
         return None
     stops, place = ascending(times.ravel())
     rates = np.max([model.rates(part * stops[-1]) for part in (0.13, 0.38, 0.62, 0.91)], axis=0)

@@ -73,6 +73,12 @@ class Result(LightModule):
         return self._summary().html()
 
 
+def density_matrix(rho: Array | None) -> Array:
+    if rho is None:
+        raise AttributeError("Only a QuantumModel has a density matrix. Use `probabilities`.")
+    return rho
+
+
 def over(name: str, points: Any) -> tuple[str, ...]:
     """The axis of `points`, which a single number does not have."""
     return (name,) * np.ndim(points)

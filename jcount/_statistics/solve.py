@@ -21,7 +21,7 @@ from .._model.model import Model
 from . import conversions
 from .arguments import Counter, ascending, is_traced, pose, read_times
 from .factorial import LOW_ORDER, Factorials
-from .result import Labelled, Result, method_name, order_name, over
+from .result import Labelled, Result, density_matrix, method_name, order_name, over
 from .species.truncation import checked
 
 KINDS = ("cumulants", "moments", "central_moments", "factorial_moments", "factorial_cumulants")
@@ -47,6 +47,7 @@ class Statistics(InTime):
 
     probabilities: Float[Array, "*time state"]
     steps: Array
+    _rho: Array | None
     _method: Array
     _factorials: tuple[Array | Factorials, Array | Factorials]  # the cumulants, and the moments
     _states: Sequence[str | int] = eqx.field(static=True)
@@ -60,6 +61,11 @@ class Statistics(InTime):
     def states(self) -> Sequence[str | int]:
         """The states, in the order of `probabilities`."""
         return tuple(self._states) if isinstance(self._states, range) else self._states
+
+    @property
+    def rho(self) -> Array:
+        """The density matrices [time, level, level] of a quantum model."""
+        return density_matrix(self._rho)
 
     @property
     def method(self) -> Any:
@@ -164,13 +170,14 @@ def solve(
     if job.order > 1:
         warn_of_lost_variance(report, options)
     fields.setdefault("_factorials", (Factorials.of(job, problem),) * 2)
-    labels = {"ts": times, "_states": model.scheme.states.names}
+    labels = {"ts": times, "_states": model.scheme.labels}
     return Statistics._of(**fields, **labels, steps=report.steps, _method=report.method)
 
 
 def _recipe(job: Evolve, problem: Problem, place: Any) -> tuple[Any, Report]:
     (cumulants, psi), report = run(job, problem)
-    return {"ok": report.ok, "cumulants": cumulants[place], "probabilities": psi[place, 0]}, report
+    state = problem.model.scheme.outputs(psi[place, 0])
+    return {"ok": report.ok, "cumulants": cumulants[place], **state}, report
 
 
 def _by_diffrax(
@@ -181,7 +188,10 @@ def _by_diffrax(
     direction = model.direction(counter)
     K, psi, report = evolve(model, direction, ts, order, choices)
     cumulants = K[:, : order + 1].at[:, 0].multiply(0)  # ln F is 0, and only its rounding is not
-    fields: Any = {"cumulants": cumulants[place], "probabilities": model.scheme.clip(psi)[place]}
+    fields: Any = {
+        "cumulants": cumulants[place],
+        **model.scheme.outputs(model.scheme.basis.clip(psi)[place]),
+    }
     if order > LOW_ORDER:
         in_lambda, _, second = evolve(model, direction, ts, order, choices, factorial=True)
         converted = conversions.factorial_cumulants(cumulants)

@@ -20,6 +20,7 @@ from .._engine.jobs.job import Job
 from .._engine.jobs.long_time import Limit
 from .._engine.lanes import Lanes
 from .._engine.launch import launch, launch_at
+from .._engine.linalg.solvers import Stationary
 from .._engine.options import Settings, read_options
 from .._engine.problem import Problem, take_apart
 from .._engine.report import Report, Status
@@ -102,6 +103,8 @@ class Spectrum(Job):
         w = jnp.stack([weights(one, lanes.zero[None])[0] for one in each])
         scales = RateScales(each[0], None, 0)
         found, report = stationary(scales, scales.report)
+        if lanes.scheme.basis.signed:
+            return [lax.map(functools.partial(_regression, found, w), lanes.read("ts"))], report
         rates, blank = scales.generator.counted_rates(found.now.rates), 0j * found.p
         flux = scales.generator.flux(found.now.rates, found.p) * (1 - counted.dwells)
 
@@ -123,6 +126,27 @@ class Spectrum(Job):
 
         values, unsettled = lax.map(at, lanes.read("ts"))
         return [values], report.fail(unsettled.any((0, 1)), Status.CANCELLED)
+
+
+def _regression(found: Stationary, w: Array, omega: Array) -> Array:
+    """S_ab for a quantum model, by the regression theorem: the shot noise, plus the transform of
+    the rate of a after a count of b, plus the same with their roles exchanged."""
+    generator, counted = found.generator, found.generator.tables.counted
+    noise = 0 if counted.noise is None else counted.noise
+
+    def flux(p: Array) -> Array:
+        return generator.flux(found.now.rates, p)
+
+    def total(x: Array) -> Array:
+        return generator.trace(x, -2, counted.target)
+
+    after = generator.arrivals(w * (1 - noise) * flux(found.p))
+    after -= found.p * generator.trace(after, 1)[:, None]
+    later = lax.map(found.shifted(-1j * omega), after + 0j)
+    echo = total(w[:, None] * (1 - noise) * flux(later))
+    shot = total(w[:, None] * w * (1 - counted.dwells + noise) * flux(found.p))
+    S = shot + echo + echo.conj().swapaxes(0, 1)
+    return jnp.stack([S.real, S.imag], 2)
 
 
 def _constant(job: Spectrum, problem: Problem, omegas: Array) -> tuple[Array, Report]:
@@ -198,8 +222,11 @@ def _noise(job: Job, problem: Problem, p: Array, omega: Array, mix: Array) -> tu
         start = cycle_start(problem.model)
         return run(cycle, Problem(model, period.reshape(1), start, initial, direction))
 
+    basis = model.scheme.basis
+    starts = basis.starts.astype(p.dtype)
     parts = jnp.stack([jnp.append(mix.real, mix.imag), jnp.append(mix.imag, -mix.real)])
-    (K, psi), report = jax.vmap(jax.vmap(moments, (0, None)), (None, 0))(jnp.eye(n), parts)
+    (K, psi), report = jax.vmap(jax.vmap(moments, (0, None)), (None, 0))(starts, parts)
+    p, psi = basis.shares(p), basis.shares(psi, -1)
     M, shift = psi[0, :, 0, 0].T, (psi[0, :, 0, 1] + 1j * psi[1, :, 0, 1]).T
     means = K[0, :, 0, 1] + 1j * K[1, :, 0, 1]
     means -= p @ means
@@ -212,7 +239,7 @@ def _noise(job: Job, problem: Problem, p: Array, omega: Array, mix: Array) -> tu
     matrix = -jnp.expm1(phase) * jnp.eye(n) + jnp.exp(phase) * relax + lift
     echo = jnp.exp(phase) * means.conj() @ jnp.linalg.solve(matrix, (shift + means * M) @ p)
     total = variance + 2 * echo.real
-    rounding = (report.rounding * K[:, :, 0, 2] * p).sum()
+    rounding = (report.rounding * K[:, :, 0, 2] * abs(p)).sum()
     lost = rounding > ROUNDING[job.options.dtype] * jnp.maximum(total, LEAST_NOISE * variance)
     report = report.fail(lost, Status.CANCELLED)
     report = report.fail(jnp.isnan(total) & report.ok.all(), Status.OVERFLOW)

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._engine.transforms.primitive import REPORT, task_p
 from .._jaxprs import CALLS, all_equations, interpret
+from .._statistics.species.top_levels import TopLevels
 from .._statistics.species.truncation import BlockedRate, BlockedUntil
 
 
@@ -23,7 +24,7 @@ def evaluate(
         found = primitive.bind(*inputs, **params)
         if primitive is task_p:
             statuses.append(found[-REPORT])
-            if isinstance(params["task"].root.job, BlockedUntil | BlockedRate):
+            if isinstance(params["task"].root.job, BlockedUntil | BlockedRate | TopLevels):
                 blocked.append(found[0][..., 1].max())
         return found if primitive.multiple_results else [found]
 

@@ -56,7 +56,7 @@ class Generator:
         problem, scheme = lanes.problem, lanes.scheme
         self.lanes, self.unit, self.length = lanes, unit, length
         self.tables: Tables = lanes.tables
-        self.size, self.trace = len(scheme.states), scheme.trace
+        self.size, self.basis, self.trace = len(scheme.states), scheme.basis, scheme.basis.trace
         self.tilted = problem.tilt is not None
         self.complex = self.tilted and len(problem.tilt) == 2
         self.fixed: Tilt | None = None
@@ -65,7 +65,9 @@ class Generator:
 
     def _expand(self, w: Any) -> Tilt:
         counted = self.tables.counted
-        return expand(self.lanes, w, self.unit, self.length, counted.dwells, counted.moves)
+        return expand(
+            self.lanes, w, self.unit, self.length, counted.dwells, counted.moves, counted.noise
+        )
 
     def on(self, lanes: Lanes) -> "Generator":
         """The same generator, reading its rates from other values of the parameters."""
@@ -110,6 +112,13 @@ class Generator:
             return uncounted.times(entries, x, order) + self.arrivals(flux)
 
         return apply
+
+    def magnitude(self, now: Instant, x: Array) -> Array:
+        """|L₀| |x|, the size of the terms in L₀x."""
+        uncounted, x = self.tables.uncounted, abs(x)
+        entries = [abs(part) for part in uncounted.weigh(now.rates)]
+        counted = self.arrivals(abs(self.flux(now.rates, x) * self.tilt(now).gain))
+        return uncounted.times(entries, x) + counted + abs(self.escape(now.rates)) * x
 
     def counting(self, now: Instant, psi: Any, order: Any = None) -> tuple[Any, Any]:
         """tr Lψ, and (L − L₀)ψ as a flux through the counted jumps: all orders, or one `order`.
@@ -177,7 +186,8 @@ class Generator:
 
     def traffic(self, now: Instant, p: Array) -> Array:
         """The rate of counted jumps, whatever their sign."""
-        return (abs(self.tilt(now).factor[:2]).sum(0) * abs(self.flux(now.rates, p))).sum(0)
+        each = abs(self.tilt(now).factor[:2]).sum(0) * abs(self.flux(now.rates, p))
+        return self.trace(each, 0, self.tables.counted.target)
 
     def with_traffic(self, state: State, traffic: Any) -> State:
         """Without a tilt K₀ is 0, so its place holds the mean number of counted jumps so far,

@@ -56,6 +56,7 @@ class RateScales:
             elif begun is not None:  # the whole periods from the start until the rates repeat
                 turns = lax.stop_gradient(jnp.ceil((begun - self.start) / self.period))
                 self.lead = jnp.where(self.cyclic, jnp.maximum(turns, 0), 0) * self.period
+        self.endless = span is None
         if span is None:
             span = lanes.zero if self.period is None else self.period
         self.span = lax.stop_gradient(span)
@@ -76,6 +77,8 @@ class RateScales:
             return float(abs(sizes).max()) or 1.0
         sizes = _largest(lax.stop_gradient(jnp.asarray(sizes)))
         rate = self.fastest + jnp.where(self.span > 0, 1 / self.span, 0)
+        if (noise := self.lanes.tables.counted.noise) is not None:
+            rate = jnp.where(noise, jnp.sqrt(rate), rate)  # noise adds up as √t
         # A power of two scales without rounding.
         unit = power_of_two((sizes / jnp.where(dwells & (rate > 0), rate, 1)).max(0))
         return jnp.where(unit > 0, unit, 1)
@@ -87,6 +90,16 @@ class RateScales:
         if self.period is not None:
             rate += jnp.where(self.cyclic, 2 * np.pi / lax.stop_gradient(self.period), 0)
         return rate
+
+    def radians(self, rates: Array) -> Array:
+        """How far a Hamiltonian with these `rates` turns the state while an error in it lasts."""
+        network: Any = self.lanes.scheme.network
+        escape = self.generator.escape(self.peak)
+        lasting = 1 / jnp.where(escape > 0, escape, np.inf).min(0)
+        lasting = jnp.where(lasting > 0, lasting, np.inf)
+        lasting = lasting if self.endless else jnp.minimum(lasting, self.span)
+        frequency = (network.turning.astype(rates.dtype)[:, None] * abs(rates)).sum(0)
+        return lax.stop_gradient(jnp.where(frequency > 0, frequency * lasting, 0))
 
     def check(self, report: Report, now: Instant, ts: Array, where: Any = True) -> Report:
         """Fail the lanes in which a rate or weight is out of bounds at one of the times `ts`."""

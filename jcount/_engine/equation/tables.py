@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..._model.structure.scheme import Scheme
@@ -19,6 +20,7 @@ class Counted(NamedTuple):
     weight: SparseMatrix  # from the weights of each counter
     arrive: SparseMatrix  # from these to their targets
     leave: SparseMatrix  # from these to their sources
+    noise: Any  # 1 for a dwell that stands for the noise of a homodyne current; None if none does
 
 
 class Band(NamedTuple):
@@ -26,15 +28,17 @@ class Band(NamedTuple):
 
     `slots` fills the leading corner [width, width], and then for each later state its row and
     column up to the diagonal [state, 2, width]. Its channels are the rates, then the counted.
+    A signed generator has none.
     """
 
     order: Any
     place: Any
-    slots: SparseMatrix
+    slots: SparseMatrix | None
 
 
 class Tables(NamedTuple):
-    """`escape` holds every jump that leaves its state, counted or not."""
+    """`escape` holds every jump that leaves its state, counted or not. For a signed generator it
+    is minus the diagonal."""
 
     uncounted: SparseMatrix
     escape: SparseMatrix
@@ -43,8 +47,19 @@ class Tables(NamedTuple):
     band: Band | None
 
     def fastest(self, rates: Any) -> Any:
-        """About the largest escape rate."""
-        return (self.reach.astype(rates.dtype) * rates).max(-2)
+        """About the largest escape rate, or frequency."""
+        return (self.reach.astype(rates.dtype) * abs(rates)).max(-2)
+
+    def entries(self, rates: Any) -> tuple[Any, Any, Any]:
+        """The sources, targets and rates of the counted jumps, then of the other moving ones."""
+        uncounted, size = self.uncounted, self.uncounted.table.scale.shape[1]
+        parts = self.counted.rate, uncounted.table, uncounted.spill
+        rows = jnp.tile(jnp.arange(size, dtype=jnp.int32), len(uncounted.table.scale))
+        return (
+            jnp.concatenate([part.column.ravel() for part in parts]),
+            jnp.concatenate([self.counted.target, rows, uncounted.spill_row]),
+            jnp.concatenate([part.weigh(rates).reshape(-1, rates.shape[1]) for part in parts]),
+        )
 
 
 @functools.lru_cache(maxsize=16)
@@ -56,8 +71,9 @@ def build_tables(scheme: Scheme, counter: int | None, banded: bool, gauged: bool
     moves = (source != target) & (scale != 0)
     uncounted = moves.copy()
     uncounted[chosen] = False
-    escape = sparse_matrix(n, source[moves], 0, channel[moves], scale[moves])
-    reach = np.zeros(network.rates.shape)
+    lost, sign = (source == target, -1) if network.signed else (moves, 1)
+    escape = sparse_matrix(n, source[lost], 0, channel[lost], sign * scale[lost])
+    reach = np.zeros(network.rates.shape) + getattr(network, "turning", 0)
     for entries in (escape.table, escape.spill):
         np.maximum.at(reach, entries.channel.ravel(), entries.scale.ravel())
     matrix = sparse_matrix(n, *(a[uncounted] for a in (target, source, channel, scale)))
@@ -75,23 +91,27 @@ def _counted(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Counted
         channel = which * network.weights.shape[0] + channel
     else:
         owner, channel, scale = (a[which == counter] for a in (owner, channel, scale))
-    owners = np.union1d(owner, np.arange(jumps * gauged))
+    owners = np.union1d(owner, np.arange(jumps * (gauged and not network.signed)))
     row = np.searchsorted(owners, owner)
     if not owners.size:
         owners = np.array([jumps])  # a dwell of weight 0, since empty axes are awkward
     chosen, states = owners[owners < jumps], owners[owners >= jumps] - jumps
-    source = np.concatenate([network.source[chosen], states]).astype(np.int32)
-    target = np.concatenate([network.target[chosen], states])
+    signal = network.signal or (np.zeros(0, int),) * 3
+    plain, own = states[states < n], states[states >= n] - n
+    source = np.concatenate([network.source[chosen], plain, signal[0][own]]).astype(np.int32)
+    target = np.concatenate([network.target[chosen], plain, signal[1][own]])
+    noise = np.pad(signal[2][own], (owners.size - own.size, 0)).astype(np.int8)[:, None]
     rate = Entries(source, *(np.pad(part[chosen], (0, states.size)) for part in network.rate))
     each = np.arange(owners.size)
     return Counted(
         rate,
         target.astype(np.int32),
-        (source != target).astype(np.int8)[:, None],
+        ((source != target) & (owners < jumps)).astype(np.int8)[:, None],
         (owners >= jumps).astype(np.int8)[:, None],
         sparse_matrix(owners.size, row, 0, channel, scale),
         sparse_matrix(n, target, 0, each, 1.0),
         sparse_matrix(n, source, 0, each, 1.0),
+        noise if own.size else None,
     ), chosen
 
 
@@ -99,6 +119,8 @@ def _band(scheme: Scheme, moves: np.ndarray, chosen: np.ndarray) -> Band:
     network, n = scheme.network, len(scheme.states)
     order, width = scheme.graph.band
     place = np.argsort(order).astype(np.int32)
+    if network.signed:
+        return Band(order, place, None)
     channel, scale = network.rate.channel.copy(), network.rate.scale.copy()
     channel[chosen], scale[chosen] = network.rates.shape[0] + np.arange(chosen.size), 1.0
     row, column = place[network.target[moves]], place[network.source[moves]]

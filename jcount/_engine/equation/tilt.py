@@ -13,6 +13,7 @@ from ..._model.terms.term import Number
 from ..cpu.barrier import stored
 from ..cpu.unrolled import stack
 from ..lanes import Lanes
+from . import series
 
 
 class Tilt(NamedTuple):
@@ -20,8 +21,21 @@ class Tilt(NamedTuple):
     gain: Any  # [counted, lane]: the part of its flux that reaches its target at order 0
 
 
-def expand(lanes: Lanes, w: Any, unit: Any, length: int, dwells: Any, moves: Any) -> Tilt:
-    """The tilt for the weights `w`."""
+def expand(
+    lanes: Lanes, w: Any, unit: Any, length: int, dwells: Any, moves: Any, noise: Any = None
+) -> Tilt:
+    """The tilt for the weights `w`. Where `noise` is 1, the factor of a dwell is (sw)²/2."""
+    tilt = _expand(lanes, w, unit, length, dwells, moves)
+    if noise is None:
+        return tilt
+    factor = tilt.factor + 0 * lanes.zero
+    factor = jnp.where(noise, series.product(factor, factor) / 2, factor)
+    return Tilt(
+        factor, tilt.gain if lanes.problem.tilt is None else jnp.where(noise, factor[0], tilt.gain)
+    )
+
+
+def _expand(lanes: Lanes, w: Any, unit: Any, length: int, dwells: Any, moves: Any) -> Tilt:
     scaled = w / unit
     powers = _exponential(scaled * (1 - dwells), length)
     line = [scaled * (k == 1) for k in range(length)]

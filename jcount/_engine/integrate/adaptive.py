@@ -45,9 +45,9 @@ class _Position(NamedTuple):
 class AdaptiveIntegrator:
     """Integrates the tilted master equation with error control."""
 
-    def __init__(self, scales: RateScales) -> None:
+    def __init__(self, scales: RateScales, columns: Any = False) -> None:
         self.scales, self.lanes, self.generator = scales, scales.lanes, scales.generator
-        self.allowances = Allowances(scales)
+        self.allowances = Allowances(scales, columns)
         self.steppers = stiffness.steppers(scales, self.allowances.rtol)
         budget = max(FEWEST_STEPS, STEP_BUDGET // (1 + self.generator.size // 10))
         self.limit = self.lanes.options.max_steps or budget
@@ -62,6 +62,11 @@ class AdaptiveIntegrator:
 
         def enter(solution: Solution, left: Array) -> _Position:
             right = self.scales.breakpoints.end(left, stop)
+            if self.generator.basis.signed and self.scales.breakpoints.any:
+                # A switch may start an oscillation, which a long implicit step would damp unseen.
+                h, choice = solution.control
+                h = jnp.minimum(h, controller.FIRST / self.scales.characteristic_rate)
+                solution = solution._replace(control=(h, choice))
             bounds = self.allowances.lower_bounds(solution.state, left, right, active)
             return _Position(solution, left, right, (~active).astype(left.dtype), bounds)
 
@@ -71,8 +76,10 @@ class AdaptiveIntegrator:
             if not self.scales.breakpoints.any:
                 return at, judged
             onward = active & (at.u >= 1) & (at.right < stop)
-            ahead = select(onward, enter(at.solution, at.right)[1:], at[1:])
-            return _Position(at.solution, *ahead), judged
+            ahead = enter(at.solution, at.right)
+            control = select(onward, ahead.solution.control, at.solution.control)
+            solution = at.solution._replace(control=control)
+            return _Position(solution, *select(onward, ahead[1:], at[1:])), judged
 
         return self.lanes.judged_loop(_going, segment, enter(solution, start)).solution
 
@@ -153,8 +160,9 @@ class AdaptiveIntegrator:
             allow.references(now.rates, new, at.right - at.left),
             allow.floor(old),
             traffic,
-            lax.stop_gradient(still_filling(at.lower_bounds, old, new)),
-            allow.rate_noise(method, stepper, ts[-1], at_index(seen, -1), value, trial.h),
+            allow.least(at.lower_bounds, old, new),
+            allow.noise(method, stepper, ts[-1], at_index(seen, -1), value, trial.h),
+            allow.share(seen.rates),
         )
         new = generator.normalise(new) if generator.complex else new
         return (new, ts, seen, traffic, workspace), error

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from ..._model.count_resolved import CountResolved
 from ..._model.form.rounding import Rounding
+from ..._model.structure.basis import HermitianBasis
 from ..._model.terms.term import Number, Stack, Timing
 from ..cpu.barrier import stored
 from ..equation.breakpoints import inside
@@ -25,6 +27,8 @@ FLOOR = 1e-30, 1e-3  # the least floor, which float32 holds; and the largest sha
 FLOOR_MARGIN = 1e-2  # of rtol, since stray probabilities add up over states and steps
 SPREAD = 1e-3  # of the largest probability: a Krylov error is spread over all states
 UNSEEN = 1e3  # of rtol: smooth rates stay below this in `Stepper.unseen`, and a jump does not
+RADIANS = 30  # of coherent motion, over which the errors of steps at `rtol` stay harmless
+LEAST_SHARE, SAFE_ROUNDINGS = 1e-4, 450  # the tightest share, and tolerance, that they are given
 SWEEPS = 12  # Jacobi sweeps for the lower bounds; each reaches one jump further
 BOUND_MARGIN, BOUND_MOST = 10, 0.25  # the bounds are low, and steps err less than estimated
 BOUND_TIMES = np.array([0.02, 0.21, 0.47, 0.66, 0.93])[:, None]  # uneven, to miss no phase
@@ -33,9 +37,40 @@ BOUND_TIMES = np.array([0.02, 0.21, 0.47, 0.66, 0.93])[:, None]  # uneven, to mi
 class Allowances:
     """Those of one job. `rtol` is its relative tolerance."""
 
-    def __init__(self, scales: RateScales) -> None:
+    def __init__(self, scales: RateScales, columns: Any = False) -> None:
+        """In the lanes where `columns` holds, the steps build a propagator."""
         self.scales, self.generator, self.options = scales, scales.generator, scales.lanes.options
-        self.rtol = self.options.tolerance(self.generator.length - 1)
+        self.rtol, self.columns = self.options.tolerance(self.generator.length - 1), columns
+
+    def share(self, rates: Array) -> Array | None:
+        """The part of `rtol` that one step of a quantum model may use. Nothing damps the error of
+        an oscillation, so it adds up; and a propagator's columns cancel for a weak drive."""
+        if not self.generator.basis.signed:
+            return None
+        least = min(max(LEAST_SHARE, SAFE_ROUNDINGS * self.options.eps / self.rtol), 1)
+        share = jnp.clip(RADIANS / self.scales.radians(abs(rates).max(0)), least, 1)
+        return jnp.where(self.columns, least, share)
+
+    def least(self, bounds: State, old: State, new: State) -> State:
+        """The sizes beside which the traffic and each entry of ψ₀ are judged, if they are less."""
+        basis = self.generator.basis
+        if isinstance(basis, HermitianBasis):
+            return State(bounds.K, basis.bounds(jnp.maximum(abs(old.psi[0]), abs(new.psi[0]))))
+        return lax.stop_gradient(still_filling(bounds, old, new))
+
+    def noise(
+        self, method: Method, stepper: Stepper, t: Array, now: Instant, state: State, h: Array
+    ) -> State | None:
+        """The `_rate_noise`, and for a quantum model the rounding of terms that interfere. That of
+        a coherence reaches the populations within the same step."""
+        found, generator = self._rate_noise(method, stepper, t, now, state, h), self.generator
+        if not generator.basis.signed:
+            return found
+        stay = h / (1 + h * generator.tables.fastest(now.rates))
+        terms = stored(stay * generator.magnitude(now, state.psi))
+        terms += stay * generator.magnitude(now, terms)
+        own = State(h * jax.vmap(generator.traffic, (None, 0))(now, terms), stored(terms))
+        return own if found is None else jax.tree.map(jnp.add, own, found)
 
     def norm(self, rounding: float, krylov: bool) -> Norm:
         """For a method that magnifies rounding by this much."""
@@ -50,14 +85,14 @@ class Allowances:
         if atol is None and generator.tilted and not generator.complex:
             # A stray probability may outgrow the rest, by as much as the tilt changes any rate.
             factor = generator.tilt(at_index(generator.at(self.scales.start[None]), 0)).factor[0]
-            growth = abs(factor) * generator.counted_rates(self.scales.peak)
+            growth = abs(factor * generator.counted_rates(self.scales.peak))
             lead = 2 * generator.tables.counted.leave.total(growth).max(0) * self.scales.span
             least = float(np.finfo(lead.dtype).tiny) ** 0.9
             return lax.stop_gradient(jnp.maximum(ATOL * jnp.exp(-lead), least))
         if atol is not None or generator.tilted or generator.length < 3:
             return self.scales.lanes.zero + (ATOL if atol is None else atol)
         # A stray probability does most harm if it stays in the state that counts fastest.
-        most = 1 + generator.counted_rates(self.scales.peak).max(0) * self.scales.span
+        most = 1 + abs(generator.counted_rates(self.scales.peak)).max(0) * self.scales.span
         harm = jnp.minimum(most ** (generator.length - 1), 1 / FLOOR[0])
         share = jnp.minimum(abs(lax.stop_gradient(state.K[2])) / harm, FLOOR[1])
         return jnp.maximum(FLOOR_MARGIN * self.rtol * share, FLOOR[0])
@@ -72,7 +107,7 @@ class Allowances:
         rows = relative(rates, abs(rates).max(0)), relative(length, self.scales.span)[None]
         return jnp.concatenate([*rows, state.psi[0].real])
 
-    def rate_noise(
+    def _rate_noise(
         self, method: Method, stepper: Stepper, t: Array, now: Instant, state: State, h: Array
     ) -> State | None:
         """A rate such as k(1 + cos t) is rounded beside k, however small it has become.
@@ -86,7 +121,7 @@ class Allowances:
         sizes = [Rounding(p) if p.timing >= least else e for p, e in zip(parts, exact, strict=True)]
         fixed = dataclasses.replace(lanes, leaves=lax.stop_gradient(list(lanes.leaves)))
         size = jnp.fmin(fixed.evaluate(Stack(sizes), t[None])[0], self.scales.peak)
-        faded = now.rates * self.rtol < stepper.rounding * self.options.eps * size
+        faded = abs(now.rates) * self.rtol < stepper.rounding * self.options.eps * size
         noisy = now._replace(rates=jnp.where(faded, size, 0))
         stay = h / (1 + h * generator.escape(abs(now.rates)))
         traffic = jax.vmap(generator.traffic, (None, 0))(noisy, state.psi)
@@ -110,7 +145,7 @@ class Allowances:
         generator, general = self.generator, self.scales.timing == Timing.GENERAL
         p, left, right = lax.stop_gradient((abs(state.psi[0]), left, right))
         none = State(jnp.zeros_like(left), jnp.zeros_like(p))
-        if self.options.atol is not None or generator.tilted or general:
+        if self.options.atol is not None or generator.tilted or general or generator.basis.signed:
             return none
         if generator.lanes.mode.accelerator or generator.lanes.mode.reverse or len(left) == 1:
             return self._bounds(p, left, right)

@@ -14,7 +14,7 @@ from ..equation.generator import State
 
 
 class StepError(NamedTuple):
-    """A step's error, and what it is compared with. `Allowances` explains the last four."""
+    """A step's error, and what it is compared with. `Allowances` explains the last five."""
 
     estimate: State
     after: State
@@ -24,15 +24,17 @@ class StepError(NamedTuple):
     traffic: Array  # the counted jumps in this step, whatever their sign
     lower_bounds: State
     rate_noise: State | None = None
+    share: Array | None = None  # of rtol
 
 
-def error_norm(rtol: float, rounding: float, spread: float, errors: list[StepError]) -> Array:
+def error_norm(rtol: Any, rounding: float, spread: float, errors: list[StepError]) -> Array:
     """The largest ratio of error to allowance; inf if an error is not finite.
 
     Errors are relative, state by state, so that rare events keep their digits; `spread` adds a part
     of the largest state's. `errors[m]` is the derivative in the directions that are m's bits.
     """
     value = errors[0]
+    rtol = rtol if value.share is None else rtol * value.share
     references = [stored(abs(error.references).max(0)) for error in errors]
     noise = rounding * value.traffic
     counted = rtol * jnp.minimum(value.traffic + value.lower_bounds.K, 1) + noise

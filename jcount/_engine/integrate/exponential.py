@@ -24,6 +24,8 @@ def exponential(generator: Generator, now: Instant, duration: Array) -> State:
     factor = jnp.asarray(generator.tilt(now).factor)
     gain = generator.counted_rates(now.rates) * (1 + abs(factor[0]))
     speed = generator.escape(now.rates) + generator.tables.counted.leave.total(gain)
+    if generator.basis.signed:
+        speed = generator.magnitude(now, jnp.ones_like(speed)) + generator.arrivals(abs(gain))
     norm = lax.stop_gradient(speed.max(0) * abs(duration))
     # High orders weigh paths of many jumps heavily, so they need a shorter first step.
     halvings = jnp.maximum(jnp.frexp(norm)[1] + HALVINGS + generator.length // 2, FEWEST_HALVINGS)
@@ -45,7 +47,7 @@ def exponential(generator: Generator, now: Instant, duration: Array) -> State:
         step, left = carry
         return select(left > 0, propagator.apply_each(generator, step, step), step), left - 1
 
-    first = jax.vmap(column, 0, -2)(jnp.eye(generator.size, dtype=h.dtype))
+    first = jax.vmap(column, 0, -2)(generator.basis.starts.astype(h.dtype))
     return generator.lanes.loop(lambda carry: carry[1] > 0, square, (first, halvings))[0]
 
 

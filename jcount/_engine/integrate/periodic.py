@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..cpu.operations import argsort
@@ -16,8 +17,13 @@ from .adaptive import AdaptiveIntegrator, Solution
 from .exponential import ExponentialIntegrator
 
 
-def integrator(scales: RateScales) -> AdaptiveIntegrator | ExponentialIntegrator:
-    return (ExponentialIntegrator if scales.lanes.plan.exponential else AdaptiveIntegrator)(scales)
+def integrator(
+    scales: RateScales, columns: Any = False
+) -> AdaptiveIntegrator | ExponentialIntegrator:
+    """`columns` marks the lanes in which it will build a propagator."""
+    if scales.lanes.plan.exponential:
+        return ExponentialIntegrator(scales)
+    return AdaptiveIntegrator(scales, columns)
 
 
 def save_at(
@@ -50,7 +56,7 @@ def propagators(
     If the rates repeat only after `scales.lead`, the propagators begin there, and one more column
     holds the course of `single` through the stops `lead`.
     """
-    (length, n), method = single.psi.shape[:2], integrator(scales)
+    length, method = len(single.psi), integrator(scales, whole)
 
     def column(report: Report, start: Array) -> tuple[Report, State]:
         unit = State.of(start[:, None] + jnp.zeros_like(single.psi[0]), length)
@@ -63,8 +69,8 @@ def propagators(
         active = whole | (start[0] == 1)
         return save_at(method, first, report, times, active, length, shift)
 
-    starts = jnp.eye(n + (lead is not None), n, dtype=stops.dtype)
-    report, states = lax.scan(column, report, starts)
+    starts = np.pad(scales.generator.basis.starts, ((0, int(lead is not None)), (0, 0)))
+    report, states = lax.scan(column, report, jnp.asarray(starts, stops.dtype))
     return report, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), states)
 
 

@@ -66,9 +66,13 @@ class PowerIteration(AdaptiveIntegrator):
             drift = found.solve(signs - found.p * generator.trace(signs))
             # Random signs have about 1/√n of their size in each mode.
             time = abs(drift).sum(0) / generator.size**0.5
-            return found.unique & (found.unresolved | ~(time < SLOWEST * period))
+            slow = found.unresolved | ~(time < SLOWEST * period)
+            # No graph has shown a quantum model's steady state to be unique.
+            return jnp.where(found.unique, slow, generator.basis.signed)
 
-        rates = accumulate(scales, lambda now, a, b: now.rates * (b - a), 0 * scales.peak, where)
+        rates = accumulate(
+            scales, lambda now, a, b: abs(now.rates) * (b - a), 0 * scales.peak, where
+        )
         tilt = generator.tilt(at_index(generator.at(scales.start[None]), 0))
         known = lax.stop_gradient((rates, tilt, self.period))
         slow = lax.cond(where.any(), is_slow, lambda *_: where, *known)
@@ -115,7 +119,8 @@ class PowerIteration(AdaptiveIntegrator):
         def error(new: State, old: State) -> StepError:
             change, zero = State(0 * new.K, new.psi - old.psi), 0 * floor
             new = self.generator.with_traffic(new, 0.0)
-            return StepError(change, new, new, new.psi[0].real, floor, zero, State(zero, zero))
+            least = self.allowances.least(State(zero, zero), new, new)
+            return StepError(change, new, new, new.psi[0].real, floor, zero, least)
 
         norm = self.allowances.norm(ROUNDING, self.lanes.plan.linear == Method.KRYLOV)
         moved = error(tangent, old_tangent) if tangent and old_tangent else None

@@ -20,27 +20,28 @@ from ..linalg.perron import Perron
 
 MIXED = 64  # roundings by which the columns may differ once the start is forgotten
 HEADROOM = 0.9  # of the largest exponent, so that sums and products of e^gap stay finite
+COHERENT = 0.65  # the power of 1/ε in turns, after which rounding itself would join dark states
 MILD = 100  # the growth of ln F in a segment, up to which its rounding needs no balance
 
 
 def apply(generator: Generator, propagator: State, state: State) -> State:
     """`state`, carried through the propagator's time."""
-    K, weights = propagator.K, abs(lax.stop_gradient(state.psi[0]))
-    excess = None
+    shares = generator.basis.shares(state.psi, 1)
+    K, weights, excess = propagator.K, abs(lax.stop_gradient(shares[0])), None
     if generator.tilted:
         size = lax.stop_gradient(jnp.log(weights) + K[0].real)
         weights = jnp.exp(size - size.max(0))
         leading = (size == size.max(0)).astype(size.dtype)
         scale = (leading * K[0]).sum(0) / leading.sum(0)
     common = (weights * K).sum(1) / weights.sum(0)
-    amounts = series.product(state.psi, series.exp(K - common[:, None]))
+    amounts = series.product(shares, series.exp(K - common[:, None]))
     if generator.tilted:
         # The gap can only be huge for a state that is empty.
         gap, ceiling = K[0] - scale, HEADROOM * float(np.log(jnp.finfo(size.dtype).max))
         gap = jnp.where(gap.real > ceiling, ceiling, gap)
         amounts, common = amounts * jnp.exp(gap), series.with_first(common, scale)
         gained = jnp.expm1(gap) + jnp.exp(gap) * _surplus(generator, propagator.psi[0])
-        excess = _surplus(generator, state.psi[0]) + (state.psi[0] * gained).sum(0)
+        excess = _surplus(generator, state.psi[0]) + (shares[0] * gained).sum(0)
     psi = series.product(propagator.psi, amounts[:, None]).sum(2)
     return generator.normalise(State(state.K + common, psi), excess)
 
@@ -61,6 +62,7 @@ def balanced(
     now, lanes = at_index(now, 0), generator.lanes
     if (
         not generator.tilted
+        or generator.basis.signed
         or not generator.tables.counted.dwells.size >= lanes.scheme.network.source.size
     ):
         return exponential(generator, now, duration)
@@ -127,7 +129,8 @@ def dominant(generator: Generator, propagator: State, state: State) -> tuple[Sta
         return step, jnp.where(mixed, jnp.minimum(left - 1, 3), left - 1)
 
     # Enough squarings for a relaxation that is ε² times slower than one turn.
-    turns = jnp.full(lanes.count, round(-2 * np.log2(eps)), jnp.int32)
+    doublings = -np.log2(eps) * (COHERENT if generator.basis.signed else 2)
+    turns = jnp.full(lanes.count, round(doublings), jnp.int32)
     limit, _ = lanes.loop(lambda carry: carry[1] > 0, square, (propagator, turns))
     # Columns that have mixed agree to rounding, and those that cannot differ in the first digits.
     apart = abs(limit.psi[0] - limit.psi[0, :, :1]).max((0, 1))

@@ -48,7 +48,8 @@ def weigh_rounding(
     (K, psi), spans = lax.stop_gradient((states, spans))
     traffic, size = abs(K[:, 0]), abs(K[:, 0 if generator.tilted else 1 : 3]).max(1)
     if generator.tilted or (spans is None and scales.period is None):  # K₀ does not hold it
-        now, p = lax.stop_gradient(generator.at(ts)), abs(psi[:, 0]) / abs(psi[:, :1]).sum(2)
+        now, p = lax.stop_gradient(generator.at(ts)), abs(psi[:, 0])
+        p /= generator.trace(p, 1)[:, None]
         traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
     error = _magnification(report, options) * traffic
     if generator.tilted:  # F is a number of size 1 beside its scale
@@ -122,7 +123,8 @@ def excuse_conserved(scales: RateScales, report: Report, rates: Array) -> tuple[
 
     def conserved(w: Array, possible: Array) -> Array:
         paths, dwells = Paths(scales.generator, possible), lanes.tables.counted.dwells
-        states = paths.reached(None) if lanes.problem.tilt is None else True
+        closed = lanes.problem.tilt is None and not lanes.scheme.basis.signed
+        states = paths.reached(None) if closed else True
         states = jnp.broadcast_to(states & doubtful, (paths.size, lanes.count))
         grows = lax.map(lambda w: paths.unbounded(w, states), jnp.stack([w, -w]))
         return doubtful & ~grows.any(0) & (w * dwells == 0).all(0)

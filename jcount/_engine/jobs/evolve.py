@@ -58,7 +58,7 @@ class Evolve(Job):
             parts = derivatives(generator.trace(states.psi, 2)), derivatives(states.K)
             return [jnp.stack([x.real, x.imag], 2) for x in parts], report
         psi = derivatives(states.psi[:, : self.keep])
-        psi = jnp.concatenate([lanes.scheme.clip(psi[:, :1]), psi[:, 1:]], axis=1)
+        psi = jnp.concatenate([generator.basis.clip(psi[:, :1], 2), psi[:, 1:]], axis=1)
         return [derivatives(states.K), psi], report
 
     def _integrate(self, scales: RateScales, report: Report, ts: Array) -> tuple[Report, State]:
@@ -112,7 +112,7 @@ class Start(Job):
 
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
         p, report = _start(lanes, Report.blank(lanes.zero))
-        return [lanes.scheme.clip(p)], report
+        return [lanes.scheme.basis.clip(p)], report
 
 
 def _start(lanes: Lanes, report: Report) -> tuple[Array, Report]:

@@ -1,6 +1,7 @@
 """The distribution that a model starts from."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..cpu.operations import placed
@@ -23,19 +24,22 @@ def given(lanes: Lanes, report: Report) -> tuple[Array, Report]:
         return placed(values, scheme.occupied, len(scheme.states))
 
     p = lanes.each(read, lanes.zero)
-    return p / scheme.trace(p), report.fail(~scheme.is_state(p), Status.BAD_START)
+    return p / scheme.basis.trace(p), report.fail(~scheme.basis.is_state(p), Status.BAD_START)
 
 
 def reached(paths: Paths, lanes: Lanes, report: Report) -> tuple[Array, Report]:
     """The states that the model can ever be in. No other may set the growth of a tilted one."""
     p, report = given(lanes, report) if lanes.scheme.start == "given" else (None, report)
+    if p is None and lanes.scheme.basis.signed:
+        p = stationary(RateScales(lanes.untilted(), None, 0), report)[0].pin
     return paths.reached(p), report
 
 
 def uniform(lanes: Lanes) -> Array:
     """Equal probabilities, for an iteration that forgets its start."""
-    size = len(lanes.scheme.states)
-    return jnp.full((size, lanes.count), 1 / size, lanes.options.dtype)
+    basis = lanes.scheme.basis
+    ones = basis.populations(jnp.ones((basis.size, lanes.count), lanes.options.dtype))
+    return ones / int(basis.trace(np.ones(basis.size)))
 
 
 def stationary(scales: RateScales, report: Report) -> tuple[Stationary, Report]:

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from ..dispatch import Plan
-from ..equation.generator import State
+from ..equation.generator import Instant, State
 from ..equation.rate_scales import PROBES, RateScales
 from ..equation.tilt import weights
 from ..integrate import periodic, propagator
 from ..integrate.power_iteration import PowerIteration
 from ..lanes import Lanes, at_index
+from ..linalg.abscissa import largest_eigenvalue
 from ..linalg.orders import steady
 from ..linalg.paths import Paths
 from ..linalg.perron import Perron
@@ -46,7 +47,7 @@ class Limit(Job):
             rates = scales.generator.with_traffic(State(rates, psi), 0.0).K
         rates, report = excuse_conserved(scales, report, rates)
         rates = scales.generator.derivatives(rates)[: self.order + 1]
-        return [rates, lanes.scheme.clip(p)], report
+        return [rates, lanes.scheme.basis.clip(p)], report
 
     def cost(self, lanes: Lanes) -> Array | None:
         scales = RateScales(lanes, None, 0)
@@ -75,7 +76,10 @@ class Currents(Job):
 
         def greatest(rates: Array, w: Array) -> Array:
             staying = jnp.where(reached, counted.leave.total(w * counted.dwells), -np.inf).max(0)
-            return jnp.where(Paths(generator, rates).unbounded(w, reached), np.inf, staying)
+            endless = Paths(generator, rates).unbounded(w, reached)
+            if counted.noise is not None:
+                endless |= (w * counted.noise != 0).any(0)
+            return jnp.where(endless, np.inf, staying)
 
         each = jax.vmap(jax.vmap(greatest), (None, 0))(generator.at(ts).rates, jnp.stack([-w, w]))
         ends = jnp.where(each.max(1) == np.inf, np.inf, each.min(1))
@@ -90,6 +94,8 @@ def _eigenvalue(scales: RateScales, report: Report) -> tuple[Array, Array, Repor
     now = generator.at(ts)
     report = scales.check(report, now, ts).using(lanes.plan.linear)
     reached, report = initial.reached(Paths(generator, now.rates[0]), lanes, report)
+    if generator.basis.signed:
+        return _quantum_eigenvalue(scales, at_index(now, 0), reached, report)
     perron = Perron(generator, now.rates[0], weights(lanes, ts)[0], reached)
     found = perron.balance()
     rates, p, balanced = perron.expansion(found)
@@ -103,6 +109,15 @@ def _eigenvalue(scales: RateScales, report: Report) -> tuple[Array, Array, Repor
         terms.append(((flux * factor[1]).sum(0), abs(rates[1:3]).max(0)))
     ratios = [jnp.where(traffic > 0, traffic / (size + perron.least), 0) for traffic, size in terms]
     return rates, p, judge(scales, report, jnp.stack(ratios).max(0))
+
+
+def _quantum_eigenvalue(
+    scales: RateScales, now: Instant, reached: Array, report: Report
+) -> tuple[Array, Array, Report]:
+    """The same without a balance. With dark states θ would depend on the start."""
+    report = initial.stationary(RateScales(scales.lanes.untilted(), None, 0), report)[1]
+    rates, weights, found = largest_eigenvalue(scales.generator, now, reached)
+    return rates, weights, report.fail(~found, Status.NOT_CONVERGED)
 
 
 def limit(scales: RateScales, report: Report) -> tuple[State, Report]:

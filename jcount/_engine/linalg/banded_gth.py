@@ -16,6 +16,7 @@ from ..equation.tables import Band
 def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Array], Array]:
     """Factorise, and return the solver. `gains` holds the band's channels; all have lanes last."""
     n, lanes = leak.shape
+    assert band.slots is not None
     slots = band.slots.total(gains).astype(jnp.result_type(gains, leak))
     corner = slots[: width * width].reshape(width, width, lanes)
     borders = slots[width * width :].reshape(n, 2, width, lanes)

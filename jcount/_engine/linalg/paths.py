@@ -21,14 +21,10 @@ class Paths:
     """The jumps whose `rates` [channel, lane] are positive."""
 
     def __init__(self, generator: Generator, rates: Array) -> None:
-        uncounted, counted = generator.tables.uncounted, generator.tables.counted
-        self.size, self.scheme, self.counted = generator.size, generator.lanes.scheme, counted
-        self.rates = rates = lax.stop_gradient(rates)
-        parts = counted.rate, uncounted.table, uncounted.spill
-        rows = jnp.tile(jnp.arange(self.size, dtype=jnp.int32), len(uncounted.table.scale))
-        self.source = jnp.concatenate([part.column.ravel() for part in parts])
-        self.target = jnp.concatenate([counted.target, rows, uncounted.spill_row])
-        self.open = jnp.concatenate([x.weigh(rates).reshape(-1, rates.shape[1]) for x in parts]) > 0
+        self.size, self.scheme = generator.size, generator.lanes.scheme
+        self.rates = lax.stop_gradient(rates)
+        self.source, self.target, weighed = generator.tables.entries(self.rates)
+        self.open = (abs(weighed) if generator.basis.signed else weighed) > 0
 
     def reached(self, start: Array | None) -> Array:
         """Which states can follow the probabilities `start`, or with None lie in a closed class."""
@@ -39,7 +35,7 @@ class Paths:
             last = jnp.where(joined, 0, index)
             last, _ = self._relax(last, 0, self.target, self.source)
             start = index == last.min(0)
-        marks = jnp.where(joined | (start > 0), 0 * index, -np.inf)
+        marks = jnp.where(joined | (start != 0), 0 * index, -np.inf)
         return self._relax(marks, 0, self.source, self.target)[0] == 0
 
     def unbounded(self, w: Any, reached: Array) -> Array:

@@ -7,10 +7,8 @@ Every jump must be among the counted ones, as in a `gauged` job.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,7 +17,7 @@ from ..equation import series
 from ..equation.generator import Generator, Instant
 from ..equation.tilt import Tilt
 from ..lanes import select
-from .solvers import first_largest, resolvent
+from .solvers import first_largest, resolvents
 
 MILD = 16  # the largest |sw| to begin with. A stronger tilt is reached by doubling s and u
 GRID = 4096  # roundings, to whose multiples u is kept: fast jumps then share one u exactly
@@ -87,13 +85,6 @@ class Perron:
         """What each jump or dwell adds to the sum of its column."""
         return now.tilt.factor[0] * self.generator.counted_rates(now.rates)
 
-    def _solvers(self, now: Instant, shift: Array) -> tuple[Callable, Callable]:
-        """For (shift − L) x = b, and for its transpose."""
-        invert = resolvent(self.generator, now, jnp.ones_like(self.speed), shift, identity=0)
-        zero = jnp.zeros(self.reached.shape, shift.dtype)
-        transpose = jax.vjp(lambda b: invert(b, zero), zero)[1]
-        return lambda b: invert(b, zero), lambda b: transpose(b)[0]
-
     def balance(self, enough: Any = None) -> Balance:
         """Iterate until the bound has met θ, or is within the rate `enough` of it or of 0.
 
@@ -118,7 +109,7 @@ class Perron:
             low = largest(staying - self.generator.escape(now.rates))
             drop = jnp.where(old.bold, jnp.minimum(old.trial, (high - low) * (1 - SLOW**3)), 0)
             shift = jnp.where(reached, high - drop, self.speed)
-            right, left = self._solvers(now, shift)
+            right, left = resolvents(self.generator, now, shift)
             y = jnp.where(reached, left(ones), 1)
             top, bottom = largest(y), -largest(-y)
             sound = (bottom > 0) & (top * drop < GROWTH / eps) & jnp.isfinite(y).all(0)
@@ -158,29 +149,44 @@ class Perron:
         return lanes.repeat(lambda c: ~c[0].done & (c[1] < limit), iterate, (start, 0))[0]
 
     def expansion(self, found: Balance) -> tuple[Array, Array, Any]:
-        """The series of θ, the probabilities of Doob's process, and its generator.
+        """The series of θ, the probabilities of Doob's process, and its generator."""
+        now = self.balanced(found.u)
+        given = self._growth(now), found.high, found.pin, self.speed, self.least
+        return *expansion(self.generator, now, *given), now
 
-        Two of Newton's steps polish θ, and so give it its derivatives through the third.
-        """
-        generator, now = self.generator, self.balanced(found.u)
-        sums = self.counted.leave.total(self._growth(now))
-        pin = found.pin * (self.speed + abs(found.high))
 
-        def newton(theta: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            theta = theta + self.least
-            right, left = self._solvers(now, theta + pin)
-            dual, psi = left(pin), series.constant(right(pin), generator.length)
-            overlap = (dual * psi[0]).sum(0)
-            rho = series.constant(theta, generator.length)
-            for k in range(1, generator.length):
-                extra = generator.counting(now, psi, k)[1]
-                lower = series.coefficient(rho[:, None], psi, jnp.asarray(k))
-                source = generator.arrivals(extra) - lower
-                rho = rho.at[k].set((dual * source).sum(0) / overlap)
-                if k < generator.length - 1:
-                    psi = psi.at[k].set(right(source - rho[k] * psi[0]))
-            theta -= (dual * found.pin).sum(0) * ((theta - sums) * psi[0]).sum(0) / overlap
-            return theta, (series.with_first(rho, theta), dual * psi[0] / overlap)
+def expansion(
+    generator: Generator,
+    now: Instant,
+    growth: Array,
+    high: Array,
+    pin: Array,
+    speed: Array,
+    least: Any,
+) -> tuple[Array, Array]:
+    """The series of the eigenvalue θ near `high`, and the products of its two eigenvectors.
 
-        rho, p = lax.scan(newton, found.high, length=2)[1]
-        return rho[-1], p[-1], now
+    Each counted jump adds `growth` to the trace of its column, and `pin` is 1 at a likely state.
+    Two of Newton's steps polish θ, and so give it its derivatives through the third.
+    """
+    sums, weight = generator.tables.counted.leave.total(growth), pin * (speed + abs(high))
+
+    def newton(theta: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        theta = theta + least
+        right, left = resolvents(generator, now, theta + weight)
+        dual, psi = left(weight), series.constant(right(weight), generator.length)
+        overlap = (dual * psi[0]).sum(0)
+        rho = series.constant(theta, generator.length)
+        for k in range(1, generator.length):
+            extra = generator.counting(now, psi, k)[1]
+            lower = series.coefficient(rho[:, None], psi, jnp.asarray(k))
+            source = generator.arrivals(extra) - lower
+            rho = rho.at[k].set((dual * source).sum(0) / overlap)
+            if k < generator.length - 1:
+                psi = psi.at[k].set(right(source - rho[k] * psi[0]))
+        excess = ((generator.basis.populations(theta + 0 * sums) - sums) * psi[0]).sum(0)
+        theta -= (dual * pin).sum(0) * excess / overlap
+        return theta, (series.with_first(rho, theta), dual * psi[0] / overlap)
+
+    rho, p = lax.scan(newton, high, length=2)[1]
+    return rho[-1], p[-1]

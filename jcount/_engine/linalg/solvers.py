@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax, linear_transpose
 
+from ..._model.structure.basis import HermitianBasis
 from ..cpu.barrier import stored
 from ..equation.generator import Generator, Instant
-from . import bicgstab
+from . import banded_lu, bicgstab
 from .banded_gth import eliminate
 
 STEP_RESIDUAL = {"float64": 1e-12, "float32": 1.2e-5}  # tight, since extrapolation magnifies it
@@ -18,12 +20,18 @@ STEADY_ITERATIONS = 20_000  # unless `max_steps` is given
 PROBE_RESIDUAL = 1e-3  # over √n, which is the part of a random vector that lies along one mode
 STEADY_ERROR = {"float64": 1e-7, "float32": 1e-3}  # that a residual may cause in a slow mode
 ROUNDING_ERROR = {"float64": 1e-6, "float32": 3e-2}  # that its rounding may, before a solve fails
+NOISE = 1e3  # roundings: the error of a quantum steady state that is allowed in an empty level
+SINGULAR = 1e-4  # the change by rounding alone, past which a steady state may not be unique
 
 Solver = Callable[[Array], Array]
 
 
 def _factorise(generator: Generator, now: Instant, h: Any, leak: Array) -> Solver:
+    """A solver for (diag(`leak`) − hL₀) x = b. With a tilt and positive rates, `leak` must already
+    be the sums of that matrix's columns."""
     assert generator.tables.band is not None
+    if generator.basis.signed:
+        return banded_lu.factorise(generator, now, h, leak)
     tilted = generator.counted_rates(now.rates) * generator.tilt(now).gain
     gains = h * jnp.concatenate([now.rates, tilted], dtype=tilted.dtype)
     return eliminate(generator.tables.band, generator.lanes.scheme.graph.band[1], gains, leak)
@@ -34,7 +42,7 @@ def resolvent(
 ) -> Callable[..., Array]:
     """A solver for (`identity` + h(ρ − L₀)) x = b, which takes b and a guess."""
     leak = jnp.full((generator.size, 1), identity, h.dtype) + h * rho  # the sums of the columns
-    if generator.tilted:
+    if generator.tilted and not generator.basis.signed:
         growth = generator.tilt(now).factor[0] * generator.counted_rates(now.rates)
         leak = leak - h * generator.tables.counted.leave.total(growth)
     if generator.tables.band is not None:
@@ -57,6 +65,14 @@ def resolvent(
     return correct
 
 
+def resolvents(generator: Generator, now: Instant, shift: Array) -> tuple[Solver, Solver]:
+    """Solvers for (diag(`shift`) − L₀) x = b, and for its transpose."""
+    zero = jnp.zeros((generator.size, generator.lanes.count), shift.dtype)
+    invert = resolvent(generator, now, jnp.ones_like(zero[0]), shift, identity=0)
+    transpose = jax.vjp(lambda b: invert(b, zero), zero)[1]
+    return lambda b: invert(b, zero), lambda b: transpose(b)[0]
+
+
 class Stationary:
     """The stationary state `p` of an untilted generator, NaN where it was not found, and solvers
     among the vectors of zero trace. They cannot be trusted where a mode is `unresolved`."""
@@ -77,11 +93,28 @@ class Stationary:
             self.unique = ~self._disconnected()
             return
         # Every solve is pinned at one state. A likely one keeps rounding from being magnified.
-        slight = float(jnp.finfo(ones.dtype).eps) ** 2 * ones
-        rough = _factorise(generator, lax.stop_gradient(now), 1 / self.speed, slight)(slight)
-        self.pin, self.unresolved = first_largest(rough), jnp.zeros(len(fastest), bool)
+        eps, basis = float(jnp.finfo(ones.dtype).eps), generator.basis
+        slight = (NOISE * eps if basis.signed else eps**2) * ones
+        rough = _factorise(generator, lax.stop_gradient(now), 1 / self.speed, slight)
+        self.pin = first_largest(basis.populations(rough(basis.populations(slight))))
         self.solve, self.p = self._pinned(0.0)
         self.unique = jnp.isfinite(self.p).all(0)  # a second closed class gives a zero pivot
+        self.unresolved = jnp.zeros(len(fastest), bool)
+        if basis.signed:
+            self._weigh_rounding(ones, eps)
+
+    def _weigh_rounding(self, ones: Array, eps: float) -> None:
+        """Signed terms cancel. Their rounding, with random signs, shows what that does to p. The
+        same for a state that fills every element shows a second steady state that p has missed."""
+        generator, basis = self.generator, self.generator.basis
+        assert isinstance(basis, HermitianBasis)
+        now = lax.stop_gradient(self.now._replace(tilt=generator.tilt(self.now)))
+        p, signs = lax.stop_gradient(self.p), 2 * bicgstab.ripple(len(ones), ones.dtype)
+        rounding = eps * (signs + jnp.sign(signs)) * generator.magnitude(now, jnp.stack([p, ones]))
+        error, anywhere = abs(lax.stop_gradient(lax.map(self.solve, rounding)))
+        allowed = ROUNDING_ERROR[p.dtype.name] * basis.bounds(p) + NOISE * eps
+        self.unique &= (anywhere < max(SINGULAR, 100 * NOISE * eps)).all(0)
+        self.unresolved = ~(error <= allowed).all(0)
 
     def shifted(self, z: Any) -> Solver:
         """A solver for (z − L₀) x = b, where tr b = tr x = 0."""

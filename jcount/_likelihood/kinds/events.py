@@ -119,8 +119,9 @@ def _seen(model: Model, names: Sequence[str | None], counter: Counter) -> tuple[
         mine = np.flatnonzero(model.direction(chosen)[tally.counter])
         if counts_dwells(model, chosen) or not mine.size:
             raise ValueError(
-                f"The counter {chosen or model.counters[0]!r} counts time in a state, or no jump, "
-                "so it has no events. Choose a counter of jumps with `counter=`."
+                f"The counter {chosen or model.counters[0]!r} counts time in a state, a "
+                "homodyne current, or no jump, so it has no events. Choose a counter of jumps "
+                "with `counter=`."
             )
         for jump in np.intersect1d(tally.owner[mine], tally.owner[rows]).tolist():
             raise ValueError(

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..jumps import Dwell, Jump, Reaction
+from ..jumps import Collapse, Dwell, Homodyne, Jump, Reaction
 from ..levels import Levels
 from ..names import unknown
+from ..quantum.hamiltonian import Part
 from ..species.populations import Populations
 from ..terms.drives import Multiplied, Piecewise, Pulse, Sampled
 from ..terms.log_ratio import LogRatio
@@ -22,8 +23,11 @@ DRIVES: dict[str, Any] = {
     "multiplied": Multiplied,
 }
 ENTRIES = {"jumps": Jump, "reactions": Reaction, "dwells": Dwell}
+COLLAPSES = {"collapses": Collapse, "homodynes": Homodyne}
 SETTINGS = ("initial", "period", "breakpoints", "states", "reachable_from")
 KEYS = (*ENTRIES, "params", *SETTINGS, "species", "levels")
+QUANTUM_KEYS = ("hamiltonian", *COLLAPSES, "params", *SETTINGS[:3], "truncated")
+MAX_LEVELS = 64  # of a model in a file, whose matrices are written out whole
 MAX_DEPTH = 10
 MAX_ENTRIES = 5000
 
@@ -32,9 +36,17 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
     """The arguments of `Model` that a description stands for. One that a person `typed` is also
     checked for a setting that has slipped under [params]."""
     _check(description, 0)
-    for key in description.keys() - set(KEYS):
-        raise unknown("key", key, KEYS)
-    found = {key: value for key, value in description.items() if key not in ENTRIES}
+    quantum = bool(description.keys() & QUANTUM_KEYS[:3])
+    keys, kinds = (QUANTUM_KEYS, COLLAPSES) if quantum else (KEYS, ENTRIES)
+    for key in description.keys() - set(keys):
+        raise unknown("key", key, keys if quantum else KEYS + QUANTUM_KEYS[:3])
+    found = {key: value for key, value in description.items() if key not in kinds}
+    if quantum:
+        terms = found.setdefault("hamiltonian", [])
+        if isinstance(terms, list) and all(isinstance(term, Mapping) for term in terms):
+            found["hamiltonian"] = [
+                _build(Part, term, f"hamiltonian[{i}]") for i, term in enumerate(terms)
+            ]
     params = found.get("params", {})
     if not isinstance(params, Mapping) or any(isinstance(v, Mapping) for v in params.values()):
         raise ValueError("[params] must hold names with numbers, lists of numbers or expressions.")
@@ -44,7 +56,7 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
     if isinstance(found.get("levels"), list):
         found["levels"] = Levels.restore(found["levels"])
     found["jumps"] = []
-    for key, kind in ENTRIES.items():
+    for key, kind in kinds.items():
         entries = description.get(key, [])
         if not isinstance(entries, list) or len(entries) > MAX_ENTRIES:
             raise ValueError(
@@ -52,7 +64,9 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
             )
         for i, entry in enumerate(entries):
             is_dwell = isinstance(entry, Mapping) and entry.keys() == {"state", "count"}
-            found["jumps"].append(_build(Dwell if is_dwell else kind, entry, f"{key}[{i}]"))
+            is_homodyne = quantum and isinstance(entry, Mapping) and "phase" in entry
+            own = Homodyne if is_homodyne else Dwell if is_dwell else kind
+            found["jumps"].append(_build(own, entry, f"{key}[{i}]"))
     return found
 
 
@@ -99,6 +113,8 @@ def describe(given: Mapping[str, Any]) -> dict[str, Any] | None:
         found = {key: _plain(x) for key, x in _with_text_keys(given).items() if x is not None}
     except TypeError:
         return None
+    if "hamiltonian" in given:
+        return {"collapses": found.pop("jumps"), **found}
     entries = list(zip(found["jumps"], given["jumps"], strict=True))
     lists = {key: [e for e, x in entries if isinstance(x, kind)] for key, kind in ENTRIES.items()}
     return found | {key: part for key, part in lists.items() if part or key != "reactions"}
@@ -116,7 +132,7 @@ def for_file(given: Mapping[str, Any]) -> dict[str, Any]:
                 "drive. Write it as one of those, or keep the model with pickle."
             ) from None
 
-    if isinstance(given["states"], Populations):
+    if isinstance(given.get("states"), Populations):
         raise ValueError("Its reactions have a detector's `bandwidth`. Save them without it.")
     for name, value in given["params"].items():
         if not isinstance(value, str | np.ndarray | np.generic):
@@ -128,8 +144,9 @@ def for_file(given: Mapping[str, Any]) -> dict[str, Any]:
     last = max((i for i, entry in enumerate(entries) if not isinstance(entry, Dwell)), default=-1)
     for i, entry in enumerate(entries):
         key = "dwells" if i > last else "reactions" if "species" in given else "jumps"
+        key = "collapses" if "hamiltonian" in given else key
         fields = plain(entry, f"jumps[{i}] ({entry})")
-        defaults = [] if isinstance(entry, Dwell) else [("count", 0), ("factor", 1)]
+        defaults = [("factor", 1)] + [("count", 0)] * (not isinstance(entry, Dwell | Homodyne))
         found.setdefault(key, []).append(
             {k: x for k, x in fields.items() if (k, x) not in defaults}
         )
@@ -147,7 +164,12 @@ def _with_text_keys(given: Mapping[str, Any]) -> Mapping[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Levels):
         return value.plain()
-    if isinstance(value, (*ENTRIES.values(), *DRIVES.values())):
+    if hasattr(value, "toarray") or (isinstance(value, np.ndarray) and value.dtype.kind == "c"):
+        if len(value if isinstance(value, np.ndarray) else value.diagonal()) > MAX_LEVELS:
+            raise TypeError(f"a matrix of over {MAX_LEVELS} levels")
+        dense = value if isinstance(value, np.ndarray) else value.toarray()
+        return [[str(x).strip("()") if x.imag else x.real for x in row] for row in dense.tolist()]
+    if isinstance(value, (Part, *ENTRIES.values(), *COLLAPSES.values(), *DRIVES.values())):
         fields = {key: _plain(part) for key, part in vars(value).items() if part is not None}
         return next(({n: fields} for n, kind in DRIVES.items() if type(value) is kind), fields)
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
@@ -176,7 +198,7 @@ def brief(value: Any) -> str:
         return getattr(value, "__name__", type(value).__name__)
 
 
-def summary(entry: Jump | Reaction | Dwell) -> tuple[str, str]:
+def summary(entry: Any) -> tuple[str, str]:
     """The rate and the count of an entry, in a few words."""
     count = brief(entry.count)
     if isinstance(entry, Dwell):

@@ -61,7 +61,7 @@ def dumps(description: dict[str, Any]) -> str:
     for key, value in description.items():
         if key in ("params", "species"):
             tables += ["", f"[{key}]", *_pairs(value)] if value else []
-        elif key in ("jumps", "reactions", "dwells"):
+        elif key in ("jumps", "reactions", "dwells", "hamiltonian", "collapses"):
             tables += [line for entry in value for line in ("", f"[[{key}]]", *_pairs(entry))]
         else:
             top += _pairs({key: value})

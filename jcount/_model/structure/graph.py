@@ -45,6 +45,9 @@ class Graph:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         source, target, matrix = self._edges()
+        if (signal := self.network.signal) is not None:
+            source, target = np.append(source, signal.source), np.append(target, signal.target)
+            matrix = type(matrix)((np.ones(source.size, bool), (source, target)), matrix.shape)
 
         def width(order: np.ndarray) -> int:
             place = np.argsort(order)

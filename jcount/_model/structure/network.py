@@ -23,6 +23,13 @@ class Scaled(NamedTuple):
     channel: np.ndarray
     scale: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: Sequence["Scaled"]) -> "Scaled":
+        return cls(
+            np.concatenate([np.zeros(0, np.int32), *(part.channel for part in parts)]),
+            np.concatenate([np.zeros(0), *(part.scale for part in parts)]),
+        )
+
 
 class Tally(NamedTuple):
     """What the counters add. Row r adds `weight[r]` to `counter[r]`, at a jump or in a state."""
@@ -31,15 +38,33 @@ class Tally(NamedTuple):
     counter: np.ndarray
     weight: Scaled
 
+    @classmethod
+    def joined(cls, parts: Sequence["Tally"]) -> "Tally":
+        none = np.zeros(0, np.int32)
+        return cls(
+            np.concatenate([none, *(part.owner for part in parts)]),
+            np.concatenate([none, *(part.counter for part in parts)]).astype(np.int32),
+            Scaled.joined([part.weight for part in parts]),
+        )
 
-class _Factor(NamedTuple):
+
+class Signal(NamedTuple):
+    """The entries that a homodyne current adds to the generator: s × weight, as for a dwell, or
+    where they are its `noise`, half the square of that. Their owners follow those of the states."""
+
+    source: np.ndarray
+    target: np.ndarray
+    noise: np.ndarray
+
+
+class Factor(NamedTuple):
     """A term, and the entry of it that each jump takes, if they are not in the same order."""
 
     term: Term
     rows: np.ndarray | None = None
 
     @classmethod
-    def read(cls, value: Any, what: str, reader: Reader) -> "_Factor":
+    def read(cls, value: Any, what: str, reader: Reader) -> "Factor":
         if isinstance(value, ByState):
             return cls(value.distinct(reader), value.rows)
         return cls(reader.read(value, what))
@@ -49,7 +74,7 @@ class _Factor(NamedTuple):
         return self.term.shape if self.rows is None else self.rows.shape
 
 
-class _Channels:
+class Channels:
     """The distinct functions of a model, so that each is evaluated once."""
 
     def __init__(self) -> None:
@@ -57,7 +82,7 @@ class _Channels:
         self.offsets: dict[str, int] = {}
         self.size = 0
 
-    def add(self, terms: Sequence[_Factor], size: int) -> Scaled:
+    def add(self, terms: Sequence[Factor], size: int) -> Scaled:
         """The product of `terms`, for `size` jumps."""
         scale, function, rows = np.ones(size), None, None
         for term, own in terms:
@@ -83,8 +108,11 @@ class Network:
     model's list holds the jumps `first[e]` up to `first[e + 1]`.
     """
 
+    signed = False
+    signal: Signal | None = None
+
     def __init__(self, entries: Sequence[Jump | Dwell], states: States, reader: Reader) -> None:
-        rates, weights = _Channels(), _Channels()
+        rates, weights = Channels(), Channels()
         counters: dict[str, int] = {}
         ends: list[np.ndarray] = [np.zeros((2, 0), np.int32)]
         speeds: list[Scaled] = []
@@ -93,7 +121,8 @@ class Network:
         for entry in entries:
             is_jump = isinstance(entry, Jump)
             places, speed, counts = _read(entry, states, reader)
-            size = _family_size(entry, [*places, *speed, *counts.values()])
+            zeros = [] if counts or isinstance(entry.count, Mapping) else [np.asarray(entry.count)]
+            size = _family_size(entry, [*places, *speed, *counts.values(), *zeros])
             index = np.broadcast_to(places[0], size)
             if is_jump:
                 ends.append(np.stack([index, np.broadcast_to(places[1], size)]))
@@ -101,16 +130,17 @@ class Network:
                 index = self.first[-1] + np.arange(size, dtype=np.int32)
             self.first.append(self.first[-1] + size * is_jump)
             for name, count in counts.items():
-                if isinstance(count.term, Number) and not count.term.value.any() and name is None:
-                    continue
                 counter = counters.setdefault(name or DEFAULT_COUNTER, len(counters))
                 channel, scale = weights.add([count], size)
                 keep = scale != 0
                 weight = Scaled(channel[keep], scale[keep])
                 tallies[is_jump].append(Tally(index[keep], np.full(keep.sum(), counter), weight))
         self.source, self.target = np.concatenate(ends, axis=1)
-        self.rate = _join(speeds)
-        self.counted, self.dwells = _join_tallies(tallies[True]), _join_tallies(tallies[False])
+        self.rate = Scaled.joined(speeds)
+        self.counted, self.dwells = map(Tally.joined, (tallies[True], tallies[False]))
+        self._finish(rates, weights, counters)
+
+    def _finish(self, rates: Channels, weights: Channels, counters: Mapping[str, int]) -> None:
         self.rates, self.weights = Stack(rates.terms or [ONE]), Stack(weights.terms or [ONE])
         self.counters = tuple(counters)
         self.counts = bool(self.counted.owner.size + self.dwells.owner.size)
@@ -120,6 +150,11 @@ class Network:
             *(a for t in (self.counted, self.dwells) for a in (t.owner, t.counter, *t.weight)),
             self.counters,
         )
+
+    def rates_at(self, t: Any, scope: Scope) -> Array:
+        """The rate of every jump."""
+        values = self.rates(jnp.asarray(t, float), scope)
+        return values[self.rate.channel] * self.rate.scale.astype(values.dtype)
 
     def weights_at(
         self, t: Array, scope: Scope, direction: Any, states: int
@@ -150,28 +185,40 @@ def sum_into(values: Array, places: np.ndarray, size: int) -> Array:
 
 def _read(
     entry: Jump | Dwell, states: States, reader: Reader
-) -> tuple[list[np.ndarray], list[_Factor], dict[str | None, _Factor]]:
+) -> tuple[list[np.ndarray], list[Factor], dict[str | None, Factor]]:
     """An entry's state indices, the factors of its rate, and its weight for each counter."""
-    counts: Mapping[Any, Any] = {None: entry.count}
-    if isinstance(entry.count, Mapping):
-        counts = entry.count
-        if not all(isinstance(name, str) and name for name in counts):
-            raise ValueError(f"The counters of {entry} are {list(counts)}. Name each by a string.")
-    weights = {name: _Factor.read(w, f"The count of {entry}", reader) for name, w in counts.items()}
+    weights = read_counts(entry, str(entry), reader)
     if isinstance(entry, Dwell):
         return [states.index(entry.state, "a Dwell")], [], weights
-    speed = []
-    for name in ("rate", "factor"):
-        for value in factors(getattr(entry, name)):
-            speed.append(_Factor.read(value, f"The {name} of {entry}", reader))
-            if isinstance(term := speed[-1].term, Number) and (term.value < 0).any():
-                raise ValueError(
-                    f"The {name} of {entry} is {term.value.min():g}. It must not be negative."
-                )
+    speed = read_speed(entry, str(entry), reader)
     return [states.index(end, "a Jump") for end in (entry.source, entry.target)], speed, weights
 
 
-def _family_size(entry: Jump | Dwell, parts: Sequence[_Factor | np.ndarray]) -> int:
+def read_counts(entry: Any, what: str, reader: Reader) -> dict[str | None, Factor]:
+    """An entry's weight for each counter. None stands for a plain weight, unless that is 0."""
+    if not isinstance(entry.count, Mapping):
+        weight = Factor.read(entry.count, f"The count of {what}", reader)
+        counts = not isinstance(weight.term, Number) or weight.term.value.any()
+        return {None: weight} if counts else {}
+    if not all(isinstance(name, str) and name for name in entry.count):
+        raise ValueError(f"The counters of {what} are {list(entry.count)}. Name each by a string.")
+    return {k: Factor.read(w, f"The count of {what}", reader) for k, w in entry.count.items()}
+
+
+def read_speed(entry: Any, what: str, reader: Reader) -> list[Factor]:
+    """The factors of an entry's rate."""
+    speed = []
+    for name in ("rate", "factor"):
+        for value in factors(getattr(entry, name)):
+            speed.append(Factor.read(value, f"The {name} of {what}", reader))
+            if isinstance(term := speed[-1].term, Number) and (term.value < 0).any():
+                raise ValueError(
+                    f"The {name} of {what} is {term.value.min():g}. It must not be negative."
+                )
+    return speed
+
+
+def _family_size(entry: Jump | Dwell, parts: Sequence[Factor | np.ndarray]) -> int:
     shapes = {part.shape for part in parts} - {(), (1,)}
     if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
         raise ValueError(
@@ -179,19 +226,3 @@ def _family_size(entry: Jump | Dwell, parts: Sequence[_Factor | np.ndarray]) -> 
             "Give flat arrays of one length."
         )
     return shapes.pop()[0] if shapes else 1
-
-
-def _join(parts: Sequence[Scaled]) -> Scaled:
-    return Scaled(
-        np.concatenate([np.zeros(0, np.int32), *(part.channel for part in parts)]),
-        np.concatenate([np.zeros(0), *(part.scale for part in parts)]),
-    )
-
-
-def _join_tallies(parts: Sequence[Tally]) -> Tally:
-    none = np.zeros(0, np.int32)
-    return Tally(
-        np.concatenate([none, *(part.owner for part in parts)]),
-        np.concatenate([none, *(part.counter for part in parts)]).astype(np.int32),
-        _join([part.weight for part in parts]),
-    )

@@ -5,26 +5,28 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._digest import digest
-from ..jumps import Dwell, Firing, Jump, Reaction
+from ..jumps import Collapse, Dwell, Firing, Homodyne, Jump, Reaction
 from ..species.expansion import expand, named_states
 from ..species.populations import Populations
 from ..terms.reader import Drive, Reader
 from ..terms.term import ONE, Composite, Number, Stack, Term
+from .basis import PROBABILITY_TOLERANCE, Basis
 from .graph import Graph
 from .network import Network
 from .states import States
 
-PROBABILITY_TOLERANCE = 1e-6  # in the sum of the initial probabilities, which users round
 ROUNDINGS = 1000  # that a formula such as 1 + cos(t) may lose where it touches zero
 
 
 class Scheme:
     """Two schemes are equal when they describe the same process, however they were built."""
+
+    is_quantum = False
+    truncated = np.zeros(0, int)  # the levels at which a quantum model was cut off
 
     def __init__(
         self,
@@ -37,22 +39,27 @@ class Scheme:
         species: Any = None,
         reachable_from: Any = None,
     ) -> None:
-        self.entries = tuple(map(_copied, _entries(entries)))
-        self.definitions, self.functions = reader.definitions, reader.functions
-        self.given = _copied({"initial": initial, "period": period, "breakpoints": breakpoints})
+        self.entries: tuple[Any, ...] = tuple(map(copied, _entries(entries)))
+        self.given = copied({"initial": initial, "period": period, "breakpoints": breakpoints})
         self.families: Any = self.entries  # with each reaction written as jumps
         if species is not None or any(isinstance(e, Reaction) for e in self.entries):
             if states is not None:
                 raise ValueError("Reactions find their own states. Leave `states` out.")
             self.families, states = expand(self.entries, species, initial, reachable_from, reader)
-            self.given |= {"species": states.box.limits, "reachable_from": _copied(reachable_from)}
+            self.given |= {"species": states.box.limits, "reachable_from": copied(reachable_from)}
         elif reachable_from is not None:
             raise ValueError("`reachable_from` is for reactions. Leave it out, or give `species`.")
         mentions = [(e.source, e.target) for e in self.families if isinstance(e, Jump)]
         self.states = States(mentions or [(e.state,) for e in self.families], states)
         self.network = Network(self.families, self.states, reader)
         self.limits = states.box.limits if isinstance(states, Populations) else {}
-        self.blocked = self._blocked()
+        self.blocked, self.basis = self._blocked(), Basis(len(self.states))
+        self.start, self.occupied, self.occupation = _start(initial, self.states, reader)
+        names = states.key if isinstance(states, Populations) else self.states.names
+        self._finish(reader, period, breakpoints, names)
+
+    def _finish(self, reader: Reader, period: Any, breakpoints: Any, names: Any) -> None:
+        self.definitions, self.functions = reader.definitions, reader.functions
         self.graph = Graph(self.network, len(self.states))
         self.period = (
             _drives_period(self.network) if period is None else reader.fixed(period, "The period")
@@ -62,11 +69,10 @@ class Scheme:
         if isinstance(breakpoints, str) or np.isscalar(breakpoints):
             breakpoints = [breakpoints]
         self.breakpoints = reader.fixed(breakpoints, "The list of breakpoints", ndim=1)
-        self.start, self.occupied, self.occupation = _start(initial, self.states, reader)
         self.timing = max(self.network.rates.timing, self.network.weights.timing)
         self.key = digest(
             self.network.key,
-            states.key if isinstance(states, Populations) else self.states.names,
+            names,
             self.period and self.period.key,
             self.breakpoints.key,
             *(self.start, self.occupied, self.occupation.key),
@@ -90,22 +96,18 @@ class Scheme:
     def __repr__(self) -> str:
         return f"Scheme({self.key})"
 
-    def trace(self, x: Any, axis: int = 0, states: Any = None) -> Any:
-        """The total probability in `x`, whose `axis` runs over all states or over `states`."""
-        return x.sum(axis)
+    @property
+    def labels(self) -> Sequence[str | int]:
+        """The names of the probabilities in a result."""
+        return self.states.names
 
-    def is_state(self, p: Array) -> Array:
-        """Whether each column of `p` [state, …] is a distribution."""
-        tolerance = PROBABILITY_TOLERANCE * (10 if p.dtype == "float32" else 1)
-        return (p >= 0).all(0) & (abs(self.trace(p) - 1) <= tolerance)
+    def outputs(self, psi: Array) -> dict[str, Any]:
+        """The fields of a result that hold the state `psi` [..., state]."""
+        return {"probabilities": psi, "_rho": None}
 
     def allows_rates(self, rates: Array, peak: Array) -> Array:
         """Whether each rate is finite, and not negative by more than the rounding of its `peak`."""
         return (rates >= -ROUNDINGS * float(np.finfo(rates.dtype).eps) * peak) & (rates < np.inf)
-
-    def clip(self, p: Array) -> Array:
-        """Probabilities without the rounding that takes them below zero; their derivatives stay."""
-        return p - lax.stop_gradient(jnp.minimum(p, 0))
 
     def require_undefined(self, name: str) -> None:
         """Refuse to set, sweep or fit a parameter that is defined from others."""
@@ -143,14 +145,14 @@ def _entries(entries: Any) -> tuple[Any, ...]:
     return entries
 
 
-def _copied(value: Any) -> Any:
+def copied(value: Any) -> Any:
     """`value` with its own arrays and lists, so that the model can be built again as it was."""
-    if isinstance(value, Jump | Reaction | Dwell | Drive):
-        fields = _copied(vars(value))
+    if isinstance(value, Jump | Reaction | Dwell | Collapse | Homodyne | Drive):
+        fields = copied(vars(value))
         if any(part is not getattr(value, name) for name, part in fields.items()):
             vars(value := copy.copy(value)).update(fields)
     elif isinstance(value, Mapping):
-        return {key: _copied(part) for key, part in value.items()}
+        return {key: copied(part) for key, part in value.items()}
     return copy.copy(value) if isinstance(value, np.ndarray | list) else value
 
 

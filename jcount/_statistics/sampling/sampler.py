@@ -4,6 +4,7 @@ Time is cut into windows, each with a bound on every rate. Candidates come at th
 kept in proportion to the true rate. It shares no equation with the engine, and so can check it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -102,16 +103,26 @@ class Sampler:
 
         return lax.while_loop(lambda runs: (runs.t[0] < stop) & runs.report.ok, window, runs)
 
-    def _cross(self, runs: Runs, left: Array, right: Array) -> Runs:
-        exits = self.tables.exits
+    def draw(self, key: Array, p: Array, size: int) -> Array:
+        """The states in which that many runs begin."""
+        return jax.random.choice(key, len(p), (size,), p=p).astype(jnp.int32)
+
+    def _bounds(self, left: Array, right: Array) -> tuple[Array, Array, Array]:
+        """Times in a window, the rates [channel, time] there, and a bound on each."""
         grid = inside(left + _GRID.astype(left.dtype) * (right - left), left, right)
         grid = jnp.roll(grid, SAMPLES // 2) if self.network.rates.timing <= Timing.STEPS else grid
         rates = self._values(self.network.rates, grid)
-        peak = rates.max(1)
         # Between its samples a rate may rise further, by about as much as it does across them.
-        bounds = peak + abs(jnp.diff(rates)).max(1, initial=0) + 0.02 * jnp.ptp(rates, axis=1)
+        rise = abs(jnp.diff(rates)).max(1, initial=0) + 0.02 * jnp.ptp(rates, axis=1)
+        return grid, rates, rates.max(1) + rise
+
+    def _until(self, right: Array, candidate: Callable[[Runs], Runs], runs: Runs) -> Runs:
+        return lax.while_loop(lambda runs: (runs.t < right).any() & runs.report.ok, candidate, runs)
+
+    def _cross(self, runs: Runs, left: Array, right: Array) -> Runs:
+        exits, (grid, rates, bounds) = self.tables.exits, self._bounds(left, right)
         ceiling = (exits.scale * bounds[exits.channel]).sum(0).astype(left.dtype)
-        bad = ~((rates >= -1e-12 * peak[:, None]) & (rates < np.inf)).all(0)
+        bad = ~((rates >= -1e-12 * rates.max(1, keepdims=True)) & (rates < np.inf)).all(0)
         report = runs.report.fail(bad.any(), Status.BAD_RATE, grid[bad.argmax()])
         accrued = self._accrual(left, right)
 
@@ -148,10 +159,7 @@ class Sampler:
             state = jnp.where(fires, self.tables.target[jump], runs.state)
             return Runs(t, state, runs.counts + gain.astype(t.dtype), key, report, record)
 
-        def going(runs: Runs) -> Array:
-            return (runs.t < right).any() & runs.report.ok
-
-        return lax.while_loop(going, candidate, runs._replace(report=report))
+        return self._until(right, candidate, runs._replace(report=report))
 
     def _tally(self, table: Table, values: Array, owner: Array) -> Array:
         """[counter, run]."""

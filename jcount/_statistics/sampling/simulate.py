@@ -16,7 +16,7 @@ from ..._engine.problem import Problem
 from ..._engine.report import Report
 from ..._engine.transforms.primitive import run
 from ..._model.model import Model
-from ..arguments import Counter, ascending, read_model, read_times
+from ..arguments import Counter, ascending, counts_dwells, read_model, read_times
 from ..species.truncation import checked
 from .path import Trajectory
 from .sampler import Runs, Sampler, Tables
@@ -38,7 +38,8 @@ def simulate(
 ) -> Any:
     """The counts [run, time] of independent runs, sampled exactly. `key` is a JAX key or a seed.
 
-    A model with several counters gives `{name: counts}`, unless `counter` chooses.
+    A model with several counters gives `{name: counts}`, unless `counter` chooses. A quantum
+    model is sampled by quantum jumps.
 
     >>> counts = jc.simulate(jc.examples.pump(), [1.0, 5.0], 1000, key=jax.random.key(0))
     >>> counts.shape
@@ -51,7 +52,10 @@ def simulate(
     direction = None if several else model.direction(counter)
     stops, place = ascending(read_times(ts))
     memory.require(24.0 * runs * len(stops) * len(model.counters), "Use fewer runs or times.")
-    extra = Tables.of(model.scheme), stops, place, _key(key), int(runs), direction
+    if counts_dwells(model, dict.fromkeys(model.counters) if several else counter):
+        model.require_classical("Sampling a Homodyne current", "simulate samples only jumps")
+    tables = None if model.is_quantum else Tables.of(model.scheme)
+    extra = tables, stops, place, _key(key), int(runs), direction
     counts, _ = launch(_counts, Start(0, 0, options), Problem(model), *extra)
     return dict(zip(model.counters, counts, strict=True)) if several else counts
 
@@ -66,6 +70,7 @@ def trajectory(
     >>> round(float(path.dwells.sum()), 9)
     100.0
     """
+    read_model(model).require_classical("trajectory", "it is in no one state. Use jc.simulate")
     job = Start(0, 0, read_options({"max_steps": max_steps}))
     stop, tables = (
         read_times(duration, "`duration`").reshape(()),
@@ -97,13 +102,16 @@ def _key(key: Any) -> Array:
 def _begin(job: Start, problem: Problem, tables: Tables, horizon: Array) -> Any:
     """A sampler, and a function from a key and a size to runs at t = 0."""
     (p,), report = run(job, problem)
-    sampler = Sampler(
+    kind = Sampler
+    if problem.model.is_quantum:
+        from .quantum_jumps import KetSampler as kind  # diffrax is a slow import
+    sampler = kind(
         problem.model, tables, horizon.astype(p.dtype), job.options.max_steps or MAX_JUMPS
     )
 
     def runs(key: Array, size: int) -> Runs:
         key, draw = jax.random.split(key)
-        state = jax.random.choice(draw, len(p), (size,), p=p).astype(jnp.int32)
+        state = sampler.draw(draw, p, size)
         counts = jnp.zeros((max(len(problem.model.counters), 1), size), p.dtype)
         return Runs(counts[0], state, counts, key, report._replace(steps=0 * report.steps))
 

@@ -21,7 +21,7 @@ from ..._engine.transforms.primitive import run
 from ..._jaxprs import is_tracing
 from ..._model.marked import marked
 from ..._model.model import Model
-from ..._model.state_function import state_function
+from ..._model.state_function import observable, outcomes
 from .. import conversions
 from ..arguments import ascending, is_traced, read_model, read_times
 from ..result import Labelled, order_name, over
@@ -62,7 +62,8 @@ def snapshot(
 
     `of` is an expression in the species and the parameters, or one number for each state, or
     `{state: number}`. The model needs no counter. If `of` reads a parameter that JAX is tracing,
-    equal values cannot be told, so `values` has an entry for each state.
+    equal values cannot be told, so `values` has an entry for each state. For a quantum model `of`
+    is a Hermitian operator, and the values are those that a measurement of it gives.
 
     >>> reactions = [jc.Reaction("-> X", 3.0), jc.Reaction("X ->", "X")]
     >>> found = jc.snapshot(jc.Model.from_reactions(reactions, {"X": 25}), 0.0, "2*X")
@@ -71,7 +72,7 @@ def snapshot(
     """
     times, options = read_times(ts), read_options(settings)
     stops, place = ascending(times)
-    order, numbers = read_order(order, options), state_function(read_model(model), of)
+    order, (numbers, axes) = read_order(order, options), observable(read_model(model), of)
     if is_traced(seen := known(numbers)):
         values, rank = numbers, np.arange(len(numbers))
     else:
@@ -84,7 +85,7 @@ def snapshot(
     steady = scheme.start == "stationary" and not scheme.network.rates.timing
     if scheme.blocked and not (steady or is_tracing() or plan.propagator or plan.exponential):
         job, plain = Watched(0, 0, options), counting_blocked(model)
-    extra = place, 1.0 * numbers, rank, len(values), order
+    extra = place, 1.0 * numbers, axes, rank, len(values), order
     (cumulants, p, K, last), report = launch(_recipe, job, Problem(plain, stops), *extra)
     watched = isinstance(job, Watched) and not report.method & int(Method.IMPLICIT)
     tell(p=last if steady else None, blocked=K - (stops[-1] > 0) if watched else None)
@@ -92,11 +93,18 @@ def snapshot(
 
 
 def _recipe(
-    job: Evolve, problem: Problem, place: Any, numbers: Array, rank: Array, size: int, order: int
+    job: Evolve,
+    problem: Problem,
+    place: Any,
+    numbers: Array,
+    axes: Any,
+    rank: Array,
+    size: int,
+    order: int,
 ) -> tuple[Any, Report]:
     """The cumulants and the distribution. Then K and the states' probabilities at the end."""
     (K, psi), report = run(job, problem)
-    p = psi[:, 0]
+    p = outcomes(problem.model, psi[:, 0], axes)
     merged = jax.ops.segment_sum(p.T, rank, size).T
     return (state_cumulants(p, numbers, order)[place], merged[place], K[-1, 0], p[-1]), report
 

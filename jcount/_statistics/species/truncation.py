@@ -32,6 +32,7 @@ from ..._model.names import unknown
 from ..._model.structure.network import Scaled, Tally
 from ..._model.structure.scheme import Scheme
 from ..arguments import ascending, is_traced, read_model, read_times
+from . import top_levels
 
 # Blocked reactions for each filling of the whole range. A variance errs by about this share.
 MATTERS = 1e-5
@@ -64,7 +65,8 @@ def truncation(
 ) -> Array:
     """The expected number of reactions that were blocked up to the times `ts`, because they would
     have passed the limit of a species, or of the one named. Without `ts`, it is their number per
-    unit time in the long-time limit.
+    unit time in the long-time limit. For a quantum model it is the population of the levels that
+    are marked as `truncated`.
 
     >>> full = jc.Model.from_reactions([jc.Reaction("-> X", 2.0)], {"X": 3}, initial={"X": 3})
     >>> round(float(jc.truncation(full, 5.0)), 9)
@@ -74,6 +76,13 @@ def truncation(
     if species is not None and species not in scheme.limits:
         raise unknown("species", species, scheme.limits)
     times = None if ts is None else read_times(ts)
+    if not scheme.truncated.size:
+        model.require_classical("truncation without `truncated=`", "mark its top levels")
+    if model.is_quantum and times is None:
+        return top_levels.highest_population(model, None, options)
+    if model.is_quantum:
+        stops, place = ascending(times)
+        return top_levels.population(model, stops, options)[place]
     if not any(species in (None, name) for name in scheme.blocked):
         return jnp.zeros(() if times is None else times.shape, options.dtype)
     return _expected(counting_blocked(model, species), times, options)
@@ -168,22 +177,29 @@ def tell(**found: Any) -> None:
 def check(model: Any, end: Any, settings: Any, **told: Any) -> None:
     """Warn if the limits matter up to the time `end`, which may be inf. Under `jit` nothing can
     warn, so the solve for blocked reactions is only traced: a sweep keeps it, and XLA drops it."""
-    if not isinstance(model, Model) or not model.scheme.blocked:
+    if not _is_limited(model):
         return
     settings = {name: settings.get(name) for name in ("dtype", "max_step")}
     model, end, told = jax.tree.map(_value, (model, end, told))
     if is_traced(jax.device_put(False)):
         steady = not is_traced(end) and (end == math.inf or (not end and _is_steady(model.scheme)))
-        truncation(model, None if steady else end, **settings)
+        if model.is_quantum:
+            top_levels.highest_population(model, None if steady else end, read_options(settings))
+        else:
+            truncation(model, None if steady else end, **settings)
     elif not is_traced((model, end)):
+        advice: Any = top_levels.advice if model.is_quantum else _advice
         try:
-            shares = _shares(model, float(end), read_options({**settings, **ROUGH}), **told)
+            messages = advice(model, float(end), read_options({**settings, **ROUGH}), **told)
         except SolveError as error:
-            warnings.warn(f"The limits of the species could not be checked. {error}", stacklevel=3)
-            return
-        for name, share in zip(model.scheme.blocked, shares, strict=True):
-            if share > MATTERS:
-                warnings.warn(_advice(name, model.scheme.limits[name], share), stacklevel=3)
+            limits = "top levels" if model.is_quantum else "limits of the species"
+            messages = [f"The {limits} could not be checked. {error}"]
+        for message in messages:
+            warnings.warn(message, stacklevel=3)
+
+
+def _is_limited(model: Any) -> bool:
+    return isinstance(model, Model) and bool(model.scheme.blocked or model.scheme.truncated.size)
 
 
 def _value(x: Any) -> Any:
@@ -195,7 +211,12 @@ def _is_steady(scheme: Scheme) -> bool:
     return scheme.start == "periodic" or (scheme.start == "stationary" and not scheme.timing)
 
 
-def _advice(name: str, limit: int, share: float) -> str:
+def _advice(model: Model, end: float, options: Options, **told: Any) -> list[str]:
+    shares = zip(model.scheme.blocked, _shares(model, end, options, **told), strict=True)
+    return [_too_low(name, model.scheme.limits[name], x) for name, x in shares if x > MATTERS]
+
+
+def _too_low(name: str, limit: int, share: float) -> str:
     """The better limit takes the tail to be exponential."""
     part = min(share / max(limit, 1), 0.99)
     growth = np.clip(math.log(MATTERS / (100 * max(limit, 1))) / math.log(part), *GROWTH)
@@ -215,7 +236,7 @@ def checked(*times: str) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(model: Any, *arguments: Any, **keywords: Any) -> Any:
-            if not isinstance(model, Model) or not model.scheme.blocked or _told.get() is not None:
+            if not _is_limited(model) or _told.get() is not None:
                 return function(model, *arguments, **keywords)
             with unchecked() as told:
                 found = function(model, *arguments, **keywords)

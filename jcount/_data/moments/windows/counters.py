@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ...._model.levels import Levels
+from ...._model.levels import WATCHED, Levels
 from ...._model.model import Model
 from ...._model.terms.term import Timing
 from ..rows import reals
@@ -19,6 +19,7 @@ class Counters:
     """
 
     def __init__(self, model: Model, levels: Levels | None, names: list[str | None]) -> None:
+        model.require_classical("A trace of states", WATCHED)
         network, self.model, self.levels = model.scheme.network, model, levels
         if network.weights.timing != Timing.CONSTANT:
             raise ValueError(

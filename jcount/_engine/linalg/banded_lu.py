@@ -1,0 +1,140 @@
+"""Gaussian elimination with row exchanges, for a banded generator whose entries have both signs.
+
+In blocks as wide as the band the matrix is tridiagonal. Each step factorises one block column, with
+pivots from both block rows that reach into it, since a diagonal block alone may be singular.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from .. import memory
+from ..equation.generator import Generator, Instant
+
+MOST_WORK = 4e12  # states × block width², which takes some minutes
+FEWEST_BLOCKS = 4  # with fewer, one dense block is less work
+REFINEMENTS = 2  # after which a small entry of the solution has its digits too (Skeel)
+
+Solver = Callable[[Array], Array]
+
+
+def factorise(generator: Generator, now: Instant, h: Array, shift: Array) -> Solver:
+    """A solver for (diag(`shift`) − hL₀) x = b."""
+    tables, n = generator.tables, generator.size
+    assert tables.band is not None
+    gains, diagonal = generator.gains(now), shift + h * generator.escape(now.rates)
+    counted = generator.counted_rates(now.rates) * generator.tilt(now).gain
+    source, target, weighed = tables.entries(now.rates)
+    values = -h * jnp.concatenate([counted, weighed[len(counted) :]], dtype=counted.dtype)
+    values = lax.stop_gradient(jnp.concatenate([values, diagonal + 0 * h]))
+    place = jnp.asarray(tables.band.place)
+    row, column = (place[jnp.append(x, jnp.arange(n))] for x in (target, source))
+    inverse = _inverse(row, column, values, n, generator.lanes.scheme.graph.band[1])
+
+    def rough(b: Array) -> Array:
+        return inverse(b[tables.band.order])[place]  # type: ignore[union-attr]
+
+    def refined(rough: Solver) -> Callable[[Solver, Array], Array]:
+        def solve(matvec: Solver, b: Array) -> Array:
+            def step(_: Any, x: Array) -> Array:
+                return x + rough(b - matvec(x))
+
+            return lax.fori_loop(0, 1 + REFINEMENTS, step, jnp.zeros_like(b))
+
+        return solve
+
+    def transposed(b: Array) -> Array:
+        return jax.vjp(rough, b)[1](b)[0]
+
+    def solve(b: Array) -> Array:
+        b, solvers = b.astype(values.dtype), map(refined, (rough, transposed))
+        return lax.custom_linear_solve(lambda x: diagonal * x - h * gains(x), b, *solvers)
+
+    return solve
+
+
+def blocks(size: int, band: int) -> tuple[int, int]:
+    """The number of blocks, and their width."""
+    count = size // band if size >= FEWEST_BLOCKS * band else 1
+    return count, -(-size // count)
+
+
+def _inverse(row: Array, column: Array, values: Array, n: int, band: int) -> Solver:
+    """Of the matrix with the entries `values` [entry, lane]."""
+    count, width = blocks(n, band)
+    if n * width**2 > MOST_WORK:
+        raise ValueError(
+            f"The steady state needs the elimination of {n:,} elements of the density matrix in a "
+            f"band of {band:,}, which is past the limit. Keep fewer levels, or give `initial` a "
+            "state and use jc.solve at a late time."
+        )
+    span, lanes, padding = min(3, count) * width, values.shape[1], np.arange(n, count * width)
+    memory.require(3.0 * values.dtype.itemsize * n * span * lanes)
+    row, column = jnp.append(row, padding), jnp.append(column, padding)
+    values = jnp.pad(values, ((0, padding.size), (0, 0)), constant_values=1)
+    # Each block row is held from its first block that is not zero.
+    slot = row * span + column - jnp.maximum(row // width - 1, 0) * width
+
+    def one(values: Array) -> tuple[Array, Any]:
+        # Pivots are chosen among rows of equal size, so a fast process cannot take them all.
+        size = jnp.zeros(count * width, values.real.dtype).at[row].max(abs(values))
+        scale = 1 / jnp.where(size > 0, size, 1)
+        matrix = jnp.zeros(count * width * span, values.dtype).at[slot].add(values * scale[row])
+        return scale, _eliminate(matrix.reshape(count, width, span))
+
+    scales, factors = jax.vmap(one, 1)(values)
+
+    def solve(b: Array) -> Array:
+        b = jnp.pad(b, ((0, padding.size), (0, 0))).T * scales
+        return (
+            jax.vmap(_substitute)(factors, b.reshape(lanes, count, width)).reshape(lanes, -1).T[:n]
+        )
+
+    return solve
+
+
+def _eliminate(rows: Array) -> tuple[Any, Any]:
+    """The factors of all block columns but the last, and those of the last."""
+    w = rows.shape[1]
+
+    def step(upper: Array, lower: Array) -> tuple[Array, Any]:
+        both = jnp.concatenate([jnp.pad(upper, ((0, 0), (0, w))), lower])
+        lu, _, order = lax.linalg.lu(both[:, :w])
+        rest = both[order, w:]
+        right = solve_triangular(lu[:w], rest[:w], lower=True, unit_diagonal=True)
+        return rest[w:] - lu[w:] @ right, (lu, order, right)
+
+    last, inner = (
+        lax.scan(step, rows[0, :, : 2 * w], rows[1:]) if len(rows) > 1 else (rows[0], None)
+    )
+    return inner, lax.linalg.lu(last[:, :w])[::2]
+
+
+def _substitute(factors: tuple[Any, Any], b: Array) -> Array:
+    (inner, (lu, order)), w = factors, b.shape[1]
+
+    def down(lu: Array, b: Array) -> Array:
+        return solve_triangular(lu[:w], b[:w], lower=True, unit_diagonal=True)
+
+    def forward(upper: Array, inputs: Any) -> tuple[Array, Array]:
+        (lu, order, _), lower = inputs
+        both = jnp.append(upper, lower)[order]
+        y = down(lu, both)
+        return both[w:] - lu[w:] @ y, y
+
+    def backward(later: Array, inputs: Any) -> tuple[Array, Array]:
+        (lu, _, right), y = inputs
+        x = solve_triangular(lu[:w], y - right @ later)
+        return jnp.append(x, later[:w]), x
+
+    if inner is None:
+        return solve_triangular(lu, down(lu, b[0][order]))[None]
+    rest, ys = lax.scan(forward, b[0], (inner, b[1:]))
+    last = solve_triangular(lu, down(lu, rest[order]))
+    xs = lax.scan(backward, jnp.pad(last, (0, w)), (inner, ys), reverse=True)[1]
+    return jnp.concatenate([xs, last[None]])

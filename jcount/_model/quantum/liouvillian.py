@@ -1,0 +1,278 @@
+"""A Lindblad equation as a network of signed entries between the real elements of ρ.
+
+The elements are the populations, then Re ρᵢⱼ and Im ρᵢⱼ for i < j. That basis is as sparse as the
+operators are, and a small population is an entry of its own, which keeps its digits.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._digest import digest
+from ..jumps import Collapse, Homodyne
+from ..structure.network import (
+    DEFAULT_COUNTER,
+    Channels,
+    Factor,
+    Network,
+    Scaled,
+    Signal,
+    Tally,
+    read_counts,
+    read_speed,
+)
+from ..terms.reader import Reader
+from ..terms.term import Composite, Number, Scope, Term
+from .operators import hermitian_parts
+
+MAX_ENTRIES = 20_000_000  # of the generator, whose tables then take a few gigabytes
+
+
+class Elements(NamedTuple):
+    """Entry k is the real part of ρ[row[k], column[k]], or its `imaginary` part."""
+
+    row: np.ndarray
+    column: np.ndarray
+    imaginary: np.ndarray
+
+    @classmethod
+    def all(cls, levels: int) -> "Elements":
+        each, (i, j) = np.arange(levels), np.triu_indices(levels, 1)
+        return cls(np.r_[each, i, i], np.r_[each, j, j], np.arange(levels**2) >= levels + i.size)
+
+    def of(self, rho: np.ndarray) -> np.ndarray:
+        """The elements of a Hermitian matrix."""
+        values = rho[self.row, self.column]
+        return np.where(self.imaginary, values.imag, values.real)
+
+    def matrix(self, x: Array, levels: int) -> Array:
+        """ρ [..., level, level] from its elements [..., element]."""
+        factor = np.where(self.imaginary, 1j, np.where(self.row == self.column, 0.5, 1))
+        half = x * factor.astype(jnp.result_type(x, 1j))
+        upper = jnp.zeros((*x.shape[:-1], levels, levels), half.dtype)
+        upper = upper.at[..., self.row, self.column].add(half)
+        return upper + upper.conj().mT
+
+
+class _Superoperators:
+    """The real matrices of linear maps of ρ."""
+
+    def __init__(self, levels: int) -> None:
+        from scipy import sparse
+
+        self.sparse, self.identity = sparse, sparse.identity(levels, format="csr")
+        (row, column, imaginary), each = Elements.all(levels), np.arange(levels**2)
+        phase, shape = np.where(imaginary, 1j, 1), (levels**2, levels**2)
+        upper = sparse.csr_array((phase, (row * levels + column, each)), shape)
+        lower = sparse.csr_array(
+            (phase.conj() * (row != column), (column * levels + row, each)), shape
+        )
+        self.write, self.read = upper + lower, upper.conj().T.tocsr()
+
+    def _real(self, superoperator: Any) -> Any:
+        found = (self.read @ superoperator.tocsr() @ self.write).real.tocsr()
+        found.eliminate_zeros()
+        return found
+
+    def sandwich(self, c: Any) -> Any:
+        """ρ ↦ cρc†."""
+        return self._real(self.sparse.kron(c, c.conj(), "csr"))
+
+    def sides(self, x: Any) -> Any:
+        """ρ ↦ xρ + ρx†."""
+        kron, one = self.sparse.kron, self.identity
+        return self._real(kron(x, one, "csr") + kron(one, x.conj(), "csr"))
+
+
+class _Block(NamedTuple):
+    """Entries that share a rate or a weight. `counts` holds the weight of each counter."""
+
+    matrix: Any
+    speed: Any
+    counts: Any = ()
+
+
+class Liouvillian(Network):
+    """If it is `signed`, its entries are those of the generator itself, the diagonal included.
+
+    Only the `elements` are kept that can matter. If no coherence is among them, it is a classical
+    network. `turning` is the largest frequency that one unit of each channel gives, `free` marks
+    the channels that may be negative, and `skew` times the channels must be 0 for a Hermitian H.
+    `unitary` holds each channel's part of H, and `collapses` the operators, rates and weights.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[tuple[Any, Term]],
+        collapses: Sequence[Collapse | Homodyne],
+        start: np.ndarray | None,
+        reader: Reader,
+    ) -> None:
+        levels = collapses[0].c.shape[0]
+        _require_size(terms, collapses, levels)
+        maps, rates, weights = _Superoperators(levels), Channels(), Channels()
+        counters: dict[str, int] = {}
+        self.collapses: list[tuple[Any, Scaled, dict[int, Scaled]]] = []
+        blocks, signals, damped = [], [], np.zeros(levels**2, bool)
+        for i, entry in enumerate(collapses):
+            c, what = entry.c.astype(complex), f"jumps[{i}] ({entry})"
+            speed, named = read_speed(entry, what, reader), read_counts(entry, what, reader)
+            phase = [Factor.read(getattr(entry, "phase", 0), f"The phase of {what}", reader)]
+            if any(factor.shape for factor in (*speed, *named.values(), *phase)):
+                raise ValueError(f"The rate, count and phase of {what} must each be one number.")
+            counts = {
+                counters.setdefault(name or DEFAULT_COUNTER, len(counters)): weight
+                for name, weight in named.items()
+            }
+            gain, loss = maps.sandwich(c), maps.sides(c.conj().T @ c / -2)
+            damped |= (gain + loss).diagonal() != 0
+            rate, seen = rates.add(speed, 1), counts if isinstance(entry, Collapse) else {}
+            tallied = {k: weights.add([weight], 1) for k, weight in seen.items()}
+            self.collapses.append((c, rate, tallied))
+            if tallied:
+                blocks += [_Block(gain, rate, tallied), _Block(loss, rate)]
+                continue
+            blocks.append(_Block(gain + loss, rate))
+            if counts:
+                roots = [_applied(_root, factor) for factor in speed]
+                for matrix, factors in (
+                    (maps.sides(c), [*roots, _applied(jnp.cos, *phase)]),
+                    (maps.sides(-1j * c), [*roots, _applied(jnp.sin, *phase)]),
+                    (maps.sparse.identity(levels**2, format="csr"), []),
+                ):
+                    tallied = {k: weights.add([*factors, w], 1) for k, w in counts.items()}
+                    signals.append(_Block(matrix, not factors, tallied))
+        dissipative = rates.size
+        parts = _by_channel(terms, rates)
+        self.unitary = {k: H for k, (H, _) in parts.items()}
+        self.free, self.turning = np.arange(rates.size) >= dissipative, np.zeros(rates.size)
+        for k, H in self.unitary.items():
+            blocks.append(_Block(maps.sides(-1j * H), Scaled(np.array([k]), np.ones(1))))
+            self.turning[k] = abs(blocks[-1].matrix).sum(0).max()
+        self.skew = _skew({k: B for k, (_, B) in parts.items()}, rates.size)
+        kept = _relevant([*blocks, *signals], ~damped, start, levels)
+        self.elements = Elements(*(x[kept] for x in Elements.all(levels)))
+        self.signed = bool(kept.size > levels or signals)
+        self._lay_out(blocks, signals, kept)
+        self._finish(rates, weights, counters)
+        self.key = digest(self.key, *self.elements, *(self.signal or ()), self.free, self.skew)
+
+    def _lay_out(self, blocks: list[_Block], signals: list[_Block], kept: np.ndarray) -> None:
+        def entries(block: _Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            found = block.matrix[kept][:, kept].tocoo()
+            # A classical network leaves the losses of its states implied.
+            listed = (found.row != found.col) | bool(self.signed or block.counts)
+            listed &= found.data != 0
+            return found.col[listed], found.row[listed], found.data[listed]
+
+        def tallies(blocks: list[_Block], values: Any, first: int) -> Tally:
+            found = []
+            for block, value in zip(blocks, values, strict=True):
+                for counter, (channel, scale) in dict(block.counts).items():
+                    each = np.flatnonzero(value * scale)
+                    weight = Scaled(np.full(each.size, channel[0]), (value * scale)[each])
+                    found.append(Tally(first + each, np.full(each.size, counter), weight))
+                first += value.size
+            return Tally.joined(found)
+
+        sources, targets, values = zip(*map(entries, blocks), strict=True)
+        self.source, self.target = (np.concatenate(x).astype(np.int32) for x in (sources, targets))
+        self.rate = Scaled.joined([
+            Scaled(np.broadcast_to(block.speed.channel, x.size), block.speed.scale * x)
+            for block, x in zip(blocks, values, strict=True)
+        ])  # fmt: skip
+        self.counted = tallies(blocks, map(np.ones_like, values), 0)
+        self.dwells = Tally.joined([])
+        if signals:
+            sources, targets, values = zip(*map(entries, signals), strict=True)
+            noise = [np.full(x.size, block.speed) for block, x in zip(signals, values, strict=True)]
+            self.signal = Signal(*map(np.concatenate, (sources, targets, noise)))
+            self.dwells = tallies(signals, values, kept.size)
+
+
+def _require_size(terms: Sequence[Any], collapses: Sequence[Any], levels: int) -> None:
+    sides = [matrix for matrix, _ in terms] + [entry.c for entry in collapses]
+    entries = sum(2 * levels * m.nnz for m in sides) + sum(entry.c.nnz**2 for entry in collapses)
+    if entries > MAX_ENTRIES:
+        raise ValueError(
+            f"The generator would have about {entries:.1g} entries, past the limit of "
+            f"{MAX_ENTRIES:,}. Keep fewer levels, or use a basis in which the operators are sparse."
+        )
+
+
+def _by_channel(terms: Sequence[tuple[Any, Term]], rates: Channels) -> dict[int, tuple[Any, Any]]:
+    """The Hermitian A and B of the matrix A + iB that each channel multiplies."""
+    sums: dict[int, Any] = {}
+    for matrix, term in terms:
+        (channel,), (scale,) = rates.add([Factor(term)], 1)
+        A, B = (scale * part for part in hermitian_parts(matrix))
+        sums.setdefault(int(channel), []).append((A, B))
+    found = {}
+    for channel, parts in sums.items():
+        A, B = map(sum, zip(*parts, strict=True))
+        found[channel] = hermitian_parts(A + 1j * B)
+    return found
+
+
+def _skew(parts: dict[int, Any], channels: int) -> np.ndarray:
+    """A small matrix whose product with the channels is as large as H − H† is."""
+    from scipy import sparse
+
+    parts = {k: B for k, B in parts.items() if B.count_nonzero()}
+    if not parts:
+        return np.zeros((0, channels))
+    columns = sparse.hstack([B.reshape(-1, 1) for B in parts.values()]).tocsr()
+    dense = columns[np.flatnonzero(np.diff(columns.indptr))].toarray()
+    triangle = np.linalg.qr(np.vstack([dense.real, dense.imag]), "r")
+    found = np.zeros((len(triangle), channels))
+    found[:, list(parts)] = triangle
+    return found
+
+
+def _relevant(blocks: list[_Block], undamped: np.ndarray, start: Any, levels: int) -> np.ndarray:
+    """The elements that are joined to a population or to the start. The others stay 0 and affect
+    no count. One that nothing damps is kept too, since it may mean a second steady state."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, label = connected_components(sum(abs(block.matrix) for block in blocks), directed=False)
+    needed = undamped | (np.arange(levels**2) < levels)
+    if start is not None:
+        needed |= Elements.all(levels).of(start) != 0
+    return np.flatnonzero(np.isin(label, label[needed]))
+
+
+def _root(rate: Array) -> Array:
+    """√rate, with the slope 0 where a drive has switched the rate off."""
+    return jnp.where(rate > 0, jnp.sqrt(jnp.where(rate > 0, rate, 1)), 0)
+
+
+def _applied(function: Callable[[Any], Any], factor: Factor) -> Factor:
+    if isinstance(factor.term, Number):
+        exact = {_root: np.sqrt, jnp.cos: np.cos, jnp.sin: np.sin}[function]
+        return Factor(Number(np.asarray(exact(factor.term.value))))
+    return Factor(_Applied(function, factor.term))
+
+
+class _Applied(Composite):
+    """A function of a term."""
+
+    def __init__(self, function: Callable[[Array], Array], term: Term) -> None:
+        super().__init__([term])
+        self.function, self.key = function, digest(self.key, function.__name__)
+        self.jumps = term.jumps
+
+    def __call__(self, t: Array, scope: Scope) -> Array:
+        return self.function(self.parts[0](t, scope))
+
+    def formula(self, t: Array, scope: Scope) -> Array:
+        return self.function(self.parts[0].formula(t, scope))
+
+    def leaves(self) -> list[Term]:
+        """A phase may drift for ever, and its cosine still repeat."""
+        return super().leaves() if self.function is _root else [self]
+
+    def delay(self, t: Array, scope: Scope) -> Array | None:
+        return self.parts[0].delay(t, scope)
