@@ -23,14 +23,22 @@ def tilted(jumps, n, s, t=0.0):
     return matrix
 
 
-def hierarchy(jumps, n, order, t=0.0):
-    """The generator of the moments of each state, stacked by order."""
-    matrix = np.kron(np.eye(order + 1), tilted(jumps, n, 0.0, t))
-    for source, target, rate, weight in jumps:
+def hierarchy(jumps, n, order):
+    """The generator of the moments of each state, stacked by order, as a function of t."""
+    size, powers = (order + 1) * n, np.arange(order + 1)
+    # It is linear in rate × weightʲ of each jump, so their matrices are made only once.
+    terms = np.zeros((len(jumps), order + 1, size, size))
+    for term, (source, target, _, _) in zip(terms, jumps, strict=True):
         for k in range(order + 1):
-            for j in range(1, k + 1):
-                gain = math.comb(k, j) * at(rate, t) * at(weight, t) ** j
-                matrix[k * n + target, (k - j) * n + source] += gain
+            term[0, k * n + source, k * n + source] -= 1
+            for j in range(k + 1):
+                term[j, k * n + target, (k - j) * n + source] += math.comb(k, j)
+    terms = terms.reshape(-1, size * size)
+
+    def matrix(t):
+        rate, weight = np.array([(at(jump[2], t), at(jump[3], t)) for jump in jumps], float).T
+        return ((rate[:, None] * weight[:, None] ** powers).ravel() @ terms).reshape(size, size)
+
     return matrix
 
 
@@ -47,7 +55,7 @@ def integrate(matrix, y, t0, t1, breaks=()):
     for a, b in zip(edges, edges[1:], strict=False):
 
         def slope(t, y, a=a, b=b):
-            return matrix(np.clip(t, a + 1e-13, b - 1e-13)) @ y
+            return matrix(min(max(t, a + 1e-13), b - 1e-13)) @ y
 
         y = solve_ivp(slope, (a, b), y, "DOP853", rtol=1e-12, atol=1e-15).y[:, -1]
     return y
@@ -57,9 +65,9 @@ def cumulants(jumps, p, t, order, breaks=()):
     n = len(p)
     y = np.append(p, np.zeros(order * n))
     if any(callable(part) for jump in jumps for part in jump):
-        y = integrate(lambda t: hierarchy(jumps, n, order, t), y, 0, t, breaks)
+        y = integrate(hierarchy(jumps, n, order), y, 0, t, breaks)
     else:
-        y = expm(hierarchy(jumps, n, order) * t) @ y
+        y = expm(hierarchy(jumps, n, order)(0.0) * t) @ y
     return from_moments(y.reshape(order + 1, n).sum(1))
 
 
