@@ -1,4 +1,9 @@
-"""What a traced function reads, and which of that can move a time at which it jumps."""
+"""What a traced function reads, and which of that can move a time at which it jumps.
+
+This errs towards seeing a jump, and looks inside loops, so that a derivative which might miss one
+is refused. `form/features.py` finds the times of many jumps, but that does not make their
+derivatives safe: the search cannot always tell how an edge moves, as when two edges coincide.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
