@@ -87,8 +87,11 @@ def test_dwells_of_millions_of_resolutions(level, duration, speed):
     rates[3] *= speed  # a flicker far faster than the resolution
     rates[1, 3] *= speed
     states = OPEN_SHUT[level]
-    start = np.eye(5)[states[0]]
-    model = model_of(rates, initial=start)
+    # As parameters, both starts share their programs.
+    model = model_of(rates)
+    model = model.replace(
+        params={**model.params, "p": float(level == "open")}, initial=["p", 0, "1 - p", 0, 0]
+    )
     expected = oracle.long_dwell(rates, states, 1e-4, duration)
     found = ln_L(model, R.from_dwells([level], [duration], OPEN_SHUT, 1e-4))
     assert found == pytest.approx(expected, rel=1e-9, abs=1e-7)

@@ -75,13 +75,6 @@ def test_scgf_and_rate_function_of_a_level():
     assert_allclose(curvature, 1 / (0.75 * 0.625), 1e-8)
 
 
-def test_rate_function_of_a_bounded_dwell():
-    model = jc.Model([jc.Jump(0, 1, 2.0), jc.Jump(1, 0, 1.0), jc.Dwell(1)])
-    x = np.array([0.01, 0.5, 0.95])
-    expected = (np.sqrt(x) - np.sqrt(2 * (1 - x))) ** 2
-    assert_allclose(jc.rate_function(model, [*x, 1.2, -0.1]), [*expected, np.inf, np.inf], 1e-8)
-
-
 @pytest.mark.slow
 def test_periodic_scgf_and_rate_function():
     assert_allclose(jc.scgf(PUMP, [-1.0, 0.5]), [floquet(-1.0), floquet(0.5)], 1e-7)

@@ -89,12 +89,18 @@ def random_model(seed, initial):
 
 
 @pytest.mark.parametrize(
-    "initial", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in ("stationary", "periodic"))]
+    ("initial", "method"),
+    [
+        (0, "explicit"),
+        # These models need every method of the engine, which are compiled for one start only.
+        pytest.param("stationary", "auto", marks=pytest.mark.slow),
+        pytest.param("periodic", "explicit", marks=pytest.mark.slow),
+    ],
 )
-def test_both_routes_agree_on_random_driven_models(initial):
+def test_both_routes_agree_on_random_driven_models(initial, method):
     for seed in range(25):
         model, ts, weight = random_model(seed, initial)
-        found, expected = jc.solve(model, ts, 4, **PLAIN), jc.solve(model, ts, 4)
+        found, expected = jc.solve(model, ts, 4, **PLAIN), jc.solve(model, ts, 4, method=method)
         unit = weight ** np.arange(5)
         assert_cumulants(found.cumulants / unit, expected.cumulants / unit)
         assert_allclose(found.probabilities, expected.probabilities, 1e-6, 1e-12)

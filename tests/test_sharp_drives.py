@@ -1,5 +1,7 @@
 """What lies between fixed probes: edges, narrow peaks, late changes and bursts."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,16 +58,17 @@ PEAKS = {
 }
 
 
-@pytest.mark.parametrize(
-    "peak", [pytest.param(p, marks=[pytest.mark.slow] * (i % 5 > 0)) for i, p in enumerate(PEAKS)]
-)
-def test_a_narrow_peak_is_found_in_any_units(peak):
+def test_narrow_peaks_are_found_in_any_units():
+    """Each peak has its own place and width, so finding one does not help with another."""
     random = np.random.default_rng(1)
-    unit = 10 ** random.uniform(-12, 12, 32)
-    c, s = unit * random.uniform(0.2, 0.8, 32), unit * 10 ** random.uniform(-7, -2.5, 32)
-    model = light(f"1/T + {peak}", {"T": 1.0, "c": 0.5, "s": 0.1})
-    found = each(lambda m: jc.solve(m, m.params["T"]).cumulants, model, T=unit, c=c, s=s)
-    assert_allclose(found[:, 1:], 1 + PEAKS[peak], rtol=1e-6)
+    unit, values, jumps = 10 ** random.uniform(-12, 12, 32), {}, [jc.Jump(0, 0, "1/T", 1)]
+    for i, peak in enumerate(PEAKS):
+        values[f"c{i}"] = unit * random.uniform(0.2, 0.8, 32)
+        values[f"s{i}"] = unit * 10 ** random.uniform(-7, -2.5, 32)
+        jumps.append(jc.Jump(0, 0, re.sub(r"\b[cs]\b", rf"\g<0>{i}", peak), 1))
+    model = jc.Model(jumps, dict.fromkeys(["T", *values], 1.0), 0)
+    found = each(lambda m: jc.solve(m, m.params["T"]).cumulants, model, T=unit, **values)
+    assert_allclose(found[:, 1:], 1 + sum(PEAKS.values()), rtol=0, atol=2e-6)
 
 
 @pytest.mark.slow
@@ -291,4 +294,8 @@ def test_the_tails_of_a_count_that_is_nearly_always_zero():
 def test_a_long_step_from_a_quiet_time_that_blows_up_is_rejected():
     n = np.arange(70)
     jumps = [jc.Jump(n, n + 1, jc.Pulse(1.0, 1.0, 200.0), 1), jc.Jump(n + 1, n, 1e-30)]
-    assert_allclose(jc.solve(jc.Model(jumps, initial=0), [1.01, 30.0], 1).mean, [2, 70], rtol=1e-7)
+    # The end is reached at t = 1.35 on average. Its jumps keep the count from becoming certain,
+    # for which the solve would be repeated with other programs.
+    model = jc.Model([*jumps, jc.Jump(70, 70, 0.01, 1)], initial=0)
+    found = jc.solve(model, [1.01, 30.0], 1, method="explicit")
+    assert_allclose(found.mean, [2, 70 + 0.01 * (30 - 1.35)], rtol=1e-7)

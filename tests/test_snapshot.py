@@ -13,6 +13,7 @@ import jcount as jc
 from jcount import Reaction as R
 
 DSMTS = Path(__file__).parents[2] / "shared" / "data" / "dsmts"
+ARRIVALS = [R("-> X", "one"), R("-> 5X", "five"), R("X ->", "loss*X")]  # one program for two cases
 
 
 def births(limit, initial="stationary", rate="k", **more):
@@ -21,23 +22,24 @@ def births(limit, initial="stationary", rate="k", **more):
 
 
 @pytest.mark.parametrize(
-    ("case", "reactions", "species", "initial"),
+    ("case", "reactions", "species", "initial", "params"),
     [
-        (1, [R("X -> 2X", "0.1*X"), R("X ->", "0.11*X")], {"X": 500}, {"X": 100}),
-        (20, [R("-> X", 1), R("X ->", "0.1*X")], {"X": 50}, {"X": 0}),
+        (1, [R("X -> 2X", "0.1*X"), R("X ->", "0.11*X")], {"X": 500}, {"X": 100}, {}),
+        (20, ARRIVALS, {"X": 150}, {"X": 0}, {"one": 1.0, "five": 0.0, "loss": 0.1}),
         (
             30,
             [R("2P -> P2", "0.001*P*(P - 1)/2"), R("P2 -> 2P", "0.01*P2")],
             {"P": 100, "P2": 50},
             {"P": 100},
+            {},
         ),
-        (37, [R("-> 5X", 1), R("X ->", "0.2*X")], {"X": 150}, {"X": 0}),
+        (37, ARRIVALS, {"X": 150}, {"X": 0}, {"one": 0.0, "five": 1.0, "loss": 0.2}),
     ],
 )
 @pytest.mark.skipif(not DSMTS.exists(), reason="needs the shared data")
 @pytest.mark.slow
-def test_the_discrete_stochastic_models_test_suite(case, reactions, species, initial):
-    model = jc.Model.from_reactions(reactions, species, initial=initial)
+def test_the_discrete_stochastic_models_test_suite(case, reactions, species, initial, params):
+    model = jc.Model.from_reactions(reactions, species, params, initial)
     head, *rows = (
         line.split(",") for line in (DSMTS / f"{case:05}-results.csv").read_text().split()
     )
@@ -53,11 +55,11 @@ def test_the_discrete_stochastic_models_test_suite(case, reactions, species, ini
 def test_a_driven_poisson_number_through_order_6():
     model, ts = births(140, {"X": 0}, "k*(1 + sin(t)/2)"), np.array([3.0, 0.0, 0.5])
     mean = 40 * (1 - np.exp(-ts) + (np.sin(ts) - np.cos(ts) + np.exp(-ts)) / 4)
-    found = jc.snapshot(model, ts, "X", 6)
+    found = jc.snapshot(model, ts, "X", 6, method="explicit")
     assert_allclose(found.cumulants[:, 1:], np.tile(mean[:, None], 6), 1e-6, 1e-12)
     assert_allclose(found.p, stats.poisson(mean[:, None]).pmf(found.values), 0, 1e-10)
     assert found.to_xarray().p.dims == ("t", "value") and "variance" in repr(found)
-    far = jc.snapshot(model, ts, "1e12 + X", 6)
+    far = jc.snapshot(model, ts, "1e12 + X", 6, method="explicit")
     assert_allclose(far.cumulants[:, 2:], found.cumulants[:, 2:], 1e-6, 1e-12)
 
 

@@ -166,6 +166,12 @@ def test_a_rate_function_is_infinite_only_where_it_must_be():
     assert_allclose(found, [(0.5**0.5 - 1) ** 2, 3, np.inf], 1e-6)
 
 
+def test_rate_function_of_a_bounded_dwell():
+    model, x = network((0, 1, 2.0, 0), (1, 0, 1.0, 0), d=(0, 1, 0, 0)), np.array([0.01, 0.5, 0.95])
+    assert_allclose(jc.rate_function(model, x), (np.sqrt(x) - np.sqrt(2 * (1 - x))) ** 2, 1e-8)
+    assert np.isposinf(jc.rate_function(model, np.array([1.2, -0.1]))).all()
+
+
 @pytest.mark.slow
 def test_the_rate_function_of_a_driven_emitter_that_blinks_slowly():
     light = "(1 + 0.5*sin(t))"

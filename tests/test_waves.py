@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import oracle
 import pytest
 from numpy.testing import assert_allclose
 
@@ -59,5 +60,8 @@ def test_angle_addition_keeps_values_slopes_and_signs(rates):
 @pytest.mark.parametrize("method", ["explicit", pytest.param("implicit", marks=pytest.mark.slow)])
 def test_a_travelling_wave_that_touches_zero(method):
     model = ring("1 + cos(w*t + p)")
-    exact = jc.solve(model, 6.0, 2, method="diffrax", rtol=1e-12).cumulants
+    jumps = [
+        (i, (i + 1) % 5, lambda t, p=p: 1 + np.cos(1.7 * t + p), 1) for i, p in enumerate(PHASES)
+    ]
+    exact = oracle.cumulants(jumps, np.eye(5)[0], 6.0, 2)
     assert_allclose(jc.solve(model, 6.0, 2, method=method).cumulants, exact, 1e-7)
