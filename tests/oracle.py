@@ -25,19 +25,19 @@ def tilted(jumps, n, s, t=0.0):
 
 def hierarchy(jumps, n, order):
     """The generator of the moments of each state, stacked by order, as a function of t."""
-    size, powers = (order + 1) * n, np.arange(order + 1)
-    # It is linear in rate × weightʲ of each jump, so their matrices are made only once.
-    terms = np.zeros((len(jumps), order + 1, size, size))
-    for term, (source, target, _, _) in zip(terms, jumps, strict=True):
+    # Each entry is a multiple of rate × weightʲ of one jump, so their places are listed only once.
+    size, entries = (order + 1) * n, []
+    for i, (source, target, _, _) in enumerate(jumps):
         for k in range(order + 1):
-            term[0, k * n + source, k * n + source] -= 1
+            entries.append((i, 0, k * n + source, k * n + source, -1))
             for j in range(k + 1):
-                term[j, k * n + target, (k - j) * n + source] += math.comb(k, j)
-    terms = terms.reshape(-1, size * size)
+                entries.append((i, j, k * n + target, (k - j) * n + source, math.comb(k, j)))
+    which, power, row, column, multiple = np.transpose(entries)
 
     def matrix(t):
         rate, weight = np.array([(at(jump[2], t), at(jump[3], t)) for jump in jumps], float).T
-        return ((rate[:, None] * weight[:, None] ** powers).ravel() @ terms).reshape(size, size)
+        values = multiple * rate[which] * weight[which] ** power
+        return np.bincount(row * size + column, values, size**2).reshape(size, size)
 
     return matrix
 
