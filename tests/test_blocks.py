@@ -1,4 +1,4 @@
-"""Many points of a model that is too large to be written out term by term."""
+"""Programs that only many points, or many parameters, are given."""
 
 import jax
 import numpy as np
@@ -43,3 +43,14 @@ def test_a_tilted_block_and_its_slopes():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value)))(POINTS)
     assert_allclose(values, [exact(k) for k in POINTS], 1e-7)
     assert_allclose(slopes, [oracle.slope(exact, k, 1e-2) for k in POINTS], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_gradient_in_many_parameters_is_the_same_alone_and_under_jit():
+    """The first is a whole Jacobian, and the second a backward pass."""
+    zero, a = np.zeros(20, int), np.linspace(0.01, 0.2, 20)
+    model = jc.Model([jc.Jump(zero, zero, "a*(2 + sin(t))", 1), jc.Jump(0, 1, 0.0)], {"a": a}, 0)
+    gradient = jax.grad(lambda a: jc.solve(model.with_params(a=a), T).mean)
+    for found in (gradient(a), jax.jit(gradient)(a)):
+        assert_allclose(found, 2 * T + 1 - np.cos(T), 1e-7)

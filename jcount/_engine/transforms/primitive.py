@@ -26,6 +26,7 @@ from .derivatives import JVP, VJP, Inputs, Jacobian, Task, Value
 
 FEW = 16  # up to this many parameters a Jacobian is cheaper than a backward pass
 FEW_AGAIN = 256  # the same for a second derivative, which has no backward pass
+FEW_ALONE = 400  # numbers in the Jacobian of one solve's state, up to which it is about as cheap
 CONSTANT_TABLES = 20_000  # jumps and states, up to which the tables is compiled in
 REPORT = len(Report._fields)
 
@@ -102,7 +103,7 @@ def _jvp(leaves: Any, tangents: Any, *, task: Task, mapped: tuple, count: int) -
         moved = task.layout.rebuild(flags)
         require_declared_switches(moved.model, task.opaque and True in (moved.ts, moved.start))
     jacobian = Jacobian(task, active, tuple(map(inputs.shape, active)))
-    if active and _whole(jacobian):
+    if active and _whole(jacobian, inputs):
         found, report = _bind(jacobian, inputs)
         values, jacobians = found[: len(task.shapes)], found[len(task.shapes) :]
         slopes = _contract(jacobian, count, jacobians, moving)
@@ -121,12 +122,18 @@ def _contract(task: Jacobian, count: int, jacobians: list[Array], moving: list[A
     return [task.contract(jacobian, moving, count) for jacobian in jacobians]
 
 
-def _whole(jacobian: Jacobian) -> bool:
+def _whole(jacobian: Jacobian, inputs: Inputs) -> bool:
     """Whether to integrate the whole Jacobian."""
     if not isinstance(jacobian.inner, Value):
         return jacobian.directions <= FEW_AGAIN
-    adjoint = jacobian.root.job.options.adjoint
-    return jacobian.directions <= FEW if adjoint is None else adjoint == "forward"
+    job, scheme = jacobian.root.job, jacobian.root.layout.rebuild(inputs.leaves).model.scheme
+    if job.options.adjoint is not None:
+        return job.options.adjoint == "forward"
+    # A backward pass takes twice as long to compile. In many lanes it soon makes up for that, and
+    # only outside `jit` and `vmap` is it sure that there will be one.
+    alone = inputs.lanes == 1 and not any(isinstance(x, jax.core.Tracer) for x in inputs.leaves)
+    size = jacobian.directions * len(scheme.states) * (job.order + 1)
+    return jacobian.directions <= FEW or (alone and size <= FEW_ALONE)
 
 
 def _zero(x: Array) -> Any:
