@@ -106,6 +106,15 @@ class Lanes:
         parts = [values.reshape(len(ts), -1, self.count) for values in jax.vmap(at)(stored(ts))]
         return stored(jnp.concatenate(stored(parts), axis=1))
 
+    def with_tangents(self, tree: Any) -> Any:
+        """`tree`, whose derivatives in a Jacobian are arrays of zeros. JAX would else transform
+        each loop that carries it once to learn that it has any, and then again."""
+        if not self.mode.axes:
+            return tree
+        floats = [x.sum() for x in self.leaves if isinstance(x, Array) and x.dtype.kind == "f"]
+        zero = jnp.where(False, sum(floats), self.zero[0])
+        return jax.tree.map(lambda x: x + zero, tree)
+
     def repeat(self, going: loops.Going, step: Callable[[Any], Any], carry: Any) -> Any:
         """As `loop`, for what no backward pass goes through."""
         return loops.repeat(self.mode.stop, going, step, carry)

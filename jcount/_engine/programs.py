@@ -1,9 +1,11 @@
 """Calling a function as a compiled program: from memory, from disk, or compiled as it is needed."""
 
+import contextlib
 import functools
+import gc
 import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
@@ -88,6 +90,18 @@ def _rebuilt(function: Callable[..., Any], static: tuple, layout: Layout, leaves
 _nested = jax.jit(_rebuilt, static_argnums=(0, 1, 2))
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes so many objects that Python would spend a sixth of it looking for cycles."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class _Program:
     """One function at one set of shapes, with the fullest route that it has needed so far."""
 
@@ -132,6 +146,7 @@ class _Program:
             if not needed:
                 return result
 
+    @_without_collection()
     def _obtain(self, needed: Method, leaves: list[Any], stop: Stop) -> tuple[Method, Future]:
         stop.check()
         needed |= self.route

@@ -55,6 +55,7 @@ class AdaptiveIntegrator:
     def begin(self, state: State, report: Report) -> Solution:
         tangent = jax.tree.map(jnp.zeros_like, state) if self.lanes.mode.reverse else None
         h = controller.FIRST / self.scales.characteristic_rate
+        state = self.lanes.with_tangents(state)
         return Solution(state, report, (h, stiffness.first(self.scales)), tangent)
 
     def advance(self, solution: Solution, start: Array, stop: Array, active: Array) -> Solution:
@@ -91,7 +92,8 @@ class AdaptiveIntegrator:
         if not self.lanes.mode.reverse:
             for going, step, stepper in zip(wanted, steps, self.steppers.values(), strict=True):
                 if not self.lanes.mode.accelerator:
-                    at = at._replace(workspace=stepper.workspace(at.solution.state))
+                    workspace = stepper.workspace(at.solution.state)
+                    at = at._replace(workspace=self.lanes.with_tangents(workspace))
                 at = self.lanes.judged_loop(going, step, at)._replace(workspace=None)
             return at, None
         chosen: Any = len(steps) - 1
