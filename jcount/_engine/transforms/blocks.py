@@ -11,19 +11,23 @@ from jax import Array, lax
 
 from ..cpu.compiler import tuned
 from ..cpu.operations import block_width
+from ..jobs.job import Job
 from ..lanes import Mode
 from ..report import Report
 from .derivatives import VJP, Inputs, Task
 
-ACCELERATOR_FLOATS = 2**23  # in a block: a pass over these should outlast the launch of a kernel
+ACCELERATOR_FLOATS = 2**23  # in a block's steps: a pass should outlast the launch of a kernel
+MOST_FLOATS = 2**27  # that it may hold to that end, propagators included: a gigabyte
 THREADS = 2**15  # lanes in a block of scalars: about as many as an A100 runs at once
 MOST_SCALARS = 16  # numbers in a state that is written out; compile time grows faster than they do
 
 
 def width(task: Task, count: int, cpu: bool) -> int:
     """How many lanes run at once."""
-    floats = task.root.floats * task.copies
-    filling = 0 if cpu else 2 ** (ACCELERATOR_FLOATS // floats).bit_length() // 2
+    root, floats = task.root, task.root.floats * task.copies
+    stepped = Job.floats(root.job, root.layout.rebuild([None] * root.size)) * task.copies
+    wanted = min(ACCELERATOR_FLOATS // stepped, MOST_FLOATS // floats)
+    filling = 0 if cpu else 2 ** wanted.bit_length() // 2
     filling = THREADS if filling and _suits_scalars(task) else filling
     return min(count, max(block_width(floats), filling))
 
@@ -62,13 +66,18 @@ def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Arra
         found = task.run_in_scalars(alone, Mode(accelerator=True, scalars=True))
         return jax.tree.map(lambda x: x[0], found)
 
+    def guess(leaves: list[Array]) -> Array | None:
+        return task.root.job.cost(task.root.lanes(inputs._replace(leaves=leaves), Mode()))
+
     if count == 0:
         nothing = jnp.zeros(0, task.root.job.options.dtype)
         return [nothing.reshape(0, *shape) for shape in task.shapes], Report.blank(nothing)
     if count == size:
         return part([inputs.leaves[i] for i in chosen])
     at_once = batch or size
-    cost = None if at_once in (1, count) else task.root.job.cost(task.root.lanes(inputs, Mode()))
+    cost = None
+    if at_once not in (1, count):
+        cost = tuned(guess, inputs.leaves, count) if cpu else guess(inputs.leaves)
     order = jnp.arange(count) if cost is None else jnp.argsort(cost)
     padded = jnp.pad(order, (0, -count % at_once), mode="edge").reshape(-1, size)
     blocks = [inputs.leaves[i][padded] for i in chosen]
