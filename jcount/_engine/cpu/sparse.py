@@ -10,7 +10,7 @@ from .barrier import stored
 
 PADDED = 400_000  # up to this many slots, every row is padded to the longest
 LONG, NARROW = 1000, 32  # rows and slots of a table that is gathered faster one slot at a time
-MOST_SLICED = 2  # rows that are sliced out, since a gather copies one number at a time
+MOST_SLICED = 2  # rows that one slice can take; a gather copies one number at a time
 SPILL_COST = 5  # of scattering one entry, in gathers
 
 
@@ -65,7 +65,10 @@ def _take(x: Any, index: Any) -> Any:
     if isinstance(x, np.ndarray):
         return x[..., index, :]
     if isinstance(index, np.ndarray) and 0 < index.size <= MOST_SLICED:
-        rows = jnp.stack([x[..., i, :] for i in index.ravel().tolist()], -2)
+        low, high = int(index.min()), int(index.max())
+        rows = lax.slice_in_dim(x, low, high + 1, max(high - low, 1), axis=-2)
+        rows = rows if index.flat[0] == low else jnp.flip(rows, -2)
+        rows = jnp.broadcast_to(rows, (*x.shape[:-2], index.size, x.shape[-1]))
         return rows.reshape(*x.shape[:-2], *index.shape, x.shape[-1])
     return x.at[..., index, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -139,6 +139,8 @@ class Generator:
         total, flow = self._apply(now, psi)
         # tr ψ is 1, but without this division its rounding would grow like a power of the count.
         rho = unrolled.kept(series.quotient(total, unrolled.kept(self.trace(psi, 1))))
+        if self.lanes.mode.accelerator and not self.lanes.mode.scalars:
+            rho = lax.optimization_barrier(rho)  # so that its sums and division are one kernel
         return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
 
     def _by_orders(self, now: Instant, psi: Array) -> tuple[Array, list[Array]]:

@@ -56,6 +56,8 @@ class Dopri8(Stepper):
 def _unrolled(step: Step, now: Instant, y0: State) -> Any:
     """h × the slope of each stage. An accelerator's host would wait at each turn of a switch."""
     h, ks = step.h, []  # type: ignore[var-annotated]
+    if not step.generator.lanes.mode.scalars:  # or each stage would join its rates in a kernel
+        now = lax.optimization_barrier(now)
     for i, row in enumerate(_ROWS):
         psi = y0.psi + _combine(row, [k.psi for k in ks]) if ks else y0.psi
         ks.append(jax.tree.map(lambda x: h * x, step.generator.field(at_index(now, i), psi)))
