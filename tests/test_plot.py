@@ -180,3 +180,9 @@ def test_a_trajectory_as_a_dataset():
     found = path.to_xarray()
     assert found.states.sel(t=1.9, method="ffill") == "b" and found.dwells.sum() == found.duration
     assert found.jumps.values.tolist() == [-1, 3]
+
+
+def test_a_quantum_model_has_no_graph():
+    atom = jc.QuantumModel(np.eye(2), [jc.Collapse(np.eye(2, k=1), count=1)], initial=0)
+    with pytest.raises(ValueError, match="QuantumModel"):
+        jc.plot.model(atom)

@@ -18,7 +18,7 @@ LONGEST = 100  # characters of a rate, which fill the width of a page
 COUNTED = "C3"
 PLACES = 0.5, 0.4, 0.6, 0.3, 0.7, 0.2  # along an arrow, where its label is tried
 GAP = 0.62  # of a label's height, from its middle line to anything else
-COVERED = 0.75  # of an arrow, beyond which a label would hide it
+COVERED = 0.8  # of an arrow, beyond which a label would hide it
 
 
 def model(process: Model, *, rates: bool = True, ax: Any = None) -> Any:
