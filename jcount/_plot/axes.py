@@ -91,7 +91,7 @@ def scale_y(ax: Any) -> None:
             ax.set_yscale("log")
     # A quantile, since the smallest size is an accident where a curve crosses 0.
     elif sizes.size and sizes.max() >= WIDE * (small := np.quantile(sizes, 0.1)):
-        linear = 10 ** np.floor(np.log10(max(small, 1e-12 * sizes.max())))
+        linear = 10 ** np.ceil(np.log10(max(small, 1e-12 * sizes.max())))
         ax.set_yscale("symlog", linthresh=linear, linscale=np.log10(sizes.max() / linear) / 4)
         ax.yaxis.get_major_locator().set_params(numticks=7)
         ax.autoscale(axis="y")
