@@ -102,3 +102,15 @@ def test_as_the_variables_of_a_sweep():
     grid = jc.sweep(lambda model: jc.solve(model, 1e-4, 3), LEVEL, {"k": [1.0, 2.0]})
     assert_allclose(grid.factorial_cumulants[1, 1:], exact(1e-4, 2.0)[1:4], 1e-6)
     assert_allclose(grid.factorial_moments[1], exact(1e-4, 2.0, moments=True)[:4], 1e-6)
+
+
+def test_results_of_different_models_can_be_stacked():
+    def stacked(t):
+        models = [jc.Model([jc.Jump(0, 1, k), jc.Jump(1, 0, k, count=1)]) for k in (1.0, 2.0)]
+        return jax.tree.map(lambda *x: np.stack(x), *(jc.solve(model, t) for model in models))
+
+    kt = np.array([1.0, 2.0])
+    known = -kt / 4 - np.expm1(-2 * kt) / 8
+    np.testing.assert_allclose(stacked(1.0).factorial_cumulants[:, 2], known, 1e-9)
+    with pytest.warns(UserWarning, match="different models were combined"):
+        assert stacked(1e-9).factorial_cumulants.shape == (2, 3)

@@ -7,6 +7,7 @@ result keeps the inputs of its solve.
 
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -34,6 +35,11 @@ LOW_ORDER = 6  # up to this order a conversion loses only rounding, and above it
 # The least share of its terms at which a converted value is kept: at a low order, and a high one.
 LEAST_SHARE = {"float64": (1e-8, 1e-2), "float32": (1e-3, 1e-2)}
 PARTS = 8  # steps before each time at least, since the error control does not see such small terms
+MARKS = 2**24  # as many whole numbers as a float32 holds exactly
+STACKED = (
+    "Some factorial statistics are far smaller than their cumulants, and have lost digits: results "
+    "of different models were combined, so they cannot be solved for again. Read them before that."
+)
 
 
 class _Steps(Plan):
@@ -79,33 +85,49 @@ class InLambda(Evolve):
         return None
 
 
+@dataclasses.dataclass(frozen=True)
+class _Origin:
+    """All are equal, so that the results of different models can be stacked."""
+
+    layout: Layout = dataclasses.field(compare=False)
+    job: Evolve = dataclasses.field(compare=False)
+    mark: int = dataclasses.field(compare=False)
+
+
 class Factorials(LightModule):
-    """The inputs of a solve, from which it can be repeated in λ."""
+    """The inputs of a solve, from which it can be repeated in λ. Where results were stacked, the
+    `mark` tells those that have the same `origin`."""
 
     leaves: list[Any]
-    layout: Layout = eqx.field(static=True)
-    job: Evolve = eqx.field(static=True)
+    mark: Any
+    origin: _Origin = eqx.field(static=True)
 
     @classmethod
     def of(cls, job: Evolve, problem: Problem) -> "Factorials":
         leaves, layout = take_apart(problem._replace(ts=None))
-        return cls._of(leaves=leaves, layout=layout, job=job)
+        mark = (int(problem.model.scheme.key[:7], 16) + (job.counter or 0)) % MARKS
+        return cls._of(leaves=leaves, mark=np.int32(mark), origin=_Origin(layout, job, mark))
 
     def __call__(self, ts: Any, cumulants: Array, moments: bool, batches: int) -> Array:
         """The factorial cumulants at `ts`, or the `moments`. `jax.vmap` added `batches` axes."""
-        job = self.job
+        job = self.origin.job
         least = LEAST_SHARE[job.options.dtype][job.order > LOW_ORDER]
         values, doubtful = _convert(cumulants, moments, least)
         if not is_traced(doubtful := known(doubtful)) and not np.any(doubtful):
+            return values
+        own = jnp.expand_dims(self.mark == self.origin.mark, range(batches, values.ndim))
+        if not is_traced((own, doubtful)) and (doubtful & ~own[..., 0]).any():
+            warnings.warn(STACKED, stacklevel=4)
             return values
         if batches:
             each = jax.vmap(lambda self, ts, cumulants: self(ts, cumulants, moments, batches - 1))
             return each(self, ts, cumulants)
         job = InLambda(job.order, job.counter, job.options, keep=0)
-        problem = self.layout.rebuild(self.leaves)
+        problem = self.origin.layout.rebuild(self.leaves)
         # For a complex field the engine leaves the series of F as it is, and takes no logarithm.
         problem = problem._replace(ts=ts, tilt=(0.0, 0.0) if moments else None)
-        return launch(_recipe, job, problem, cumulants, values, doubtful)[0]
+        found = launch(_recipe, job, problem, cumulants, values, doubtful)[0]
+        return jnp.where(own | ~doubtful[..., None], found, np.nan)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
