@@ -299,3 +299,17 @@ def test_a_long_step_from_a_quiet_time_that_blows_up_is_rejected():
     model = jc.Model([*jumps, jc.Jump(70, 70, 0.01, 1)], initial=0)
     found = jc.solve(model, [1.01, 30.0], 1, method="explicit")
     assert_allclose(found.mean, [2, 70 + 0.01 * (30 - 1.35)], rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_derivatives_in_a_flat_edge_and_in_two_edges_at_one_time():
+    def mean(rate, params, **options):
+        return jc.solve(jc.Model([jc.Jump(0, 0, rate, 1)], params), 5.0, 1, **options).mean
+
+    slopes = jax.vmap(jax.grad(lambda a: mean("1 + ((a - t)**3 > 0)", {"a": a})))
+    np.testing.assert_allclose(slopes(np.linspace(0.5, 4.5, 200)), 1, 1e-6)
+    both = jax.grad(lambda p: mean("(t < a) + 10*(t < b)", p, dtype="float32"))(
+        {"a": 2.0, "b": 2.0}
+    )
+    np.testing.assert_allclose([both["a"], both["b"]], [1, 10], 1e-4)

@@ -117,8 +117,11 @@ def _edge(terms: Sequence[Term], scope: Scope, t: Array, flipped: Array) -> Arra
     def gap(t: Array) -> Array:
         return jnp.where(chosen, features(terms, t, scope).gaps, 0).sum()
 
+    # A gap such as (a − t)³ has no slope at its very zero, but has one just before it.
+    flat = lax.stop_gradient(jax.jvp(gap, (t,), (jnp.ones_like(t),))[1]) == 0
+    early = jnp.where(flat, time_rounding(t), 0)
     for _ in range(2):
-        value, slope = jax.jvp(gap, (t,), (jnp.ones_like(t),))
+        value, slope = jax.jvp(gap, (t - early,), (jnp.ones_like(t),))
         sound = (slope != 0) & jnp.isfinite(slope + value)
         t -= jnp.where(sound, value - lax.stop_gradient(value), 0) / jnp.where(sound, slope, 1)
     return t

@@ -19,7 +19,8 @@ from ..problem import Layout
 from ..report import Report, Status
 from ..scalars import in_scalars
 
-NUDGE, AT_ZERO = 2.0**-36, 1e-100  # relative and least: above rounding, far below the tolerance
+# Relative and least: above the rounding of a time, and below the tolerance.
+NUDGE = {"float64": (2.0**-36, 1e-100), "float32": (2.0**-17, 1e-25)}
 VJP_COPIES = 16  # about what a backward pass holds, in checkpoints and residuals
 
 Shape = tuple[int, ...]
@@ -140,10 +141,12 @@ class Derivative(Task):
         be told apart. The point is therefore moved a little, in an uneven direction.
         """
         point = [inputs.leaves[i] for i in self.active]
-        if self.root.switches and self.root.job.options.dtype == "float64":
+        if self.root.switches:
+            relative, least = NUDGE[self.root.job.options.dtype]
             nudges = self.unflatten(np.arange(1, self.directions + 1) * 0.6180339887498949 % 1)
             pairs = zip(point, nudges, strict=True)
-            point = [x + jax.lax.stop_gradient(part * (NUDGE * x + AT_ZERO)) for x, part in pairs]
+            moves = [(part * (relative * x + least)).astype(x.dtype) for x, part in pairs]
+            point = [x + jax.lax.stop_gradient(move) for x, move in zip(point, moves, strict=True)]
         return lambda *xs: self.inner.run(inputs.holding(self.active, xs), mode), point
 
     def unflatten(self, flat: Any) -> list[Any]:
