@@ -82,6 +82,14 @@ def test_a_reverse_rule_works_in_a_solve():
     np.testing.assert_allclose(slope, 2 * np.sin(2) + np.cos(2) - 1, rtol=1e-5)
 
 
+def test_a_reverse_rule_does_not_make_a_constant_rate_depend_on_time():
+    f = jax.custom_vjp(jnp.square)
+    f.defvjp(lambda x: (f(x), x), lambda x, g: (2 * x * g,))
+    model = light(lambda t, p: f(p["k"]), {"k": 3.0})
+    slope = jax.grad(lambda k: jc.long_time(model.with_params(k=k), 1).current)(3.0)
+    np.testing.assert_allclose(slope, 6)
+
+
 CALLBACK = """
 import jax, numpy as np
 from jcount._jaxprs import fingerprint

@@ -27,6 +27,7 @@ class _Trace(NamedTuple):
     program: Any
     constants: list[Any]  # copies of the arrays that it closes over, and tracers
     rules: list[Any]
+    reading: Any  # the same program, in a form that shows which inputs it reads
 
     def hash(self, identify: Callable[[Any], str]) -> str:
         own = identify(self.program)
@@ -63,8 +64,9 @@ class Function(Term):
         self.shape = trace.program.out_avals[0].shape
         held = [self.captured.get(id(x)) for x in trace.constants]
         names = [name for name in sorted(arrays) for _ in jax.tree.leaves(arrays[name])]
-        sources = [term.reads if term else () for term in held] + [[n] for n in ["t", *names]]
-        used, hidden = dependence(trace.program, sources)
+        closed = [self.captured.get(id(x)) for x in trace.reading.consts]
+        sources = [term.reads if term else () for term in closed] + [[n] for n in ["t", *names]]
+        used, hidden = dependence(trace.reading, sources)
         self.reads, self.hidden = frozenset(used - {"t"}), frozenset(hidden - {"t"})
         self.jumps = "t" in hidden
         self.timing = Timing.GENERAL if "t" in used else Timing.CONSTANT
@@ -95,12 +97,13 @@ class Function(Term):
             except TypeError:
                 _require_two_arguments(self.function)
                 raise
+            reading = program
             calls = {equation.primitive.name for equation in all_equations(program)}
             if any(name.startswith("custom_vjp") for name in calls):
                 program = _retraced(program, _with_forward_mode)
             custom = any(name.startswith(("custom_jvp", "custom_vjp")) for name in calls)
             constants = [x if isinstance(x, Tracer) else np.array(x) for x in program.consts]
-            return _Trace(program, constants, _derivatives(program) if custom else [])
+            return _Trace(program, constants, _derivatives(program) if custom else [], reading)
 
     def require_unchanged(self, earlier: Collection[str] = ()) -> None:
         """Refuse to go on if the function no longer computes what it did when it was traced, or
