@@ -10,7 +10,7 @@ ROOT = Path(jcount.__file__).parent
 # From the bottom up. Names on one line may not import each other.
 LAYERS = {
     (): """
-        _digest _display _extras _files _module _text _version
+        _digest _display _extras _files _module _text _version _warn
         _jaxprs
         _model
         _engine examples

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._data.moments.rows import warn
 from .._data.observations import Observations
 from .._data.readers.formats.sources import named, read_table
 from .._data.readers.headings import read_heading
@@ -21,6 +20,7 @@ from .._data.readers.units import Clock
 from .._data.record import Record
 from .._engine.errors import SolveError
 from .._model.model import Model
+from .._warn import warn
 from . import inputs, outputs
 from .parser import instant
 

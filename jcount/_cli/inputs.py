@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from .. import examples
-from .._data.moments.rows import warn
 from .._fit.result import Fit
 from .._model.model import Model
 from .._model.names import unknown
 from .._statistics.distribution import MAX_POINTS
+from .._warn import warn
 
 MAX_VALUES = 10_000_000
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._model.levels import Levels
+from .._warn import warn
 from .moments.rows import (
     LARGEST_WHOLE,
     by_counter,
@@ -16,7 +17,6 @@ from .moments.rows import (
     number,
     positive,
     reals,
-    warn,
     without_gaps,
 )
 from .readers import records

@@ -1,7 +1,6 @@
 """The settings that every integrating function takes."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from .._model.names import unknown
+from .._warn import warn
 
 if TYPE_CHECKING:
     import diffrax
@@ -164,7 +164,7 @@ def _read_adjoint(adjoint: Any) -> dict[str, Any]:
             "checkpoints": held if held is None else _whole("checkpoints", held),
         }
     name = type(adjoint).__name__
-    warnings.warn(f"{name} is not used by jcount's own methods. Give {ADJOINTS}.", stacklevel=4)
+    warn(f"{name} is not used by jcount's own methods. Give {ADJOINTS}.")
     return {"adjoint": None}
 
 

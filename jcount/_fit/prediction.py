@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from .._data.moments.measurement import Measurement, Sampling, StateFunction
-from .._data.moments.rows import warn
 from .._data.moments.windows.traces import is_whole
 from .._data.observations import Observations
 from .._data.record import Record
@@ -23,6 +22,7 @@ from .._statistics.arguments import Counter, is_traced, read_model
 from .._statistics.long_time import long_time
 from .._statistics.solve import solve
 from .._statistics.species.truncation import check, unchecked
+from .._warn import warn
 from .measured import mismatch, sampled_cumulants
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from .._engine.options import Options, Settings, read_options
 from .._engine.programs import compiled
 from .._model.model import Model
 from .._statistics.arguments import Counter, read_model
+from .._warn import warn
 from .kinds.bins import Bins
 from .kinds.dwells import Dwells
 from .kinds.events import Events
@@ -129,5 +129,5 @@ def log_likelihood(
         parts.append(compiled(group_likelihood, context, group.arranged.measurement, group.blocks))
         value = errors.known(parts[-1])
         if not isinstance(value, jax.core.Tracer) and not np.isfinite(value):
-            warnings.warn(explain(context, group) or "The likelihood underflows.", stacklevel=3)
+            warn(explain(context, group) or "The likelihood underflows.")
     return functools.reduce(jnp.add, parts)

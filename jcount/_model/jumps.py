@@ -1,10 +1,11 @@
 """The entries of a model, as the user writes them."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from .._warn import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +127,7 @@ class Homodyne:
 
 def _warn_of_tuples(*states: Any) -> None:
     for state in [state for state in states if isinstance(state, tuple) and len(state) > 1][:1]:
-        warnings.warn(
+        warn(
             f"The tuple {state!r:.80} is read as a family of {len(state)} states, not as one "
-            "state. Write a list for a family. For one state write a string, or use jc.Reaction.",
-            stacklevel=4,
+            "state. Write a list for a family. For one state write a string, or use jc.Reaction."
         )

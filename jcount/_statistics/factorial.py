@@ -7,7 +7,6 @@ result keeps the inputs of its solve.
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +27,7 @@ from .._engine.problem import Layout, Problem, take_apart
 from .._engine.report import Method, Report, Status
 from .._engine.transforms.primitive import run
 from .._module import LightModule
+from .._warn import warn
 from . import conversions
 from .arguments import is_traced
 
@@ -117,7 +117,7 @@ class Factorials(LightModule):
             return values
         own = jnp.expand_dims(self.mark == self.origin.mark, range(batches, values.ndim))
         if not is_traced((own, doubtful)) and (doubtful & ~own[..., 0]).any():
-            warnings.warn(STACKED, stacklevel=4)
+            warn(STACKED)
             return values
         if batches:
             each = jax.vmap(lambda self, ts, cumulants: self(ts, cumulants, moments, batches - 1))

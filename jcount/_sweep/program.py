@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._engine.transforms.primitive import REPORT, task_p
-from .._jaxprs import CALLS, all_equations, interpret
+from .._jaxprs import all_equations, bind, called, constants_of, interpret
 from .._statistics.species.top_levels import TopLevels
 from .._statistics.species.truncation import BlockedRate, BlockedUntil
 
@@ -16,19 +16,17 @@ def evaluate(
     """Run `jaxpr`, whose constants lead the arguments. Collect its solves' `statuses`, and the
     numbers of `blocked` reactions that its statistics have traced."""
 
-    def bind(equation: Any, inputs: list[Any]) -> Sequence[Any]:
-        primitive, params = equation.primitive, equation.params
-        if primitive.name in CALLS:
-            inner = params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"]
-            return interpret(inner, [*getattr(inner, "consts", ()), *inputs], bind)
-        found = primitive.bind(*inputs, **params)
-        if primitive is task_p:
+    def rule(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+        if (inner := called(equation)) is not None:
+            return interpret(inner, [*constants_of(inner), *inputs], rule)
+        found = bind(equation, inputs)
+        if equation.primitive is task_p:
             statuses.append(found[-REPORT])
-            if isinstance(params["task"].root.job, BlockedUntil | BlockedRate | TopLevels):
+            if isinstance(equation.params["task"].root.job, BlockedUntil | BlockedRate | TopLevels):
                 blocked.append(found[0][..., 1].max())
-        return found if primitive.multiple_results else [found]
+        return found
 
-    return interpret(jaxpr, arguments, bind)
+    return interpret(jaxpr, arguments, rule)
 
 
 def footprint(jaxpr: Any) -> int:

@@ -1,8 +1,6 @@
 """What one observed number is, and the checks that every source of observations shares."""
 
 import contextlib
-import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -66,14 +64,6 @@ class Estimate(NamedTuple):
 def cumulant_rows(counter: str | None, top: int, ts: np.ndarray) -> list[Row]:
     """The cumulants of a counter up to the order `top`, with time running fastest."""
     return [Row("cumulant", counter, r + 1, t) for r in range(top) for t in ts.tolist()]
-
-
-def warn(message: str) -> None:
-    """Warn at the user's line, however deep in the package the cause was found."""
-    frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jcount."):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, stacklevel=depth)
 
 
 def is_integer(value: Any) -> bool:

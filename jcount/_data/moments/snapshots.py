@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._warn import warn
 from .k_statistics import covariance_of, k_statistics, read_orders
 from .measurement import StateFunction
 from .rare import allowance, placed
-from .rows import Estimate, check_size, cumulant_rows, read_counter, reals, warn
+from .rows import Estimate, check_size, cumulant_rows, read_counter, reals
 from .windows.pooling import is_nested
 
 # With fewer cells for each order than this, a time's errors follow its values and bias a fit.

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._model.levels import Levels
-from ..moments.rows import number, read_counter, warn
+from ..._warn import warn
+from ..moments.rows import number, read_counter
 from . import roles, runs, series
 from .formats.sources import named, read_table
 from .moment_table import read_moments

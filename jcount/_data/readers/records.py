@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._model.levels import Levels
-from ..moments.rows import warn
+from ..._warn import warn
 from . import roles, runs, series
 from .formats.sources import named, read_table
 from .options import Options

@@ -8,7 +8,8 @@ from unicodedata import normalize
 import numpy as np
 
 from ..._extras import pd
-from ..moments.rows import JITTER, warn
+from ..._warn import warn
+from ..moments.rows import JITTER
 from .numerals import PRINTED
 from .tables import Table, Text
 from .units import COUNTED, period

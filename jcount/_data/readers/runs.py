@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..moments.rows import read_times, warn
+from ..._warn import warn
+from ..moments.rows import read_times
 from . import roles
 from .numerals import PRINTED
 from .tables import Table, Text

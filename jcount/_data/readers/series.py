@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..moments.rows import JITTER, number, reals, warn
+from ..._warn import warn
+from ..moments.rows import JITTER, number, reals
 from . import roles
 from .formats.sources import named, read_table
 from .options import Options

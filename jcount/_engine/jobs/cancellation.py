@@ -6,7 +6,6 @@ direct call first tries again, in the model's spanning tree gauge and then with 
 """
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._warn import warn
 from ..equation.generator import State
 from ..equation.rate_scales import RateScales
 from ..equation.tilt import weights
@@ -96,11 +96,10 @@ def warn_of_lost_variance(report: Report, options: Options) -> None:
     part = np.asarray(known(report.rounding)).max()
     if part > LIMITS[options.dtype][1]:
         digits = max(int(-np.log10(part)), 0)
-        warnings.warn(
+        warn(
             "The count becomes almost certain, so its variance is a small difference of earlier, "
             f"larger values. Only about {digits} digits of it and of the higher cumulants are "
-            "sure, though their absolute error is small. Count the rare failures instead.",
-            stacklevel=4,
+            "sure, though their absolute error is small. Count the rare failures instead."
         )
 
 

@@ -2,12 +2,12 @@
 
 import functools
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from ..._warn import warn
 from ..jumps import Firing, Reaction
 from ..names import unknown
 from ..terms.arithmetic import without_cancellation
@@ -136,10 +136,9 @@ class Kinetics:
             left &= ~past
         for name, needed in self.taken.items():
             for i in np.flatnonzero(left & certain & (species[name] < needed))[:1]:
-                warnings.warn(
+                warn(
                     f"In the state {states[i]}, {self.name} happens without the {name} that it "
-                    f"needs. Its rate is its whole propensity: write it as in 'k*{name}'.",
-                    stacklevel=2,
+                    f"needs. Its rate is its whole propensity: write it as in 'k*{name}'."
                 )
         for where, cause in [(left, {}), *held]:
             source = np.flatnonzero(where).astype(np.int32)

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, Unpack, cast
 
@@ -31,6 +30,7 @@ from ..._model.model import Model
 from ..._model.names import unknown
 from ..._model.structure.network import Scaled, Tally
 from ..._model.structure.scheme import Scheme
+from ..._warn import warn
 from ..arguments import ascending, is_traced, read_model, read_times
 from . import top_levels
 
@@ -195,7 +195,7 @@ def check(model: Any, end: Any, settings: Any, **told: Any) -> None:
             limits = "top levels" if model.is_quantum else "limits of the species"
             messages = [f"The {limits} could not be checked. {error}"]
         for message in messages:
-            warnings.warn(message, stacklevel=3)
+            warn(message)
 
 
 def _is_limited(model: Any) -> bool:

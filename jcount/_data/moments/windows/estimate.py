@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ...._warn import warn
 from ..k_statistics import covariance_of, k_statistics
 from ..rare import allowance, placed
-from ..rows import Estimate, Row, check_size, cumulant_rows, is_integer, read_times, warn
+from ..rows import Estimate, Row, check_size, cumulant_rows, is_integer, read_times
 from .pooling import pooling_bias
 
 MAX_WINDOWS = 20_000_000

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...._warn import warn
 from ..k_statistics import read_orders
-from ..rows import Estimate, by_counter, number, reals, warn
+from ..rows import Estimate, by_counter, number, reals
 from .bins import by_record
 from .estimate import count_windows, estimate, read_windows
 from .pooling import CERTAIN, MANY, ended_by_count, is_nested, window_counts

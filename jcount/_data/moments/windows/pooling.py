@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..rows import warn
+from ...._warn import warn
 
 MANY = 10  # records, below which their ends add less bias than noise
 LIKELY = 2.5  # standard errors, to choose between two ways in which records may have ended

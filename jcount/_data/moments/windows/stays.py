@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...._model.terms.term import Timing
-from ..rows import Estimate, warn
+from ...._warn import warn
+from ..rows import Estimate
 from .counters import Counters
 from .estimate import count_windows, estimate
 from .pooling import ended_by_count, runs_of, window_counts, window_starts

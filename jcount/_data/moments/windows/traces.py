@@ -7,9 +7,10 @@ import numpy as np
 from ...._model.levels import Levels, factorize
 from ...._model.model import Model
 from ...._model.terms.term import Timing
+from ...._warn import warn
 from ..k_statistics import read_orders
 from ..measurement import MAX_SAMPLED, Sampling
-from ..rows import JITTER, Estimate, not_whole, number, positive, reals, warn, without_gaps
+from ..rows import JITTER, Estimate, not_whole, number, positive, reals, without_gaps
 from .bins import from_steps
 from .counters import Counters
 from .estimate import read_windows, whole_steps

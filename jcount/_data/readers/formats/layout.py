@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...moments.rows import warn
+from ...._warn import warn
 from ..numerals import is_numeral, is_value
 from ..tables import MAX_COLUMNS, Table, Text
 from ..units import COUNTED, period, seconds
