@@ -81,9 +81,11 @@ QUANTUM = {
     Status.SLOW: "The steady state is not unique, or is lost in rounding: the model has dark "
     "states, or relaxes over a billion times more slowly than its fastest rate or frequency. Add "
     "the decay that joins the dark states, or use a rotating frame.",
-    Status.NOT_CONVERGED: "The largest eigenvalue of the tilted Lindbladian is lost in rounding. "
-    "Ask for a weaker counting field, or a current nearer to the mean.",
-    Status.CANCELLED: "The count is lost in the rounding of much larger terms: fast jumps cancel, "
-    "amplitudes interfere almost completely, or the counting field is too strong. Count at a slow "
-    "jump, use a rotating frame, or make a dark state one of the levels of the basis.",
+    Status.NOT_CONVERGED: "The largest eigenvalue of the tilted Lindbladian is lost in rounding, "
+    "as it is at an exceptional point. Ask for a weaker counting field, or a current nearer to "
+    "the mean.",
+    Status.CANCELLED: "The count is lost in the rounding of much larger terms. If a frequency is a "
+    "billion times a rate, use a rotating frame. If a symmetry keeps the model out of a dark "
+    "state, give the symmetric terms one matrix. If a periodic drive is very weak, or a rate very "
+    'slow, use jc.solve with method="implicit". If fast jumps cancel, count at a slow one.',
 }

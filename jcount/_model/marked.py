@@ -27,6 +27,7 @@ class Nonzero(Composite):
 @functools.lru_cache(maxsize=16)
 def _scheme(base: Scheme, jumps: bytes, channels: bytes | None) -> Scheme:
     scheme = copy.copy(base)
+    scheme.within_reach = None
     scheme.network = network = copy.copy(base.network)
     owner, none = np.frombuffer(jumps, np.int32), np.zeros(0, np.int32)
     channel = 0 * owner if channels is None else np.frombuffer(channels, np.int32)

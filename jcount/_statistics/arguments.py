@@ -54,8 +54,15 @@ def ascending(times: Any) -> tuple[Any, Any]:
     return times[order], xp.argsort(order)
 
 
+def from_start(model: Any) -> Model:
+    """`model`, for a run from its own start. Its states may then be other ones."""
+    smaller = read_model(model).scheme.within_reach
+    return model if smaller is None else model.changed(scheme=smaller)
+
+
 def pose(model: Any, counter: Counter, **fields: Any) -> tuple[int | None, Problem]:
     """The index of the counter, or None for a combination, and the problem that counts it."""
+    model = from_start(model) if "ts" in fields else model
     if counter is None and read_model(model).scheme.network.sole_counter:
         return 0, Problem(model, **fields)
     direction = read_model(model).direction(counter)

@@ -61,7 +61,7 @@ def generating_function(
         values = K.real + jnp.log(jnp.exp(K - K.real) * mass) if log else jnp.exp(K) * mass
         return values.reshape(-1, *field.shape)[place]
     options, (index, problem) = read_options(settings), pose(model, counter, ts=stops)
-    job = Evolve(0, index, options, Plan(options, model.scheme).exponential, keep=0)
+    job = Evolve(0, index, options, Plan(options, problem.model.scheme).exponential, keep=0)
     return launch(on_fields, job, problem, field, place, bool(log))[0]
 
 

@@ -22,7 +22,7 @@ from .._engine.problem import Problem
 from .._engine.report import Report
 from .._engine.transforms.primitive import run
 from .._model.model import Model
-from .arguments import Counter, ascending, read_model, read_times
+from .arguments import Counter, ascending, from_start, read_model, read_times
 from .result import Labelled, Result, over
 from .species.truncation import checked
 
@@ -99,7 +99,7 @@ def joint_cumulants(
     options = read_joint_options(settings)
     job = Evolve(read_order(order, options, 1), None, options, keep=0)
     names, directions = read_counters(model, counters, order)
-    cumulants, report = launch(polarise, job, Problem(model, stops), directions, place)
+    cumulants, report = launch(polarise, job, Problem(from_start(model), stops), directions, place)
     return JointCumulants(report.ok.all(), times, cumulants, names)
 
 

@@ -91,13 +91,14 @@ class RateScales:
             rate += jnp.where(self.cyclic, 2 * np.pi / lax.stop_gradient(self.period), 0)
         return rate
 
-    def radians(self, rates: Array) -> Array:
-        """How far a Hamiltonian with these `rates` turns the state while an error in it lasts."""
+    def radians(self, rates: Array, span: Array | None) -> Array:
+        """How far a Hamiltonian with these `rates` turns the state while an error in it lasts,
+        which is no longer than `span`."""
         network: Any = self.lanes.scheme.network
         escape = self.generator.escape(self.peak)
         lasting = 1 / jnp.where(escape > 0, escape, np.inf).min(0)
         lasting = jnp.where(lasting > 0, lasting, np.inf)
-        lasting = lasting if self.endless else jnp.minimum(lasting, self.span)
+        lasting = lasting if span is None else jnp.minimum(lasting, span)
         frequency = (network.turning.astype(rates.dtype)[:, None] * abs(rates)).sum(0)
         return lax.stop_gradient(jnp.where(frequency > 0, frequency * lasting, 0))
 

@@ -48,7 +48,8 @@ class Allowances:
         if not self.generator.basis.signed:
             return None
         least = min(max(LEAST_SHARE, SAFE_ROUNDINGS * self.options.eps / self.rtol), 1)
-        share = jnp.clip(RADIANS / self.scales.radians(abs(rates).max(0)), least, 1)
+        span = None if self.scales.endless else self.scales.span
+        share = jnp.clip(RADIANS / self.scales.radians(abs(rates).max(0), span), least, 1)
         return jnp.where(self.columns, least, share)
 
     def least(self, bounds: State, old: State, new: State) -> State:

@@ -1,38 +1,59 @@
 """Whole segments at once, for a small model whose rates are constant between its switches."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..equation import series
 from ..equation.breakpoints import inside
 from ..equation.generator import Generator, Instant, State
 from ..equation.rate_scales import RateScales
-from ..lanes import select
+from ..lanes import at_index, select
+from ..linalg.solvers import ROUNDING_ERROR
 from ..report import Method, Report, Status
 from . import propagator
 from .adaptive import Solution
 
 DEGREE = 12  # of the Taylor polynomial, which is exact to rounding where ‖Lh‖ ≤ 2^−HALVINGS
 HALVINGS, FEWEST_HALVINGS = 3, 5  # even a slow segment is cut, for its paths of many jumps
+MAGNIFICATION = 8  # typical roundings that the squarings add for each radian or stay
+STRONG = 100  # times the untilted rates: a tilt whose rounding no longer cancels in ln F
+APART = 10  # counts by which two starts must differ for one of them to be dark
 MAX_SEGMENTS = 1_000_000  # unless `max_steps` is given; it ends a hopeless solve
 
 
-def exponential(generator: Generator, now: Instant, duration: Array) -> State:
-    """The propagator exp(L × duration), by scaling and squaring."""
-    factor = jnp.asarray(generator.tilt(now).factor)
-    gain = generator.counted_rates(now.rates) * (1 + abs(factor[0]))
-    speed = generator.escape(now.rates) + generator.tables.counted.leave.total(gain)
-    if generator.basis.signed:
-        speed = generator.magnitude(now, jnp.ones_like(speed)) + generator.arrivals(abs(gain))
-    norm = lax.stop_gradient(speed.max(0) * abs(duration))
+def _speed(generator: Generator, now: Instant) -> Array:
+    """A bound on the rate at which the powers of L grow."""
+    now = lax.stop_gradient(now._replace(tilt=generator.tilt(now)))
+    boost = 1 + abs(jnp.asarray(generator.tilt(now).factor)[0])
+    if not generator.basis.signed:
+        gain = generator.counted_rates(now.rates) * boost
+        return (generator.escape(now.rates) + generator.tables.counted.leave.total(gain)).max(0)
+
+    # One strongly tilted entry overstates it, and needless squarings cost digits (Al-Mohy, Higham).
+    def power(x: Array, _: None) -> tuple[Array, Array]:
+        x = generator.magnitude(now, x) + generator.arrivals(
+            abs(generator.flux(now.rates, x)) * boost
+        )
+        return x / jnp.where(x.max(0) > 0, x.max(0), 1), x.max(0)
+
+    ones = jnp.ones((generator.size, generator.lanes.count), now.rates.dtype)
+    sizes = lax.scan(power, ones, length=DEGREE if generator.tilted else 1)[1]
+    return jnp.maximum(jnp.exp(jnp.log(sizes).mean(0)), generator.tables.fastest(now.rates))
+
+
+def exponential(generator: Generator, now: Instant, duration: Array) -> Any:
+    """The propagator exp(L × duration), by scaling and squaring. A quantum one is `ByElement`."""
+    factor, signed = jnp.asarray(generator.tilt(now).factor), generator.basis.signed
+    norm = lax.stop_gradient(_speed(generator, now) * abs(duration))
     # High orders weigh paths of many jumps heavily, so they need a shorter first step.
     halvings = jnp.maximum(jnp.frexp(norm)[1] + HALVINGS + generator.length // 2, FEWEST_HALVINGS)
     halvings = jnp.where(jnp.isfinite(norm), halvings, 0)
     h = duration * jnp.ldexp(jnp.ones_like(norm), -halvings)
 
-    def column(start: Array) -> State:
+    def column(start: Array) -> tuple[State, Array]:
         unit = State.of(start[:, None] + jnp.zeros(h.shape, factor.dtype), generator.length)
 
         def horner(y: State, m: Array) -> tuple[State, None]:
@@ -41,13 +62,18 @@ def exponential(generator: Generator, now: Instant, duration: Array) -> State:
 
         gained, psi = lax.scan(horner, unit, jnp.arange(DEGREE, 0, -1, dtype=h.dtype))[0]
         traffic = h * generator.traffic(now, (unit.psi[0] + psi[0]) / 2)
-        return generator.with_traffic(generator.normalise(State(unit.K, psi), gained[0]), traffic)
+        return generator.with_traffic(State(unit.K, psi), traffic), gained[0]
 
-    def square(carry: tuple[State, Array]) -> tuple[State, Array]:
+    def square(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         step, left = carry
-        return select(left > 0, propagator.apply_each(generator, step, step), step), left - 1
+        twice = step.squared(generator) if signed else propagator.apply_each(generator, step, step)
+        return select(left > 0, twice, step), left - 1
 
-    first = jax.vmap(column, 0, -2)(generator.basis.starts.astype(h.dtype))
+    columns = jax.vmap(column, 0, -2)(jnp.eye(generator.size, dtype=h.dtype))
+    if signed:
+        first: Any = propagator.ByElement.normalised(generator, *columns)
+    else:
+        first = jax.vmap(generator.normalise, -2, -2)(*columns)
     return generator.lanes.loop(lambda carry: carry[1] > 0, square, (first, halvings))[0]
 
 
@@ -58,6 +84,28 @@ class ExponentialIntegrator(NamedTuple):
 
     def begin(self, state: State, report: Report) -> Solution:
         return Solution(state, report.using(Method.EXPONENTIAL))
+
+    def _coherent(self, now: Instant, duration: Array, state: State) -> tuple[State, Array]:
+        """The state of a quantum model after a segment, and whether rounding has spoilt it."""
+        generator, options = self.scales.generator, self.scales.lanes.options
+        step = exponential(generator, now, duration)
+        moved = step.apply(generator, state)
+        (K, psi), columns, duration = lax.stop_gradient((moved, step.columns.K, duration))
+        radians, speed = self.scales.radians(now.rates, duration), _speed(generator, now)
+        rounding = MAGNIFICATION * options.eps * speed * duration
+        parts = [MAGNIFICATION * options.eps * radians]
+        if generator.tilted:
+            strong = speed > STRONG * generator.tables.fastest(lax.stop_gradient(now.rates))
+            parts.append(jnp.where(strong, rounding / (1 + abs(K[0].real)), 0))
+        elif generator.length > 2:
+            # Rounding may fill a dark state, whose count is far from that of the rest.
+            gaps = columns - generator.trace(columns * psi[0], 1)[:, None]
+            moments = generator.trace(abs(psi[0] * series.exp(gaps)), 1)[2:]
+            sizes = jnp.maximum(lax.cummax(abs(K[1:]), 0)[1:], jnp.finfo(K.dtype).tiny)
+            parts.append(
+                jnp.where(abs(gaps[1]).max(0) > APART, rounding * (moments / sizes).max(0), 0)
+            )
+        return moved, (jnp.stack(parts) > ROUNDING_ERROR[options.dtype]).any(0)
 
     def advance(self, solution: Solution, start: Array, stop: Array, active: Array) -> Solution:
         scales, generator = self.scales, self.scales.generator
@@ -74,8 +122,13 @@ class ExponentialIntegrator(NamedTuple):
             report = report.fail(report.steps > limit, Status.STEP_LIMIT, middle[0])
             going &= report.ok
             duration = jnp.where(going, right - left, 0)
-            step = propagator.balanced(exponential, generator, middle, now, duration, state)
-            state = select(going, propagator.apply(generator, step, state), state)
+            if generator.basis.signed:
+                moved, lost = self._coherent(at_index(now, 0), duration, state)
+                report = report.fail(going & lost, Status.CANCELLED)
+            else:
+                step = propagator.balanced(exponential, generator, middle, now, duration, state)
+                moved = propagator.apply(generator, step, state)
+            state = select(going, moved, state)
             return Solution(state, report), right, going & (right < stop)
 
         carry = solution, start, active & solution.report.ok

@@ -4,7 +4,9 @@ A propagator is a `State` with an axis of starting states just before the lanes.
 cover a long time in few operations, and never subtract large cumulants.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +29,21 @@ MILD = 100  # the growth of ln F in a segment, up to which its rounding needs no
 def apply(generator: Generator, propagator: State, state: State) -> State:
     """`state`, carried through the propagator's time."""
     shares = generator.basis.shares(state.psi, 1)
-    K, weights, excess = propagator.K, abs(lax.stop_gradient(shares[0])), None
+    surplus = _surplus(generator, propagator.psi[0])
+    (K, psi), gained = _carried(generator, propagator, (1, surplus), shares, shares[0])
+    excess = None if gained is None else _surplus(generator, state.psi[0]) + gained
+    return generator.normalise(State(state.K + K, psi), excess)
+
+
+def _carried(
+    generator: Generator, propagator: State, traces: tuple[Any, Array], shares: Array, guide: Array
+) -> tuple[State, Array | None]:
+    """The sum of the columns in these `shares`, and with a tilt what its trace has gained.
+
+    Its K is that of the columns which weigh most in `guide`. The trace of each column is given as
+    that of its start and a surplus.
+    """
+    K, weights, gained = propagator.K, abs(lax.stop_gradient(guide)), None
     if generator.tilted:
         size = lax.stop_gradient(jnp.log(weights) + K[0].real)
         weights = jnp.exp(size - size.max(0))
@@ -40,10 +56,54 @@ def apply(generator: Generator, propagator: State, state: State) -> State:
         gap, ceiling = K[0] - scale, HEADROOM * float(np.log(jnp.finfo(size.dtype).max))
         gap = jnp.where(gap.real > ceiling, ceiling, gap)
         amounts, common = amounts * jnp.exp(gap), series.with_first(common, scale)
-        gained = jnp.expm1(gap) + jnp.exp(gap) * _surplus(generator, propagator.psi[0])
-        excess = _surplus(generator, state.psi[0]) + (shares[0] * gained).sum(0)
-    psi = series.product(propagator.psi, amounts[:, None]).sum(2)
-    return generator.normalise(State(state.K + common, psi), excess)
+        gained = (shares[0] * (jnp.expm1(gap) * traces[0] + jnp.exp(gap) * traces[1])).sum(0)
+    return State(common, series.product(propagator.psi, amounts[:, None]).sum(2)), gained
+
+
+class ByElement(NamedTuple):
+    """A quantum propagator whose columns begin in single elements of ρ. Those of superpositions
+    would cancel for a weak drive, and each squaring would double their rounding.
+
+    The column of a coherence has no trace to be normalised by. It takes the mean K of its two
+    populations, and its trace is kept apart as its `surplus`.
+    """
+
+    columns: State
+    surplus: Array
+
+    @classmethod
+    def normalised(cls, generator: Generator, columns: State, excess: Array) -> "ByElement":
+        """`excess` is how far the trace of each column is from that of its start."""
+        basis: Any = generator.basis
+        levels, diagonal = np.flatnonzero(basis.diagonal), basis.diagonal[:, None]
+        own = jax.tree.map(lambda x: x[..., levels, :], (columns.reset_count(), excess))
+        K = jax.vmap(generator.normalise, -2, -2)(*own).K[:, np.searchsorted(levels, basis.pair)]
+        K = K.mean(1)
+        # Without a tilt, order 0 holds no growth, but the rounding of the trace must go.
+        mass = jnp.where(diagonal, generator.trace(columns.psi[0]), 1)
+        scale = jnp.exp(-K[0]) if generator.tilted else 1 / mass
+        psi = series.product(columns.psi, series.exp(-K)[:, None]) * scale
+        surplus = jnp.where(diagonal, _surplus(generator, psi[0]), excess * scale)
+        return cls(State(columns.K + K, psi), surplus)
+
+    def _carry(self, generator: Generator, psi: Array, guide: Array) -> tuple[State, Array]:
+        basis: Any = generator.basis
+        traces = basis.diagonal[:, None], self.surplus
+        moved, gained = _carried(generator, self.columns, traces, psi, basis.populations(guide))
+        return moved, jnp.zeros_like(psi[0, 0]) if gained is None else gained
+
+    def squared(self, generator: Generator) -> "ByElement":
+        basis: Any = generator.basis
+        K, psi = self.columns
+        guides = abs(psi[0])[:, basis.pair].sum(1)
+        moved, gained = jax.vmap(functools.partial(self._carry, generator), -2, -2)(psi, guides)
+        return self.normalised(generator, State(K + moved.K, moved.psi), self.surplus + gained)
+
+    def apply(self, generator: Generator, state: State) -> State:
+        (K, psi), gained = self._carry(generator, state.psi, state.psi[0])
+        return generator.normalise(
+            State(state.K + K, psi), _surplus(generator, state.psi[0]) + gained
+        )
 
 
 def balanced(
@@ -62,7 +122,6 @@ def balanced(
     now, lanes = at_index(now, 0), generator.lanes
     if (
         not generator.tilted
-        or generator.basis.signed
         or not generator.tables.counted.dwells.size >= lanes.scheme.network.source.size
     ):
         return exponential(generator, now, duration)

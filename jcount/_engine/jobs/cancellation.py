@@ -31,6 +31,8 @@ LIMITS = {"float64": (1e-7, 1e-6), "float32": (1e-3, 3e-2)}
 MAGNIFICATION = ExtrapolatedEuler.rounding / 4, 4  # typical, by implicit steps and by the others
 # The tolerances, and the roundings, that remain of a variance that has risen to 1 and fallen.
 SWING = 1e-3, 10
+INTERFERENCE = 4  # typical roundings in a column of a quantum propagator
+RADIANS_PER_ROUNDING = 10  # for which the steps of such a column add that much again
 STEPPED = int(Method.EXPLICIT | Method.IMPLICIT | Method.SOLVER | Method.DIFFRAX)
 
 
@@ -52,6 +54,8 @@ def weigh_rounding(
         p /= generator.trace(p, 1)[:, None]
         traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
     error = _magnification(report, options) * traffic
+    if generator.basis.signed and scales.period is not None and scales.lanes.plan.propagator:
+        error += _interference(scales, report, psi[:, 0], ts) * (1 if spans is None else spans)
     if generator.tilted:  # F is a number of size 1 beside its scale
         whole, finest = size + (spans is not None), size
     else:
@@ -65,6 +69,25 @@ def weigh_rounding(
     # A count that is still exactly zero at a time has not been rounded.
     whole, finest = (jnp.where(error * x > 0, error / x, 0).max(0) for x in (whole, finest))
     return _judged(report, options, whole)._replace(rounding=jnp.maximum(whole, finest))
+
+
+def _interference(scales: RateScales, report: Report, states: Array, ts: Array) -> Array:
+    """The error per unit time of a count, from the powers of a quantum period.
+
+    Its columns begin in superpositions, and cancel. In each period a population then gains the
+    rounding of its coherences, and keeps it for its lifetime.
+    """
+    generator, period = scales.generator, lax.stop_gradient(scales.period)
+    coherences = abs(states) - generator.basis.shares(abs(states), 1)
+    now = lax.stop_gradient(generator.at(ts))
+    decay = generator.escape(now.rates) * period
+    decay = decay if scales.endless else jnp.maximum(decay, (period / ts)[:, None])
+    gained = generator.basis.populations(coherences, 1) / jnp.clip(
+        decay, scales.lanes.options.eps, 1
+    )
+    gained *= 1 + scales.radians(scales.peak, period) / RADIANS_PER_ROUNDING
+    error = INTERFERENCE * scales.lanes.options.eps * jax.vmap(generator.traffic)(now, gained)
+    return lax.stop_gradient(jnp.where(report.method & int(Method.PERIODIC), error, 0))
 
 
 def judge(scales: RateScales, report: Report, ratio: Array) -> Report:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..equation.generator import Generator, Instant
 from ..lanes import select
 from .perron import expansion
-from .solvers import first_largest, resolvents
+from .solvers import STEADY_ERROR, first_largest, resolvents
 
 CLOSE = 1e-5  # of θ: a step this short is left to `expansion`, which squares it twice
 ROUNDINGS = 100  # of the fastest rate, within which a shift cannot be told from θ
@@ -39,14 +39,12 @@ def largest_eigenvalue(generator: Generator, now: Instant, reached: Array) -> tu
     speed = lax.stop_gradient(generator.tables.fastest(now.rates))
     speed = jnp.where(speed > 0, speed, 1)
     norm = generator.magnitude(fixed, jnp.ones_like(ones)).max(0) + speed
-    levels = reached[: scheme.levels].T
+    levels = reached[np.flatnonzero(scheme.basis.diagonal)].T
 
     def is_positive(y: Array) -> Array:
         # In tr(Yρ) each coherence stands twice.
-        Y = scheme.network.elements.matrix((y + scheme.basis.populations(y)).T, scheme.levels)
-        Y = jnp.where(
-            levels[:, None] & levels[:, :, None], Y, jnp.eye(scheme.levels, dtype=Y.dtype)
-        )
+        Y = scheme.network.elements.matrix((y + scheme.basis.populations(y)).T)
+        Y = jnp.where(levels[:, None] & levels[:, :, None], Y, jnp.eye(Y.shape[1], dtype=Y.dtype))
         return jnp.isfinite(lax.linalg.cholesky(Y)).all((1, 2))
 
     def iterate(carry: tuple[_Bracket, Array]) -> tuple[_Bracket, Array]:
@@ -73,4 +71,6 @@ def largest_eigenvalue(generator: Generator, now: Instant, reached: Array) -> tu
     # Near a double root the last steps may have left the eigenvalue.
     gap = abs(lax.stop_gradient(rho[0]) - found.high)
     kept = gap <= 10 * (CLOSE * abs(found.high) + ROUNDINGS * eps * speed)
+    # At an exceptional point the two eigenvectors are orthogonal, and θ has no digits to spare.
+    kept &= abs(lax.stop_gradient(weights)).sum(0) * eps < STEADY_ERROR[weights.dtype.name]
     return rho, weights, found.done & kept

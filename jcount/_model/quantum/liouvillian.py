@@ -48,8 +48,9 @@ class Elements(NamedTuple):
         values = rho[self.row, self.column]
         return np.where(self.imaginary, values.imag, values.real)
 
-    def matrix(self, x: Array, levels: int) -> Array:
+    def matrix(self, x: Array) -> Array:
         """ρ [..., level, level] from its elements [..., element]."""
+        levels = int(self.row.max()) + 1
         factor = np.where(self.imaginary, 1j, np.where(self.row == self.column, 0.5, 1))
         half = x * factor.astype(jnp.result_type(x, 1j))
         upper = jnp.zeros((*x.shape[:-1], levels, levels), half.dtype)

@@ -1,5 +1,6 @@
 """All of a quantum model but its parameter values."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -14,10 +15,11 @@ from ..structure.basis import PROBABILITY_TOLERANCE, Basis, HermitianBasis
 from ..structure.scheme import Scheme, copied
 from ..structure.states import States
 from ..terms.reader import Reader
-from ..terms.term import ONE, Number
+from ..terms.term import Number
 from .hamiltonian import read_parts, real_terms
 from .liouvillian import Liouvillian
 from .operators import check_density_matrix, is_matrix, read_density_matrix, read_matrix
+from .subspace import reachable, restricted
 
 SKEW = {"float64": 1e-9, "float32": 1e-4}  # of its terms, by which H − H† may be their rounding
 
@@ -27,6 +29,7 @@ class QuantumScheme(Scheme):
 
     is_quantum = True
     network: Liouvillian
+    axes: np.ndarray | None = None  # the kets of its basis, if those are not the levels
 
     def __init__(
         self,
@@ -58,24 +61,43 @@ class QuantumScheme(Scheme):
             "truncated": self.truncated.tolist() or None,
         })  # fmt: skip
         terms = list(real_terms(self.hamiltonian, reader))
-        self.network = network = Liouvillian(terms, self.entries, rho, reader)
+        self.limits, self.blocked, self.start = {}, {}, initial if rho is None else "given"
+        self._lay_out(terms, self.entries, rho, reader, period, breakpoints)
+        if rho is None:
+            return
+        operators = [x for matrix, _ in terms for x in (matrix, matrix.conj().T)]
+        operators += [x for entry in self.entries for x in (entry.c, entry.c.conj().T @ entry.c)]
+        if (V := reachable(operators, rho)) is not None:
+            smaller = copy.copy(self)
+            smaller.axes, inside = V, restricted(rho, V).toarray()
+            terms = [(restricted(matrix, V), term) for matrix, term in terms]
+            entries = [dataclasses.replace(x, c=restricted(x.c, V)) for x in self.entries]
+            smaller._lay_out(terms, entries, inside, reader, period, breakpoints)
+            self.within_reach = smaller
+
+    def _lay_out(
+        self, terms: Any, entries: Any, rho: Any, reader: Reader, period: Any, breakpoints: Any
+    ) -> None:
+        self.network = network = Liouvillian(terms, entries, rho, reader)
         size, pair = network.elements.row.size, np.stack(network.elements[:2])
-        self.states, self.limits, self.blocked = States([], range(size)), {}, {}
+        self.states = States([], range(size))
         self.basis = HermitianBasis(pair) if network.signed else Basis(size)
-        self.start, self.occupied, self.occupation = initial, np.zeros(0, np.int32), ONE
-        if rho is not None:
-            values = network.elements.of(rho)
-            self.start, self.occupied = "given", np.flatnonzero(values).astype(np.int32)
-            self.occupation = Number(values[self.occupied])
-        self._finish(reader, period, breakpoints, digest(levels, self.truncated))
+        values = np.zeros(0) if rho is None else network.elements.of(rho)
+        self.occupied = np.flatnonzero(values).astype(np.int32)
+        self.occupation = Number(values[self.occupied])
+        self._finish(reader, period, breakpoints, digest(self.levels, self.truncated, self.axes))
 
     @property
     def labels(self) -> Sequence[str | int]:
         return range(self.levels)
 
     def outputs(self, psi: Array) -> dict[str, Any]:
-        rho = self.network.elements.matrix(psi, self.levels)
-        return {"probabilities": psi[..., : self.levels], "_rho": rho}
+        rho = self.network.elements.matrix(psi)
+        if self.axes is None:
+            return {"probabilities": psi[..., : self.levels], "_rho": rho}
+        rho = self.axes.astype(rho.dtype) @ rho @ self.axes.conj().T.astype(rho.dtype)
+        p = Basis(self.levels).clip(jnp.diagonal(rho, 0, -2, -1).real)
+        return {"probabilities": p, "_rho": rho}
 
     def allows_rates(self, rates: Array, peak: Array) -> Array:
         """For the channels [..., channel, lane]. A coefficient may be negative."""

@@ -26,6 +26,7 @@ class Scheme:
     """Two schemes are equal when they describe the same process, however they were built."""
 
     is_quantum = False
+    within_reach: "Scheme | None" = None  # a smaller one that serves for a run from its start
     truncated = np.zeros(0, int)  # the levels at which a quantum model was cut off
 
     def __init__(

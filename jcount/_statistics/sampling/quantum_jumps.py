@@ -37,7 +37,7 @@ class KetSampler(Sampler):
 
     def draw(self, key: Array, p: Array, size: int) -> Array:
         """The eigenvectors of the density matrix, each as often as its eigenvalue says."""
-        weights, kets = jnp.linalg.eigh(self.model.scheme.outputs(p)["_rho"])
+        weights, kets = jnp.linalg.eigh(self.network.elements.matrix(p))
         return kets[:, jax.random.choice(key, len(kets), (size,), p=jnp.maximum(weights, 0))]
 
     def _between(self, ket: Array, start: Array, stop: Array, ends: Any) -> tuple[Array, Array]:
