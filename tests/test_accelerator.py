@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import quantum_oracle
 from numpy.testing import assert_allclose
 
 import jcount as jc
@@ -121,3 +122,15 @@ def test_scalars_keep_the_values_of_any_program(monkeypatch, most):
     found = jax.jit(jax.vmap(lambda x: scalars.in_scalars(lambda: function(x))))(xs)
     for a, b in zip(found, jax.jit(jax.vmap(function))(xs), strict=True):
         assert_allclose(a, b, 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.parametrize("drive", ["R", "R*(1 + 0*cos(omega*t))"])
+def test_a_quantum_model(programs, drive):
+    lower = [jc.Collapse(quantum_oracle.LOWER, count=1)]
+    atom = jc.QuantumModel([(quantum_oracle.HALF_X, drive)], lower, {"R": 1.0, "omega": 1.0})
+    found = jax.jit(jax.vmap(cumulants(atom, 2)))(R[1:], OMEGA[1:])
+    known = [x.evolve(x.steady(), 3.0, 2)[0][1:] for x in map(quantum_oracle.atom, R[1:])]
+    assert_allclose(found, known, 1e-6)
+    assert programs
