@@ -77,6 +77,7 @@ def _interference(scales: RateScales, report: Report, states: Array, ts: Array) 
     Its columns begin in superpositions, and cancel. In each period a population then gains the
     rounding of its coherences, and keeps it for its lifetime.
     """
+    assert scales.period is not None
     generator, period = scales.generator, lax.stop_gradient(scales.period)
     coherences = abs(states) - generator.basis.shares(abs(states), 1)
     now = lax.stop_gradient(generator.at(ts))
