@@ -22,14 +22,14 @@ _EXPORTS = {
     "_model.model": "Model QuantumModel",
     "_model.terms.drives": "Piecewise Pulse Sampled",
     "_statistics.adiabatic": "Adiabatic adiabatic",
-    "_statistics.correlation": "g2",
-    "_statistics.distribution": "Distribution distribution",
-    "_statistics.generating": "generating_function tilted_generator",
+    "_statistics.waiting.correlation": "g2",
+    "_statistics.distributions.distribution": "Distribution distribution",
+    "_statistics.distributions.generating": "generating_function tilted_generator",
     "_statistics.joint": "JointCumulants joint_cumulants",
-    "_statistics.large_deviations": "rate_function scgf",
+    "_statistics.distributions.large_deviations": "rate_function scgf",
     "_statistics.long_time": "LongTime long_time",
-    "_statistics.passage": "Passage first_passage waiting_times",
-    "_statistics.passage_moments": "PassageMoments first_passage_moments waiting_time_moments",
+    "_statistics.waiting.passage": "Passage first_passage waiting_times",
+    "_statistics.waiting.passage_moments": "PassageMoments first_passage_moments waiting_time_moments",
     "_statistics.sampling.path": "Trajectory",
     "_statistics.sampling.simulate": "simulate trajectory",
     "_statistics.species.snapshot": "Snapshot snapshot",
@@ -65,23 +65,16 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._model.terms.drives import Sampled as Sampled
     from ._statistics.adiabatic import Adiabatic as Adiabatic
     from ._statistics.adiabatic import adiabatic as adiabatic
-    from ._statistics.correlation import g2 as g2
-    from ._statistics.distribution import Distribution as Distribution
-    from ._statistics.distribution import distribution as distribution
-    from ._statistics.generating import generating_function as generating_function
-    from ._statistics.generating import tilted_generator as tilted_generator
+    from ._statistics.distributions.distribution import Distribution as Distribution
+    from ._statistics.distributions.distribution import distribution as distribution
+    from ._statistics.distributions.generating import generating_function as generating_function
+    from ._statistics.distributions.generating import tilted_generator as tilted_generator
+    from ._statistics.distributions.large_deviations import rate_function as rate_function
+    from ._statistics.distributions.large_deviations import scgf as scgf
     from ._statistics.joint import JointCumulants as JointCumulants
     from ._statistics.joint import joint_cumulants as joint_cumulants
-    from ._statistics.large_deviations import rate_function as rate_function
-    from ._statistics.large_deviations import scgf as scgf
     from ._statistics.long_time import LongTime as LongTime
     from ._statistics.long_time import long_time as long_time
-    from ._statistics.passage import Passage as Passage
-    from ._statistics.passage import first_passage as first_passage
-    from ._statistics.passage import waiting_times as waiting_times
-    from ._statistics.passage_moments import PassageMoments as PassageMoments
-    from ._statistics.passage_moments import first_passage_moments as first_passage_moments
-    from ._statistics.passage_moments import waiting_time_moments as waiting_time_moments
     from ._statistics.sampling.path import Trajectory as Trajectory
     from ._statistics.sampling.simulate import simulate as simulate
     from ._statistics.sampling.simulate import trajectory as trajectory
@@ -91,6 +84,13 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._statistics.species.snapshot import snapshot as snapshot
     from ._statistics.species.truncation import truncation as truncation
     from ._statistics.spectrum import noise_spectrum as noise_spectrum
+    from ._statistics.waiting.correlation import g2 as g2
+    from ._statistics.waiting.passage import Passage as Passage
+    from ._statistics.waiting.passage import first_passage as first_passage
+    from ._statistics.waiting.passage import waiting_times as waiting_times
+    from ._statistics.waiting.passage_moments import PassageMoments as PassageMoments
+    from ._statistics.waiting.passage_moments import first_passage_moments as first_passage_moments
+    from ._statistics.waiting.passage_moments import waiting_time_moments as waiting_time_moments
     from ._sweep.sweep import sweep as sweep
 else:
     __all__ = sorted([*_HOMES, *_MODULES, "__version__"])

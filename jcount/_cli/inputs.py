@@ -14,7 +14,7 @@ from .. import examples
 from .._fit.result import Fit
 from .._model.model import Model
 from .._model.names import unknown
-from .._statistics.distribution import MAX_POINTS
+from .._statistics.distributions.distribution import MAX_POINTS
 from .._warn import warn
 
 MAX_VALUES = 10_000_000

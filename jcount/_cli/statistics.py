@@ -10,15 +10,15 @@ import numpy as np
 from .. import plot
 from .._data.moments.rows import read_kind
 from .._model.model import Model
-from .._statistics.correlation import g2
-from .._statistics.distribution import distribution
-from .._statistics.large_deviations import rate_function
+from .._statistics.distributions.distribution import distribution
+from .._statistics.distributions.large_deviations import rate_function
 from .._statistics.long_time import long_time
-from .._statistics.passage import waiting_times
 from .._statistics.result import order_name
 from .._statistics.sampling.simulate import simulate
 from .._statistics.solve import solve
 from .._statistics.spectrum import noise_spectrum
+from .._statistics.waiting.correlation import g2
+from .._statistics.waiting.passage import waiting_times
 from . import inputs
 
 SAMPLED_TIMES = 20

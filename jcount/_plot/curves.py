@@ -8,7 +8,7 @@ import numpy as np
 from .._data.moments.rows import read_key, read_kind
 from .._data.observations import Observations
 from .._statistics import conversions
-from .._statistics.distribution import Distribution
+from .._statistics.distributions.distribution import Distribution
 from .._statistics.solve import Statistics
 from .axes import curve, legend, or_new, plain, points, pyplot, scale, scale_y, statistic_label
 

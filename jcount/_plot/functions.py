@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._statistics.passage import Passage
+from .._statistics.waiting.passage import Passage
 from .axes import curve, legend, or_new, plain, scale, scale_y
 
 

@@ -11,20 +11,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._display import Table
-from .._engine.jobs.evolve import Evolve, Start
-from .._engine.jobs.job import Job
-from .._engine.jobs.long_time import Limit
-from .._engine.launch import launch
-from .._engine.options import Options, Settings, read_options
-from .._engine.problem import Problem
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
-from .._model.count_resolved import count_resolved
-from .._model.marked import marked
-from .._model.model import Model
-from . import quadrature
-from .arguments import (
+from ..._display import Table
+from ..._engine.jobs.evolve import Evolve, Start
+from ..._engine.jobs.job import Job
+from ..._engine.jobs.long_time import Limit
+from ..._engine.launch import launch
+from ..._engine.options import Options, Settings, read_options
+from ..._engine.problem import Problem
+from ..._engine.report import Report
+from ..._engine.transforms.primitive import run
+from ..._model.count_resolved import count_resolved
+from ..._model.marked import marked
+from ..._model.model import Model
+from .. import quadrature
+from ..arguments import (
     Counter,
     ascending,
     counts_dwells,
@@ -33,8 +33,8 @@ from .arguments import (
     read_model,
     read_times,
 )
-from .result import Labelled, Result, over, vouch
-from .species.truncation import checked
+from ..result import Labelled, Result, over, vouch
+from ..species.truncation import checked
 
 MAX_PAIRS = 2_000_000  # pairs of count and state
 LOST = 1e-8  # of the survival: the probability that may fall below the lowest count followed

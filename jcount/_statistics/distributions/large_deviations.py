@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.dispatch import Plan
-from .._engine.jobs.long_time import Currents, Limit
-from .._engine.launch import launch_at
-from .._engine.options import Settings, read_options
-from .._engine.problem import Problem, take_apart
-from .._engine.report import Report, Status
-from .._engine.transforms.primitive import run
-from .._model.model import Model
-from .arguments import Counter, largest_weight, pose, read_reals
-from .species.truncation import checked
+from ..._engine.dispatch import Plan
+from ..._engine.jobs.long_time import Currents, Limit
+from ..._engine.launch import launch_at
+from ..._engine.options import Settings, read_options
+from ..._engine.problem import Problem, take_apart
+from ..._engine.report import Report, Status
+from ..._engine.transforms.primitive import run
+from ..._model.model import Model
+from ..arguments import Counter, largest_weight, pose, read_reals
+from ..species.truncation import checked
 
 MAX_ITERATIONS = 400  # enough to find s among 30 decades, and then to bisect to its last digit
 FLAT = 1e-9  # of θ″(0): a drive has let θ′ reach its limit if θ″ is below this, far from s = 0

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._display import Table
-from .._engine.dispatch import Plan
-from .._engine.jobs.evolve import Evolve
-from .._engine.launch import launch
-from .._engine.options import Settings, read_options
-from .._jaxprs import is_tracing
-from .._model.model import Model
-from .arguments import (
+from ..._display import Table
+from ..._engine.dispatch import Plan
+from ..._engine.jobs.evolve import Evolve
+from ..._engine.launch import launch
+from ..._engine.options import Settings, read_options
+from ..._jaxprs import is_tracing
+from ..._model.model import Model
+from ..arguments import (
     Counter,
     counts_dwells,
     is_traced,
@@ -28,10 +28,10 @@ from .arguments import (
     read_reals,
     read_times,
 )
+from ..result import Labelled, Result, over, vouch
+from ..species.truncation import checked
 from .generating import on_fields
 from .resolved import resolved
-from .result import Labelled, Result, over, vouch
-from .species.truncation import checked
 
 BATCH = 64  # fields in one call, so that one compiled program serves every range
 MAX_POINTS = 2**22

@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.cpu.barrier import stored
-from .._engine.equation.generator import Generator, Instant, State
-from .._engine.equation.rate_scales import RateScales
-from .._engine.equation.tilt import weights
-from .._engine.integrate import periodic
-from .._engine.jobs.evolve import Evolve, Start
-from .._engine.lanes import Lanes
-from .._engine.launch import launch
-from .._engine.options import Settings, read_options
-from .._engine.problem import Problem
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
-from .._model.model import Model
-from .arguments import Counter, ascending, jump_weights, pose
-from .solve import solve
+from ..._engine.cpu.barrier import stored
+from ..._engine.equation.generator import Generator, Instant, State
+from ..._engine.equation.rate_scales import RateScales
+from ..._engine.equation.tilt import weights
+from ..._engine.integrate import periodic
+from ..._engine.jobs.evolve import Evolve, Start
+from ..._engine.lanes import Lanes
+from ..._engine.launch import launch
+from ..._engine.options import Settings, read_options
+from ..._engine.problem import Problem
+from ..._engine.report import Report
+from ..._engine.transforms.primitive import run
+from ..._model.model import Model
+from ..arguments import Counter, ascending, jump_weights, pose
+from ..solve import solve
 
 FEWEST_STATES = 65  # a smaller model has propagators, which make the complex solves cheap
 MAX_PAIRS = 4_000_000  # of count and state

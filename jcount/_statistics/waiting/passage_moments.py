@@ -15,30 +15,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._digest import digest
-from .._display import Table
-from .._engine.dispatch import Plan
-from .._engine.equation.rate_scales import RateScales
-from .._engine.jobs.evolve import Evolve, Start
-from .._engine.jobs.job import Job
-from .._engine.jobs.long_time import Limit
-from .._engine.lanes import Lanes, at_index
-from .._engine.launch import launch
-from .._engine.linalg.solvers import resolvent
-from .._engine.options import Options, Settings, read_options
-from .._engine.problem import Problem
-from .._engine.report import Method, Report, Status
-from .._engine.transforms.primitive import run
-from .._model.count_resolved import CountResolved, count_resolved
-from .._model.marked import marked
-from .._model.model import Model
-from .._model.structure.network import Scaled, Tally
-from . import quadrature
-from .arguments import Counter, is_traced, read_times
-from .long_time import long_time
+from ..._digest import digest
+from ..._display import Table
+from ..._engine.dispatch import Plan
+from ..._engine.equation.rate_scales import RateScales
+from ..._engine.jobs.evolve import Evolve, Start
+from ..._engine.jobs.job import Job
+from ..._engine.jobs.long_time import Limit
+from ..._engine.lanes import Lanes, at_index
+from ..._engine.launch import launch
+from ..._engine.linalg.solvers import resolvent
+from ..._engine.options import Options, Settings, read_options
+from ..._engine.problem import Problem
+from ..._engine.report import Method, Report, Status
+from ..._engine.transforms.primitive import run
+from ..._model.count_resolved import CountResolved, count_resolved
+from ..._model.marked import marked
+from ..._model.model import Model
+from ..._model.structure.network import Scaled, Tally
+from .. import quadrature
+from ..arguments import Counter, is_traced, read_times
+from ..long_time import long_time
+from ..result import Labelled, Result, vouch
+from ..species.truncation import check, checked
 from .passage import MAX_PAIRS, _weights, after_jump, read_ladder
-from .result import Labelled, Result, vouch
-from .species.truncation import check, checked
 
 LOST = 1e-14  # the probability that may fall below the lowest count followed
 PATIENCE = 1e100  # shortest stays: the mean of the random time at which the linear solves stop

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.jobs.evolve import Evolve
-from .._engine.jobs.job import Job
-from .._engine.jobs.long_time import Limit
-from .._engine.launch import launch
-from .._engine.options import Settings, read_options
-from .._engine.problem import Problem
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
-from .._model.marked import marked
-from .._model.model import Model
-from . import quadrature
-from .arguments import Counter, ascending, is_traced, read_reals
+from ..._engine.jobs.evolve import Evolve
+from ..._engine.jobs.job import Job
+from ..._engine.jobs.long_time import Limit
+from ..._engine.launch import launch
+from ..._engine.options import Settings, read_options
+from ..._engine.problem import Problem
+from ..._engine.report import Report
+from ..._engine.transforms.primitive import run
+from ..._model.marked import marked
+from ..._model.model import Model
+from .. import quadrature
+from ..arguments import Counter, ascending, is_traced, read_reals
+from ..species.truncation import checked
 from .passage import _weights, after_jump
-from .species.truncation import checked
 
 ATOL = {"float64": 1e-40, "float32": 1e-30}  # the state that emits may be very unlikely
 LEAST = 1e-8  # a smaller g⁽²⁾ has this times the quadrature's tolerance as its absolute error

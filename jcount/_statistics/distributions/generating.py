@@ -11,21 +11,21 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .._engine import memory
-from .._engine.dispatch import Plan
-from .._engine.errors import known
-from .._engine.jobs.evolve import Evolve
-from .._engine.launch import launch
-from .._engine.options import Settings, read_options
-from .._engine.problem import Layout, Problem, take_apart
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
-from .._model import checks
-from .._model.model import Model
-from . import conversions
-from .arguments import Counter, ascending, is_traced, pose, read_model, read_reals, read_times
-from .result import vouch
-from .species.truncation import checked
+from ..._engine import memory
+from ..._engine.dispatch import Plan
+from ..._engine.errors import known
+from ..._engine.jobs.evolve import Evolve
+from ..._engine.launch import launch
+from ..._engine.options import Settings, read_options
+from ..._engine.problem import Layout, Problem, take_apart
+from ..._engine.report import Report
+from ..._engine.transforms.primitive import run
+from ..._model import checks
+from ..._model.model import Model
+from .. import conversions
+from ..arguments import Counter, ascending, is_traced, pose, read_model, read_reals, read_times
+from ..result import vouch
+from ..species.truncation import checked
 
 
 @checked("ts")
@@ -51,8 +51,8 @@ def generating_function(
     """
     field, (stops, place) = _read_field(lam, s), ascending(read_times(ts))
     if settings.get("method") == "diffrax":
-        from .._plain.route import evolve  # diffrax is a slow import
-        from .._plain.settings import read_choices
+        from ..._plain.route import evolve  # diffrax is a slow import
+        from ..._plain.settings import read_choices
 
         direction, choices = read_model(model).direction(counter), read_choices(settings)
         K, psi, _ = evolve(model, direction, stops, 0, choices, _finite(field).ravel())
@@ -77,7 +77,7 @@ def tilted_generator(
     >>> jc.tilted_generator(level, lam=2.0).round(9).tolist()
     [[-1.0, 6.0], [1.0, -3.0]]
     """
-    from .._plain.method import generator
+    from ..._plain.method import generator
 
     read_model(model).require_classical("tilted_generator", "it has no matrix of rates")
     size = len(model.scheme.states)
