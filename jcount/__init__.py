@@ -29,7 +29,9 @@ _EXPORTS = {
     "_statistics.distributions.large_deviations": "rate_function scgf",
     "_statistics.long_time": "LongTime long_time",
     "_statistics.waiting.passage": "Passage first_passage waiting_times",
-    "_statistics.waiting.passage_moments": "PassageMoments first_passage_moments waiting_time_moments",
+    "_statistics.waiting.passage_moments": (
+        "PassageMoments first_passage_moments waiting_time_moments"
+    ),
     "_statistics.sampling.path": "Trajectory",
     "_statistics.sampling.simulate": "simulate trajectory",
     "_statistics.species.snapshot": "Snapshot snapshot",

@@ -153,3 +153,10 @@ def test_sweeps_samples_and_likelihoods_see_the_box_too():
         jc.log_likelihood(births(30), jc.Record.from_snapshots(0.0, [28, 29], "X"))
     with pytest.warns(UserWarning, match="X ≤ 30"):
         jc.predict(births(30), jc.Observations.from_rates({"current": 40.0}))
+
+
+@pytest.mark.slow
+def test_a_path_gives_the_snapshot_of_a_species():
+    births = jc.Model.from_reactions([jc.Reaction("-> X", 3.0, 1)], {"X": 40}, initial={"X": 0})
+    path = jc.trajectory(births, 2.0)
+    assert path.to_snapshot("X").values == path.to_snapshot("count").values == len(path.jumps) > 0

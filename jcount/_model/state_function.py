@@ -47,6 +47,16 @@ def outcomes(model: Model, psi: Any, vectors: Any) -> Any:
     return Basis(len(vectors)).clip((vectors.conj() * (state["_rho"] @ vectors)).real.sum(1))
 
 
+def is_counter(model: Model, of: str) -> bool:
+    """Whether the text `of` stands for a count, and not for an expression in the species."""
+    species = model.scheme.states.species
+    if of in model.counters and of in (species or ()):
+        raise ValueError(
+            f"`of` is {of!r}, which names a counter and a species. Rename the counter."
+        )
+    return of in model.counters or species is None
+
+
 def state_function(model: Model, of: Any) -> Any:
     """One number for each state, from an expression in the species and the parameters, from a
     list in the order of the states, or from `{state: number}`.

@@ -14,7 +14,7 @@ from ..._engine.launch import launch
 from ..._engine.options import Options
 from ..._engine.transforms.primitive import run
 from ..._model.model import Model
-from ..._model.state_function import state_function
+from ..._model.state_function import is_counter, state_function
 from ..._statistics.arguments import Counter, pose
 from ..._statistics.species.snapshot import state_cumulants
 from ..matrices import Scaled, rescaled, take
@@ -39,7 +39,7 @@ class Snapshots(Measurement):
     def arrange(cls, model: Model, records: Sequence[Record], counter: Counter) -> Arranged:
         if not isinstance(of := records[0].of, str):
             of = dict(of) if isinstance(of[0], tuple) else of
-        elif _is_counter(model, of):
+        elif is_counter(model, of):
             return Bins.arrange(model, records, counter)
         if not isinstance(numbers := state_function(model, of), np.ndarray):
             raise ValueError(
@@ -84,16 +84,6 @@ class Snapshots(Measurement):
         return Rescaled(other + u * seen, group, [f"values at t = {t:g}" for t in times])
 
 
-def _is_counter(model: Model, of: str) -> bool:
-    """Whether the text `of` stands for a count, and not for an expression in the species."""
-    species = model.scheme.states.species
-    if of in model.counters and of in (species or ()):
-        raise ValueError(
-            f"`of` is {of!r}, which names a counter and a species. Rename the counter."
-        )
-    return of in model.counters or species is None
-
-
 def snapshot_cumulants(
     model: Model, function: StateFunction, ts: Any, order: int, options: Options
 ) -> Any:
@@ -102,7 +92,7 @@ def snapshot_cumulants(
     if of is None:
         states, values = function.states, function.values
         of = values if states is None else dict(zip(states, values, strict=True))
-    elif _is_counter(model, of):
+    elif is_counter(model, of):
         index, problem = pose(model, of, ts=ts)
         if function.begins_above_zero:
             raise ValueError(

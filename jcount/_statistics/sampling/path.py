@@ -10,6 +10,7 @@ from ..._data.record import Record
 from ..._display import SHOWN, Table
 from ..._model.levels import Levels
 from ..._model.model import Model
+from ..._model.state_function import is_counter, state_function
 from ..arguments import Counter, counts_dwells, jump_weights, read_times
 
 if TYPE_CHECKING:
@@ -90,9 +91,9 @@ class Trajectory(_Path):
         """The value of `of` at `t`, by default the end. A list of them, each from its own path,
         is a set of cells that are seen once."""
         when = self._within(self.duration if t is None else t).reshape(1)
-        if isinstance(of, str):
+        if isinstance(of, str) and is_counter(self.model, of):
             return Record.from_snapshots(when, self._count_at(when, of), of)
-        values = self.model.scheme.states.numbers(of, "`of`")
+        values = np.asarray(state_function(self.model, of))
         return Record.from_snapshots(when, values[self._state_at(when)], of)
 
     def to_xarray(self) -> "xarray.Dataset":
