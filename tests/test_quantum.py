@@ -433,6 +433,8 @@ def test_fits_find_the_true_drive_and_decay(tmp_path):
 def test_files_and_pickles_give_the_same_model(tmp_path):
     stored = jc.Model.from_file(Path(__file__).parent / "stored" / "quantum.toml")
     close(stored.rates(), [0.5, 0.25])
+    fitted = jc.Fit.load(Path(__file__).parent / "stored" / "fit-2-quantum.json")
+    assert fitted.model.scheme == ATOM.scheme and abs(fitted.model.params["Omega"] - 1) < 1e-3
     ket = np.array([0.6, 0, 0.8j])
     for model in (stored, random_model(0, 3, True, initial=ket, truncated=True)[0]):
         model.save(tmp_path / "model.toml")
