@@ -119,18 +119,18 @@ def test_the_correlations_of_resonance_fluorescence():
 
 @pytest.mark.slow
 def test_large_deviations_of_an_atom():
-    fields = np.array([-30, -3, -1e-9, 1, 20, 40])
-    # At Ω = 2γ the eigenvalue is known in closed form (Garrahan and Lesanovsky).
+    fields = np.array([-3, -1e-9, 1, 20, 40])
+    # At Ω = γ/2 the eigenvalue is known in closed form (Garrahan and Lesanovsky).
     known = np.expm1(fields / 3) / 2
-    close(jc.scgf(ATOM.with_params(Omega=0.5), fields[1:]), known[1:], 1e-9)
+    close(jc.scgf(ATOM.with_params(Omega=0.5), fields), known, 1e-9)
     close(
-        jc.scgf(ATOM.with_params(Omega=1e4), fields[1:]),
-        [*map(atom(1e4).theta, fields[1:])],
+        jc.scgf(ATOM.with_params(Omega=1e4), fields),
+        [*map(atom(1e4).theta, fields)],
         1e-6,
         1e-11,
     )
     with pytest.raises(jc.SolveError, match="exceptional point"):
-        jc.scgf(ATOM.with_params(Omega=0.5), 3 * fields[1:] - 60)
+        jc.scgf(ATOM.with_params(Omega=0.5), 3 * fields - 60)
 
 
 @heavy
@@ -303,6 +303,8 @@ def test_a_dark_state_out_of_reach_does_not_leak_in():
     close(jc.solve(pair, [1e6, 2e6], 4).probabilities[0, 3], triplet.steady()[-1].real)
     with pytest.raises(jc.SolveError, match="dark state"):
         jc.solve(collective(split=True)[0], 1e6, 4)
+    with pytest.warns(UserWarning, match="dark states.*from order 4"):
+        jc.solve(collective(split=True)[0], 1e4, 4, method="explicit")
     with pytest.raises(ValueError, match="not unique.*dark states"):
         jc.long_time(
             pair.replace(

@@ -20,6 +20,7 @@ from .._engine.transforms.primitive import run
 from .._model.model import Model
 from . import conversions
 from .arguments import Counter, ascending, is_traced, pose, read_times
+from .dark_states import warn_of_dark_states
 from .factorial import LOW_ORDER, Factorials
 from .result import Labelled, Result, density_matrix, method_name, order_name, over
 from .species.truncation import checked
@@ -169,6 +170,7 @@ def solve(
         fields, report = launch_at(_recipe, job, problem, place)
     if job.order > 1:
         warn_of_lost_variance(report, options)
+        warn_of_dark_states(problem.model, fields["cumulants"], options)
     fields.setdefault("_factorials", (Factorials.of(job, problem),) * 2)
     labels = {"ts": times, "_states": model.scheme.labels}
     return Statistics._of(**fields, **labels, steps=report.steps, _method=report.method)

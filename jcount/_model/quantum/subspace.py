@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-MOST_LEVELS = 512  # for which the search, which is dense, takes under a second
+MOST_LEVELS = 128  # for which the search, which is dense, takes under a second
 ROUNDING = 1000 * np.finfo(float).eps  # of its terms, below which an entry is taken for 0
+FILL = 2  # times the entries of the operators, past which the smaller space is the dearer one
 
 
 def reachable(operators: Sequence[Any], start: np.ndarray) -> np.ndarray | None:
@@ -19,18 +20,29 @@ def reachable(operators: Sequence[Any], start: np.ndarray) -> np.ndarray | None:
     levels = len(start)
     if levels > MOST_LEVELS:
         return None
-    V, done = np.zeros((levels, 0), complex), 0
-    candidates = [(x, abs(x)) for x in start.T if x.any()]
-    while candidates:
-        for x, terms in candidates:
-            terms = terms + abs(V) @ (terms @ abs(V))
+    V, done = _extended(np.zeros((levels, 0), complex), start, abs(start)), 0
+    while done < V.shape[1] < levels:
+        fresh, done = V[:, done:], V.shape[1]
+        for A in operators:
+            V = _extended(V, A @ fresh, abs(A) @ abs(fresh))
+    if V.any(1).sum() == V.shape[1]:
+        return None
+    # The projections of the levels make a basis that is as sparse as the symmetry allows.
+    sparse = _extended(V[:, :0], V @ V.conj().T, np.ones((levels, levels)))
+    entries = sum(restricted(A, sparse).nnz - FILL * A.nnz for A in operators)
+    return sparse if sparse.shape == V.shape and entries <= 0 else None
+
+
+def _extended(V: np.ndarray, vectors: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """`V` with what is new in the columns of `vectors`, whose rounding is that of their `terms`."""
+    for x, sizes in zip(vectors.T, terms.T, strict=True):
+        if x.any() and V.shape[1] < len(V):
+            sizes = sizes + abs(V) @ (sizes @ abs(V))
             for _ in range(2):  # the second pass removes the rounding of the first
-                x = x - V @ (x @ V.conj())
-            if (x := np.where(abs(x) > ROUNDING * terms, x, 0)).any() and V.shape[1] < levels:
+                x = x - V @ (x.conj() @ V).conj()
+            if (x := np.where(abs(x) > ROUNDING * sizes, x, 0)).any():
                 V = np.column_stack([V, x / np.linalg.norm(x)])
-        fresh, done = V.T[done:], V.shape[1]
-        candidates = [(A @ v, abs(A) @ abs(v)) for v in fresh for A in operators if done < levels]
-    return V if V.any(1).sum() > V.shape[1] else None
+    return V
 
 
 def restricted(matrix: Any, V: np.ndarray) -> Any:
