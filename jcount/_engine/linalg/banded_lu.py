@@ -2,6 +2,7 @@
 
 In blocks as wide as the band the matrix is tridiagonal. Each step factorises one block column, with
 pivots from both block rows that reach into it, since a diagonal block alone may be singular.
+A small matrix is instead eliminated whole, in all lanes at once.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from ..equation.generator import Generator, Instant
 
 MOST_WORK = 4e12  # states × block width², which takes some minutes
 FEWEST_BLOCKS = 4  # with fewer, one dense block is less work
+SMALL = 16  # states, up to which a call of LAPACK for each lane costs more than its arithmetic
 REFINEMENTS = 2  # after which a small entry of the solution has its digits too (Skeel)
 
 Solver = Callable[[Array], Array]
@@ -66,6 +68,9 @@ def blocks(size: int, band: int) -> tuple[int, int]:
 
 def _inverse(row: Array, column: Array, values: Array, n: int, band: int) -> Solver:
     """Of the matrix with the entries `values` [entry, lane]."""
+    if n <= SMALL:
+        matrix = jnp.zeros((n * n, values.shape[1]), values.dtype).at[row * n + column].add(values)
+        return _small_inverse(matrix.reshape(n, n, -1))
     count, width = blocks(n, band)
     if n * width**2 > MOST_WORK:
         raise ValueError(
@@ -94,6 +99,42 @@ def _inverse(row: Array, column: Array, values: Array, n: int, band: int) -> Sol
         return (
             jax.vmap(_substitute)(factors, b.reshape(lanes, count, width)).reshape(lanes, -1).T[:n]
         )
+
+    return solve
+
+
+def _small_inverse(matrix: Array) -> Solver:
+    """Of a matrix [row, column, lane]. Lanes differ in their pivots, so a mask marks the pivot's
+    row, and no rows move."""
+    n, size = len(matrix), abs(matrix).max(1)
+    steps, scale = jnp.arange(n, dtype=jnp.int32), 1 / jnp.where(size > 0, size, 1)
+    index = steps[:, None]
+
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[Any, Any]:
+        matrix, free = carry
+        column = lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False)
+        size = jnp.where(free, abs(column), -1)
+        pivot = index == jnp.where(size == size.max(0), index, n).min(0)
+        row, free = jnp.where(pivot[:, None], matrix, 0).sum(0), free & ~pivot
+        diagonal = lax.dynamic_index_in_dim(row, k, keepdims=False)
+        lower = jnp.where(free, column / diagonal, 0)
+        return (matrix - lower[:, None] * row, free), ((pivot, lower), (row, diagonal))
+
+    start = matrix * scale[:, None], jnp.ones(size.shape, bool)
+    lower, upper = lax.scan(eliminate, start, steps)[1]
+
+    def forward(b: Array, inputs: Any) -> tuple[Array, Array]:
+        pivot, lower = inputs
+        y = jnp.where(pivot, b, 0).sum(0)
+        return b - lower * y, y
+
+    def backward(x: Array, inputs: Any) -> tuple[Array, None]:
+        k, (row, diagonal), y = inputs
+        return jnp.where(index == k, (y - (row * x).sum(0)) / diagonal, x), None
+
+    def solve(b: Array) -> Array:
+        ys = lax.scan(forward, b * scale, lower)[1]
+        return lax.scan(backward, jnp.zeros_like(ys), (steps, upper, ys), reverse=True)[0]
 
     return solve
 
