@@ -131,15 +131,16 @@ def driven():
     solvers = ("Tsit5", "Dopri8")
     for solver in solvers:
         print(f"diffrax {solver}: first call {once(partial(theirs, solver, 1.0, [0], 1))[0]:.1f} s")
-    for T, rows in ((5.0, slice(None)), (100.0, slice(8, None, 16))):
+    # Rounding in the peer's large moments limits it at a late time, so there it may err by 1e-9.
+    for T, rows, least in ((5.0, slice(None), 0), (100.0, slice(8, None, 16), 1e-9)):
         first, found = once(partial(ours, T))
         exact = theirs("Dopri8", T, rows, 1e-14)
-        goal, rivals = error(found[rows], exact), [partial(theirs, s, T, rows) for s in solvers]
-        calls = [partial(rival, loosest(rival, exact, goal)) for rival in rivals]
+        miss, rivals = error(found[rows], exact), [partial(theirs, s, T, rows) for s in solvers]
+        calls = [partial(rival, loosest(rival, exact, max(miss, least))) for rival in rivals]
         own, *times = race([partial(ours, T), *calls], 3)
         own /= found[..., 0].size
         print(
-            f"modulated atom, order 3, T = {T:g}: {own * 1e6:.1f} µs a point, error {goal:.1e}, "
+            f"modulated atom, order 3, T = {T:g}: {own * 1e6:.1f} µs a point, error {miss:.1e}, "
             f"first call {first:.1f} s"
         )
         for solver, call, seconds in zip(solvers, calls, times, strict=True):
