@@ -87,11 +87,13 @@ def anchors(page):
 
 
 def test_every_link_leads_somewhere():
+    broken = []
     for page in PAGES:
         for name, anchor in re.findall(LINK, page.read_text(encoding="utf-8")):
             target = page.parent / name if name else page
-            assert target.exists(), (page.name, name)
-            assert not anchor or anchor in anchors(target), (page.name, name, anchor)
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page.name, name, anchor))
+    assert not broken
 
 
 def test_the_interface_page_lists_every_public_name():
