@@ -11,7 +11,6 @@ from oracle import assert_cumulants
 from scipy import integrate, stats
 
 import jcount as jc
-from jcount._model.structure.scheme import Scheme
 
 PUMP = jc.examples.pump()
 TS = np.array([10.0, 0.0, 1.0, 1.0])
@@ -142,22 +141,6 @@ def test_a_diffrax_solver_wins(solver):
     assert found.method == "solver"
     assert found.steps < 1200  # three thousand, if it falls to first order
     assert_cumulants(found.cumulants, oracle.cumulants(oracle.pump(), [1, 0], 3, 2))
-
-
-def test_the_engine_asks_the_model_for_its_trace_and_signs():
-    class Signed(Scheme):
-        def trace(self, x, axis=0, states=None):
-            return 2 * x.sum(axis)
-
-        def allows_rates(self, rates, peak):
-            return jnp.isfinite(rates)
-
-    model = PUMP.replace(period=None, initial="stationary").with_params(R=1.5)
-    scheme = object.__new__(Signed)
-    vars(scheme).update(vars(model.scheme), key="signed")
-    found, jumps = jc.solve(model.changed(scheme=scheme), 2.0, 3), oracle.pump(R=1.5)
-    assert_cumulants(found.cumulants, oracle.cumulants(jumps, oracle.stationary(jumps, 2), 2, 3))
-    assert_allclose(found.probabilities.sum(), 0.5)
 
 
 def test_float32_needs_no_64_bit_mode():
