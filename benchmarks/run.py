@@ -10,7 +10,7 @@ from pathlib import Path
 NAMES = (
     "first_call sweeps work_precision latency operations rates stiff long large many_points "
     "gradient_cost fit_speed calibration record_calibration likelihoods reading reactions species "
-    "paper accuracy identities"
+    "quantum paper accuracy identities"
 ).split()
 
 
