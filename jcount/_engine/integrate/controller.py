@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..cpu.barrier import stored
 from ..equation.rate_scales import RateScales
 
-FIRST = 0.15  # the first step times the characteristic rate. A longer one is often rejected
+FIRST = 0.7  # the first step times the characteristic rate, which order 8 can usually take
 SAFETY, FACTOR_MIN, FACTOR_MAX = 0.9, 0.2, 6.0  # on the next step, about as in Hairer's DOP853
 STRETCH = 1.05  # by which a step may grow to reach the end, and so save a tiny one
 SHORTEST = 8  # roundings of u: a shorter step would not tell its stages apart
