@@ -20,10 +20,12 @@ TOLERANCE = 1e-7, 1e-9  # relative and absolute, on a ket: far below any samplin
 
 
 def _times(matrix: Any, ket: Array) -> Array:
-    """A SciPy sparse matrix times kets [level, …]."""
-    entries = matrix.tocoo()
-    values = entries.data.astype(ket.dtype).reshape(-1, *[1] * (ket.ndim - 1))
-    return jnp.zeros_like(ket).at[entries.row].add(values * ket[entries.col])
+    """A SciPy sparse matrix times kets [level, …], by gathers, since a scatter is slow."""
+    matrix = matrix.tocsr()
+    slots = matrix.indptr[:-1] + np.arange(max(np.diff(matrix.indptr).max(), 1))[:, None]
+    slots = np.where(slots < matrix.indptr[1:], slots, matrix.nnz)  # the last reads the 0 below
+    values = np.append(matrix.data, 0)[slots].reshape(*slots.shape, *[1] * (ket.ndim - 1))
+    return (values.astype(ket.dtype) * ket[np.append(matrix.indices, 0)[slots]]).sum(0)
 
 
 def _squared(ket: Array, axis: int = 0) -> Array:
@@ -56,7 +58,7 @@ class KetSampler(Sampler):
             diffrax.Tsit5(),
             start,
             stop,
-            None,
+            stop - start,
             jnp.stack([ket.real, ket.imag]),
             stepsize_controller=diffrax.PIDController(
                 *np.maximum(TOLERANCE, 100 * jnp.finfo(start.dtype).eps).tolist()
