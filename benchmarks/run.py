@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 NAMES = (
-    "first_call sweeps work_precision latency operations rates stiff long large many_points "
+    "first_call sweeps work_precision latency operations stiff long large many_points "
     "gradient_cost fit_speed calibration record_calibration likelihoods reading reactions species "
     "quantum paper accuracy identities"
 ).split()
