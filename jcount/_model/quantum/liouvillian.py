@@ -89,11 +89,12 @@ class _Superoperators:
 
 
 class _Block(NamedTuple):
-    """Entries that share a rate or a weight. `counts` holds the weight of each counter."""
+    """Entries that share a `rate`, and the weights in `counts`. A `Signal` has no rate."""
 
     matrix: Any
-    speed: Any
+    rate: Any
     counts: Any = ()
+    noise: bool = False
 
 
 class Liouvillian(Network):
@@ -121,8 +122,8 @@ class Liouvillian(Network):
         for i, entry in enumerate(collapses):
             c, what = entry.c.astype(complex), f"jumps[{i}] ({entry})"
             speed, named = read_speed(entry, what, reader), read_counts(entry, what, reader)
-            phase = [Factor.read(getattr(entry, "phase", 0), f"The phase of {what}", reader)]
-            if any(factor.shape for factor in (*speed, *named.values(), *phase)):
+            phase = Factor.read(getattr(entry, "phase", 0), f"The phase of {what}", reader)
+            if any(factor.shape for factor in (*speed, *named.values(), phase)):
                 raise ValueError(f"The rate, count and phase of {what} must each be one number.")
             counts = {
                 counters.setdefault(name or DEFAULT_COUNTER, len(counters)): weight
@@ -138,14 +139,7 @@ class Liouvillian(Network):
                 continue
             blocks.append(_Block(gain + loss, rate))
             if counts:
-                roots = [_applied(_root, factor) for factor in speed]
-                for matrix, factors in (
-                    (maps.sides(c), [*roots, _applied(jnp.cos, *phase)]),
-                    (maps.sides(-1j * c), [*roots, _applied(jnp.sin, *phase)]),
-                    (maps.sparse.identity(levels**2, format="csr"), []),
-                ):
-                    tallied = {k: weights.add([*factors, w], 1) for k, w in counts.items()}
-                    signals.append(_Block(matrix, not factors, tallied))
+                signals += _signal(maps, c, speed, phase, counts, weights)
         dissipative = rates.size
         parts = _by_channel(terms, rates)
         self.unitary = {k: H for k, (H, _) in parts.items()}
@@ -182,16 +176,37 @@ class Liouvillian(Network):
         sources, targets, values = zip(*map(entries, blocks), strict=True)
         self.source, self.target = (np.concatenate(x).astype(np.int32) for x in (sources, targets))
         self.rate = Scaled.joined([
-            Scaled(np.broadcast_to(block.speed.channel, x.size), block.speed.scale * x)
+            Scaled(np.broadcast_to(block.rate.channel, x.size), block.rate.scale * x)
             for block, x in zip(blocks, values, strict=True)
         ])  # fmt: skip
         self.counted = tallies(blocks, map(np.ones_like, values), 0)
         self.dwells = Tally.joined([])
         if signals:
             sources, targets, values = zip(*map(entries, signals), strict=True)
-            noise = [np.full(x.size, block.speed) for block, x in zip(signals, values, strict=True)]
+            noise = [np.full(x.size, block.noise) for block, x in zip(signals, values, strict=True)]
             self.signal = Signal(*map(np.concatenate, (sources, targets, noise)))
             self.dwells = tallies(signals, values, kept.size)
+
+
+def _signal(
+    maps: _Superoperators,
+    c: Any,
+    speed: list[Factor],
+    phase: Factor,
+    counts: Any,
+    weights: Channels,
+) -> list[_Block]:
+    """xρ + ρx† for x = √rate (cos phase − i sin phase) c, and then the white noise."""
+    roots = [_applied(_root, factor) for factor in speed]
+
+    def tallied(*factors: Factor) -> dict[int, Scaled]:
+        return {k: weights.add([*factors, weight], 1) for k, weight in counts.items()}
+
+    return [
+        _Block(maps.sides(c), None, tallied(*roots, _applied(jnp.cos, phase))),
+        _Block(maps.sides(-1j * c), None, tallied(*roots, _applied(jnp.sin, phase))),
+        _Block(maps.sandwich(maps.identity), None, tallied(), noise=True),
+    ]
 
 
 def _require_size(terms: Sequence[Any], collapses: Sequence[Any], levels: int) -> None:
