@@ -371,6 +371,14 @@ def test_homodyne_quadratures_with_a_lossy_detector():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_a_homodyne_current_in_any_unit(unit):
+    model = jc.QuantumModel([(HALF_X, "u")], [jc.Homodyne(LOWER, "u", 1.0)], {"u": unit}, 0)
+    known = Lindblad(HALF_X, [(0 * LOWER, 0)], [LOWER * np.exp(-1j)]).evolve(GROUND, 3.0, 3)[0]
+    close(jc.solve(model, 3 / unit, 3).cumulants * unit ** (np.arange(4) / 2), known, 1e-10)
+
+
+@pytest.mark.slow
 def test_a_detector_and_a_snapshot_of_an_operator():
     close(jc.long_time(jc.with_detector(ATOM, 0.5, 0.1)).cumulant_rates[1:], [4 / 15, 19 / 90])
     sigma_y, rho = np.array([[0, -1j], [1j, 0]]), atom(1.0).evolve(GROUND, 2.0, 0)[1]

@@ -27,16 +27,17 @@ MAX_SEGMENTS = 1_000_000  # unless `max_steps` is given; it ends a hopeless solv
 def _speed(generator: Generator, now: Instant) -> Array:
     """A bound on the rate at which the powers of L grow."""
     now = lax.stop_gradient(now._replace(tilt=generator.tilt(now)))
-    boost = 1 + abs(jnp.asarray(generator.tilt(now).factor)[0])
+    factor, counted = abs(jnp.asarray(generator.tilt(now).factor)), generator.tables.counted
     if not generator.basis.signed:
-        gain = generator.counted_rates(now.rates) * boost
-        return (generator.escape(now.rates) + generator.tables.counted.leave.total(gain)).max(0)
+        gain = generator.counted_rates(now.rates) * (1 + factor[0])
+        return (generator.escape(now.rates) + counted.leave.total(gain)).max(0)
+    # A homodyne current has no rate. Its factor takes that place, in any unit of time.
+    boost = jnp.where(counted.dwells, factor[:2].sum(0), 1 + factor[0])
 
     # One strongly tilted entry overstates it, and needless squarings cost digits (Al-Mohy, Higham).
     def power(x: Array, _: None) -> tuple[Array, Array]:
-        x = generator.magnitude(now, x) + generator.arrivals(
-            abs(generator.flux(now.rates, x)) * boost
-        )
+        tilted = generator.arrivals(abs(generator.flux(now.rates, x)) * boost)
+        x = generator.magnitude(now, x) + tilted
         return x / jnp.where(x.max(0) > 0, x.max(0), 1), x.max(0)
 
     ones = jnp.ones((generator.size, generator.lanes.count), now.rates.dtype)
