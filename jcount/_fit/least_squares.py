@@ -22,6 +22,11 @@ from .result import Fit
 from .uncertainty import assess
 
 BRIEF = 1.5  # times the periods at which powers begin to pay: a fit then loses little speed
+ON_BOUND = 1e-3  # of its error or its start: a value this near to a bound is on it
+# A fit has converged if a step would gain this part of one unit of χ², or be this short, or if
+# χ² is only rounding.
+SETTLED, SHORT, EXACT = 1e-3, 1e-6, 1e-16
+NEGLIGIBLE = 1e-9  # of the largest statistic: a smaller one is a rounded 0
 
 
 class _Data(NamedTuple):
@@ -114,7 +119,7 @@ class LeastSquares:
         noise = max(chi2 / max(found.dof, 1), float(has_errors))
         params = plain_values(shapes, x)
         names = np.array(labels(shapes))
-        pressed = np.minimum(x - bounds.low, bounds.high - x) < 1e-3 * np.minimum(
+        pressed = np.minimum(x - bounds.low, bounds.high - x) < ON_BOUND * np.minimum(
             np.sqrt(np.diag(found.covariance)), bounds.scale
         )
         places = [i for group in self.members.values() for i in group]
@@ -125,7 +130,7 @@ class LeastSquares:
             chi2,
             found.dof,
             found.p_value,
-            bool(end.gain <= 1e-3 * noise or end.step < 1e-6 or chi2 < 1e-16),
+            bool(end.gain <= SETTLED * noise or end.step < SHORT or chi2 < EXACT),
             names[found.hidden].tolist(),
             names[pressed].tolist(),
             int(end.iterations),
@@ -164,7 +169,7 @@ def _whitening(observed: Observations) -> np.ndarray:
         [f"{row.name} {row.t == np.inf}" for row in observed.rows], return_inverse=True
     )[1]
     sizes = np.sqrt(np.bincount(kinds, observed.values**2) / np.bincount(kinds))
-    return np.diag(1 / np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max() or 1)[kinds])
+    return np.diag(1 / np.where(sizes > NEGLIGIBLE * sizes.max(), sizes, sizes.max() or 1)[kinds])
 
 
 def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array) -> Any:
