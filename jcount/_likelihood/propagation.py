@@ -48,7 +48,7 @@ class Context(eqx.Module):
         good = scheme.allows_rates(channels, 0 * channels).all()
         if not isinstance(good, jax.core.Tracer) and not good:
             raise errors.explain(self.model, Status.BAD_RATE, float(t), 0)
-        rates = network.rates_at(t, scope) * factor * jnp.where(good, 1, np.nan)
+        rates = network.rate.of(channels[:, 0]) * factor * jnp.where(good, 1, np.nan)
         matrix = jnp.zeros((basis.size,) * 2).at[network.source, network.target].add(rates)
         return basis.shares(basis.starts @ matrix, 1) if basis.signed else matrix
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .formats.descriptions import brief
-from .model import Model, not_hermitian
+from .model import Model
+from .quantum.scheme import not_hermitian
 from .terms.reader import CAPTURED
 from .terms.term import Stack, Timing
 

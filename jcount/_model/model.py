@@ -25,8 +25,6 @@ from .terms.reader import Reader, parameter
 from .terms.syntax import RESERVED
 from .terms.term import Scope, Switches
 
-HERMITIAN_PROBES = 0.0, 0.618  # times at which a new model is checked; a solve checks all others
-
 
 class Model(LightModule):
     """A process given by its `jumps`. It is a pytree whose leaves are the parameters.
@@ -351,10 +349,7 @@ class QuantumModel(Model):
             hamiltonian, jumps, reader, initial, period, breakpoints, truncated
         )
         self.captured, self.levels = tuple(reader.captured), None
-        for t in HERMITIAN_PROBES if scheme.network.skew.size else ():
-            values = scheme.network.rates(jnp.asarray(t), self.scope)[:, None]
-            if not isinstance(values, jax.core.Tracer) and not scheme.is_hermitian(values, 0).all():
-                raise ValueError(not_hermitian(t if scheme.timing else None))
+        scheme.require_hermitian(self.scope)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -367,19 +362,8 @@ class QuantumModel(Model):
 
     def rates(self, t: Any = 0.0) -> Array:
         """The rate of each of the `jumps` at time `t`."""
-        time, reader = jnp.asarray(t, float), self.reader()
-
-        def value(x: Any) -> Array:
-            return reader.read(x, "A rate")(time, self.scope._replace(captured=reader.captured))
-
-        return jnp.stack([value(entry.rate) * value(entry.factor) for entry in self.jumps])
-
-
-def not_hermitian(t: float | None) -> str:
-    return (
-        f"The Hamiltonian is not Hermitian{'' if t is None else f' at t = {t:.6g}'}. Give each "
-        "term its adjoint, with the conjugate coefficient. A decay belongs in a Collapse."
-    )
+        network: Any = self.scheme.network
+        return network.collapse_rates.of(network.rates(jnp.asarray(t, float), self.scope))
 
 
 def built(arguments: Mapping[str, Any]) -> Model:

@@ -26,11 +26,10 @@ def warn_of_dark_states(model: Model, cumulants: jax.Array, options: Options) ->
     model, cumulants = jax.tree.map(known, (model, cumulants))
     if is_traced(cumulants) or cumulants.shape[-1] < 3:
         return
-    sizes = np.maximum.accumulate(abs(np.atleast_2d(cumulants))[:, 1:], 1)
+    values = abs(np.atleast_2d(cumulants))[:, 1:]
+    sizes = np.maximum.accumulate(values, 1)
     with np.errstate(over="ignore"):
-        leaks = options.eps * abs(np.atleast_2d(cumulants)[:, 1:2]) ** np.arange(
-            1, sizes.shape[1] + 1
-        )
+        leaks = options.eps * values[:, :1] ** np.arange(1, values.shape[1] + 1)
     if not (doubtful := (leaks > SHOWS * sizes)[:, 1:].any(0)).any():
         return
     try:

@@ -94,7 +94,7 @@ class RateScales:
     def radians(self, rates: Array, span: Array | None) -> Array:
         """How far a Hamiltonian with these `rates` turns the state while an error in it lasts,
         which is no longer than `span`."""
-        network: Any = self.lanes.scheme.network
+        network = self.lanes.scheme.network
         escape = self.generator.escape(self.peak)
         lasting = 1 / jnp.where(escape > 0, escape, np.inf).min(0)
         lasting = jnp.where(lasting > 0, lasting, np.inf)

@@ -73,7 +73,7 @@ def build_tables(scheme: Scheme, counter: int | None, banded: bool, gauged: bool
     uncounted[chosen] = False
     lost, sign = (source == target, -1) if network.signed else (moves, 1)
     escape = sparse_matrix(n, source[lost], 0, channel[lost], sign * scale[lost])
-    reach = np.zeros(network.rates.shape) + getattr(network, "turning", 0)
+    reach = np.zeros(network.rates.shape) + network.turning
     for entries in (escape.table, escape.spill):
         np.maximum.at(reach, entries.channel.ravel(), entries.scale.ravel())
     matrix = sparse_matrix(n, *(a[uncounted] for a in (target, source, channel, scale)))

@@ -60,18 +60,13 @@ def factorise(generator: Generator, now: Instant, h: Array, shift: Array) -> Sol
     return solve
 
 
-def blocks(size: int, band: int) -> tuple[int, int]:
-    """The number of blocks, and their width."""
-    count = size // band if size >= FEWEST_BLOCKS * band else 1
-    return count, -(-size // count)
-
-
 def _inverse(row: Array, column: Array, values: Array, n: int, band: int) -> Solver:
     """Of the matrix with the entries `values` [entry, lane]."""
     if n <= SMALL:
         matrix = jnp.zeros((n * n, values.shape[1]), values.dtype).at[row * n + column].add(values)
         return _small_inverse(matrix.reshape(n, n, -1))
-    count, width = blocks(n, band)
+    count = n // band if n >= FEWEST_BLOCKS * band else 1
+    width = -(-n // count)
     if n * width**2 > MOST_WORK:
         raise ValueError(
             f"The steady state needs the elimination of {n:,} elements of the density matrix in a "

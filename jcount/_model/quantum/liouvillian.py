@@ -140,6 +140,7 @@ class Liouvillian(Network):
             blocks.append(_Block(gain + loss, rate))
             if counts:
                 signals += _signal(maps, c, speed, phase, counts, weights)
+        self.collapse_rates = Scaled.joined([rate for _, rate, _ in self.collapses])
         dissipative = rates.size
         parts = _by_channel(terms, rates)
         self.unitary = {k: H for k, (H, _) in parts.items()}

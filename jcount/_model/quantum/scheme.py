@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from ..._digest import digest
 from ..jumps import Collapse, Homodyne
@@ -15,13 +16,14 @@ from ..structure.basis import PROBABILITY_TOLERANCE, Basis, HermitianBasis
 from ..structure.scheme import Scheme, copied
 from ..structure.states import States
 from ..terms.reader import Reader
-from ..terms.term import Number
+from ..terms.term import Number, Scope
 from .hamiltonian import read_parts, real_terms
 from .liouvillian import Liouvillian
 from .operators import check_density_matrix, is_matrix, read_density_matrix, read_matrix
 from .subspace import reachable, restricted
 
 SKEW = {"float64": 1e-9, "float32": 1e-4}  # of its terms, by which H − H† may be their rounding
+HERMITIAN_PROBES = 0.0, 0.618  # times at which a new model is checked; a solve checks all others
 
 
 class QuantumScheme(Scheme):
@@ -112,8 +114,22 @@ class QuantumScheme(Scheme):
         excess = abs((skew * rates[..., None, :, :]).sum(-2)).max(-2, keepdims=True)
         return ~(excess > SKEW[rates.dtype.name] * sizes.sum(-2, keepdims=True))
 
+    def require_hermitian(self, scope: Scope) -> None:
+        """Refuse a Hamiltonian that is plainly not Hermitian, unless its values are traced."""
+        for t in HERMITIAN_PROBES if self.network.skew.size else ():
+            values = self.network.rates(jnp.asarray(t), scope)[:, None]
+            if not isinstance(values, Tracer) and not self.is_hermitian(values, 0).all():
+                raise ValueError(not_hermitian(t if self.timing else None))
+
     def jump_name(self, jump: int) -> str:
         return "the same collapse operator"
+
+
+def not_hermitian(t: float | None) -> str:
+    return (
+        f"The Hamiltonian is not Hermitian{'' if t is None else f' at t = {t:.6g}'}. Give each "
+        "term its adjoint, with the conjugate coefficient. A decay belongs in a Collapse."
+    )
 
 
 def _entries(entries: Any, levels: int | None) -> tuple[Any, ...]:

@@ -23,6 +23,10 @@ class Scaled(NamedTuple):
     channel: np.ndarray
     scale: np.ndarray
 
+    def of(self, values: Array) -> Array:
+        """The entries, from the `values` of the channels."""
+        return values[self.channel] * self.scale.astype(values.dtype)
+
     @classmethod
     def joined(cls, parts: Sequence["Scaled"]) -> "Scaled":
         return cls(
@@ -110,6 +114,7 @@ class Network:
 
     signed = False
     signal: Signal | None = None
+    turning: Any = 0  # the frequency that one unit of each channel gives, if there is a Hamiltonian
 
     def __init__(self, entries: Sequence[Jump | Dwell], states: States, reader: Reader) -> None:
         rates, weights = Channels(), Channels()
@@ -153,8 +158,7 @@ class Network:
 
     def rates_at(self, t: Any, scope: Scope) -> Array:
         """The rate of every jump."""
-        values = self.rates(jnp.asarray(t, float), scope)
-        return values[self.rate.channel] * self.rate.scale.astype(values.dtype)
+        return self.rate.of(self.rates(jnp.asarray(t, float), scope))
 
     def weights_at(
         self, t: Array, scope: Scope, direction: Any, states: int

@@ -113,7 +113,7 @@ def resolved(
     network, size = model.scheme.network, len(model.scheme.states)
     if size < FEWEST_STATES or network.weights.timing or settings.keys() - {"rtol", "max_step"}:
         return None
-    if model.is_quantum:
+    if model.is_quantum:  # its coherences would need a basis for each count
         return None
     stops, place = ascending(times.ravel())
     rates = np.max([model.rates(part * stops[-1]) for part in (0.13, 0.38, 0.62, 0.91)], axis=0)

@@ -75,9 +75,7 @@ class KetSampler(Sampler):
         grid, rates, bounds = self._bounds(left, right)
         bad = ~scheme.allows_rates(rates, abs(rates).max(1, keepdims=True)).all(0)
         report = runs.report.fail(bad.any(), Status.BAD_RATE, grid[bad.argmax()])
-        channel, scale = (
-            np.concatenate(x) for x in zip(*(x[1] for x in network.collapses), strict=True)
-        )
+        channel, scale = network.collapse_rates
         # ‖c‖² is at most the largest sum of a row of c†c.
         norms = np.array([abs(c.conj().T @ c).sum(0).max() for c, *_ in network.collapses])
         top = (bounds[channel] * scale * norms).sum().astype(left.dtype)
