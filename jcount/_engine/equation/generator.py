@@ -7,6 +7,7 @@ L acts in three parts, Lψ = gains(ψ) + arrivals(counting(ψ)) − escape ψ. E
 """
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -62,6 +63,20 @@ class Generator:
         self.fixed: Tilt | None = None
         if scheme.network.weights.timing == Timing.CONSTANT:
             self.fixed = self._expand(weights(lanes, lanes.zero[None])[0])
+
+    @functools.cached_property
+    def linear(self) -> bool:
+        """Whether an explicit step may follow φ itself, and be `renormalised` only at its end.
+
+        That costs less and errs less, since φ holds no products of the modes. It needs a step to
+        hold only a few counts, which its stability ensures if each of them changes the state.
+        """
+        network, plain = self.lanes.scheme.network, self.lanes.problem.factorial is None
+        if self.tilted or not plain or not 1 < self.length <= unrolled.MOST_ORDERS:
+            return False
+        owner = network.counted.owner
+        moves = (network.source[owner] != network.target[owner]).all()
+        return bool(moves) and not network.dwells.owner.size
 
     def _expand(self, w: Any) -> Tilt:
         counted = self.tables.counted
@@ -143,17 +158,20 @@ class Generator:
             rho = lax.optimization_barrier(rho)  # so that its sums and division are one kernel
         return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
 
-    def _by_orders(self, now: Instant, psi: Array) -> tuple[Array, list[Array]]:
-        """`_normalised` with a loop for each order of ψ′. One over all would branch in each row."""
+    def _by_orders(self, now: Instant, psi: Array, normalised: bool) -> tuple[Array, list[Array]]:
+        """`_apply` or `_normalised`, with a loop for each order. One over all would branch in each
+        row."""
         total, extra = stored(self.counting(now, psi))
-        rho = stored(series.quotient(total, stored(self.trace(psi, 1))))
         gains, escape = self.gains(now, stored), stored(self.escape(now.rates))
         flows = [gains(psi, extra, k) - escape * psi[k] for k in range(len(psi))]
+        if not normalised:
+            return total, flows
+        rho = stored(series.quotient(total, stored(self.trace(psi, 1))))
         for k, j in zip(*np.tril_indices(len(psi), 0 if self.tilted else -1), strict=True):
             flows[k] -= rho[k - j] * psi[j]
         return rho, flows
 
-    def _evaluate(self, formula: Callable, now: Instant, psi: Array, rows: bool = False) -> State:
+    def _evaluate(self, now: Instant, psi: Array, rows: bool, normalised: bool) -> State:
         tables, length = self.tables, self.length
         pairs = length * (len(tables.counted.moves) + self.size) // 2
         products = length * (tables.uncounted.table.scale.size + pairs)
@@ -162,21 +180,22 @@ class Generator:
             products = np.inf
         now = Instant(now.rates, self.tilt(now))
         if rows and unrolled.suits_orders(psi, products):
-            return State(*self._by_orders(now, psi))  # type: ignore[arg-type]
+            return State(*self._by_orders(now, psi, normalised))  # type: ignore[arg-type]
         parts = self.lanes.scheme.network.rates.parts
         known = [p.value if isinstance(p, Number) else np.full(p.shape, np.nan) for p in parts]
         numbers = np.hstack([x.ravel() for x in known])[:, None] if rows else np.nan
+        formula = self._normalised if normalised else self._apply
         return State(*unrolled.evaluate(formula, now, psi, products, numbers, rows))
 
-    def apply(self, now: Instant, psi: Array) -> State:
-        """tr Lψ and Lψ."""
-        return self._evaluate(self._apply, now, psi)
+    def apply(self, now: Instant, psi: Array, rows: bool = False) -> State:
+        """tr Lψ and Lψ. With `rows`, an array may come as the list of its vectors over the lanes,
+        with None for 0."""
+        return self._evaluate(now, psi, rows, normalised=False)
 
     def field(self, now: Instant, psi: Array, rows: bool = False) -> State:
-        """The equation of motion: K′ = ρ and ψ′ = Lψ − ρψ, where ρ = tr Lψ.
-        With `rows`, an array may come as the list of its vectors over the lanes, None for 0."""
+        """The equation of motion: K′ = ρ and ψ′ = Lψ − ρψ, where ρ = tr Lψ."""
         if not self.complex:
-            return self._evaluate(self._normalised, now, psi, rows)
+            return self._evaluate(now, psi, rows, normalised=True)
         rho = self.drift(now, psi[0])
         return State(series.constant(rho, self.length), self.apply(now, psi).psi - rho * psi)
 
@@ -217,6 +236,16 @@ class Generator:
             near = abs(excess) < NEAR_ONE
             growth = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), growth)
         return State(series.with_first(K, K[0] + growth), psi)
+
+    def renormalised(self, K: Array, gained: Array, phi: Array) -> State:
+        """The state after a `linear` step from `K`, in which the trace of φ has `gained` this."""
+        mass = self.trace(phi, 1)
+        # The trace of a step that blew up is all rounding, and must not hide the step's error.
+        mass = stored(series.with_first(mass, jnp.where(abs(mass[0] - 1) < NEAR_ONE, mass[0], 1)))
+        one = series.constant(jnp.ones_like(mass[0]), self.length)
+        inverse = stored(series.quotient(one, mass))
+        K += series.log(series.with_first(gained, 1.0))
+        return stored(State(K, series.product(phi, inverse[:, None])))
 
     def add_count(self, state: State, amounts: Array) -> State:
         """`state` after each of its states has added its entry of `amounts` to the count."""

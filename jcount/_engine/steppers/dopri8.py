@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..cpu.barrier import stored
 from ..cpu.operations import VECTOR
-from ..equation.generator import Instant, State
+from ..equation.generator import Generator, Instant, State
 from ..lanes import at_index
 from .stepper import Step, Stepper
 
@@ -38,7 +38,9 @@ class Dopri8(Stepper):
         return State(*(jnp.zeros((STAGES, *y.reshape(-1, *lanes).shape), y.dtype) for y in y0))
 
     def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, Any]:
-        if step.generator.lanes.mode.accelerator:
+        generator, K = step.generator, y0.K
+        y0 = y0.reset_count() if generator.linear else y0
+        if generator.lanes.mode.accelerator:
             start, ks, workspace = y0, _unrolled(step, now, y0), None
         else:
             # Flat arrays make long loops, which vectorise wherever they start.
@@ -50,7 +52,11 @@ class Dopri8(Stepper):
         y1 = State(*(y + _combine(_TABLEAU.b_sol, k) for y, k in zip(start, ks, strict=True)))
         error = State(*(_combine(_TABLEAU.b_error, k) for k in ks))
         y1, error = jax.tree.map(lambda x, y: x.reshape(y.shape), stored((y1, error)), (y0, y0))
-        return y1, error, workspace
+        return generator.renormalised(K, *y1) if generator.linear else y1, error, workspace
+
+
+def _slope(generator: Generator, now: Instant, psi: Array, rows: bool = False) -> State:
+    return (generator.apply if generator.linear else generator.field)(now, psi, rows)
 
 
 def _unrolled(step: Step, now: Instant, y0: State) -> Any:
@@ -60,7 +66,7 @@ def _unrolled(step: Step, now: Instant, y0: State) -> Any:
         now = lax.optimization_barrier(now)
     for i, row in enumerate(_ROWS):
         psi = y0.psi + _combine(row, [k.psi for k in ks]) if ks else y0.psi
-        ks.append(jax.tree.map(lambda x: h * x, step.generator.field(at_index(now, i), psi)))
+        ks.append(jax.tree.map(lambda x: h * x, _slope(step.generator, at_index(now, i), psi)))
     return [k.K for k in ks], [k.psi for k in ks]
 
 
@@ -81,7 +87,7 @@ def _rolled(step: Step, now: Instant, start: State, shape: tuple[int, ...], ks: 
     def stage(i: Array, ks: State) -> State:
         psi = lax.switch(i, branches, ks.psi.reshape(STAGES, -1)).reshape(shape)
         instant = jax.tree.map(lambda x: _row(x, i), now)
-        slope = generator.field(instant, psi, rows=not generator.lanes.mode.reverse)
+        slope = _slope(generator, instant, psi, rows=not generator.lanes.mode.reverse)
         return jax.tree.map(functools.partial(put, i), ks, slope)
 
     return lax.fori_loop(0, STAGES, stage, ks)
