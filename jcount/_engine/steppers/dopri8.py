@@ -33,24 +33,24 @@ class Dopri8(Stepper):
     rounding = 4.0
 
     def workspace(self, y0: State) -> State:
-        """h × the slopes. They keep a lane axis if it is long enough to vectorise."""
+        """The slopes. A lane axis too short to vectorise is merged with the others."""
         lanes = y0.K.shape[-1:] * (y0.K.shape[-1] >= VECTOR)
         return State(*(jnp.zeros((STAGES, *y.reshape(-1, *lanes).shape), y.dtype) for y in y0))
 
     def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, Any]:
-        generator, K = step.generator, y0.K
+        generator, K, h = step.generator, y0.K, State(step.h, step.h)
         y0 = y0.reset_count() if generator.linear else y0
         if generator.lanes.mode.accelerator:
             start, ks, workspace = y0, _unrolled(step, now, y0), None
         else:
-            # Flat arrays make long loops, which vectorise wherever they start.
-            start = stored(jax.tree.map(jnp.ravel, y0))
-            workspace = _rolled(
-                step, now, start, y0.psi.shape, step.workspace or self.workspace(y0)
-            )
-            ks = [k if k.ndim == 2 else stored(k.reshape(STAGES, -1)) for k in workspace]
-        y1 = State(*(y + _combine(_TABLEAU.b_sol, k) for y, k in zip(start, ks, strict=True)))
-        error = State(*(_combine(_TABLEAU.b_error, k) for k in ks))
+            workspace = step.workspace or self.workspace(y0)
+            start = stored(jax.tree.map(lambda y, k: y.reshape(k.shape[1:]), y0, workspace))
+            if 1 < len(step.h) < VECTOR:
+                h = stored(jax.tree.map(lambda y: jnp.tile(step.h, len(y) // len(step.h)), start))
+            ks = workspace = _rolled(generator, now, h.psi, start.psi, y0.psi.shape, workspace)
+        parts = list(zip(start, h, ks, strict=True))
+        y1 = State(*(y + h * _combine(_TABLEAU.b_sol, k) for y, h, k in parts))
+        error = State(*(h * _combine(_TABLEAU.b_error, k) for _, h, k in parts))
         y1, error = jax.tree.map(lambda x, y: x.reshape(y.shape), stored((y1, error)), (y0, y0))
         return generator.renormalised(K, *y1) if generator.linear else y1, error, workspace
 
@@ -60,32 +60,33 @@ def _slope(generator: Generator, now: Instant, psi: Array, rows: bool = False) -
 
 
 def _unrolled(step: Step, now: Instant, y0: State) -> Any:
-    """h × the slope of each stage. An accelerator's host would wait at each turn of a switch."""
+    """The slope of each stage. An accelerator's host would wait at each turn of a switch."""
     h, ks = step.h, []  # type: ignore[var-annotated]
     if not step.generator.lanes.mode.scalars:  # or each stage would join its rates in a kernel
         now = lax.optimization_barrier(now)
     for i, row in enumerate(_ROWS):
-        psi = y0.psi + _combine(row, [k.psi for k in ks]) if ks else y0.psi
-        ks.append(jax.tree.map(lambda x: h * x, _slope(step.generator, at_index(now, i), psi)))
+        psi = y0.psi + h * _combine(row, [k.psi for k in ks]) if ks else y0.psi
+        ks.append(_slope(step.generator, at_index(now, i), psi))
     return [k.K for k in ks], [k.psi for k in ks]
 
 
-def _rolled(step: Step, now: Instant, start: State, shape: tuple[int, ...], ks: State) -> State:
+def _rolled(
+    generator: Generator, now: Instant, h: Array, start: Array, shape: tuple[int, ...], ks: State
+) -> State:
     """The same in the workspace `ks`, by a loop, so that the equation is compiled once."""
-    h, generator = step.h, step.generator
-    branches = [lambda k, row=row: start.psi + _combine(row, k) for row in _ROWS]
+    branches = [lambda k, row=row: start + h * _combine(row, k) for row in _ROWS]
 
     def put(i: Array, ks: Array, slope: Any) -> Array:
         """Each piece goes straight to its place, which spares a pass that would join them."""
         for j, piece in enumerate(slope if isinstance(slope, list) else [slope]):
             if piece is not None:
-                update = (h * piece).reshape(-1, *ks.shape[2:])[None]
+                update = piece.reshape(-1, *ks.shape[2:])[None]
                 place = i, *np.array([j * update.shape[1], 0][: ks.ndim - 1], i.dtype)
                 ks = lax.dynamic_update_slice(ks, update, place, allow_negative_indices=False)
         return ks
 
     def stage(i: Array, ks: State) -> State:
-        psi = lax.switch(i, branches, ks.psi.reshape(STAGES, -1)).reshape(shape)
+        psi = lax.switch(i, branches, ks.psi).reshape(shape)
         instant = jax.tree.map(lambda x: _row(x, i), now)
         slope = _slope(generator, instant, psi, rows=not generator.lanes.mode.reverse)
         return jax.tree.map(functools.partial(put, i), ks, slope)
