@@ -8,7 +8,7 @@ import quantum_oracle
 from numpy.testing import assert_allclose
 
 import jcount as jc
-from jcount._engine import scalars
+from jcount._engine.gpu import scalars
 from jcount._engine.transforms import blocks
 from jcount._jaxprs import all_equations
 

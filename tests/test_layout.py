@@ -24,8 +24,8 @@ LAYERS = {
         cli
         __init__ __main__""",
     ("_engine",): """
-        cache cpu interrupt memory options problem report scalars
-        dispatch errors loops
+        cache cpu interrupt memory options problem report
+        dispatch errors gpu loops
         lanes
         equation
         linalg

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..gpu.scalars import in_scalars
 from ..jobs.job import Job
 from ..lanes import Lanes, Mode
 from ..problem import Layout
 from ..report import Report, Status
-from ..scalars import in_scalars
 
 # Relative and least: above the rounding of a time, and below the tolerance.
 NUDGE = {"float64": (2.0**-36, 1e-100), "float32": (2.0**-17, 1e-25)}

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jaxprs import bind, called, constants_of, inner_programs, interpret, scan_arguments
+from ..._jaxprs import bind, called, constants_of, inner_programs, interpret, scan_arguments
 
 MOST = 15_000  # operations in a loop that is written out; with more, compiling takes minutes
 SAME = "copy", "stop_gradient", "jcount_stored"
