@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import jaxpr_as_fun
 
 from .fusion import fuse
-from .rewrites import rewrite
+from .rewrites import plain, rewrite, run_changed
 
 NEWEST_FUSED = (0, 10)  # the mark can abort: 0.11 cannot lower it, and 0.12 hardly needs it
 NEWEST_TUNED = (0, 12)  # a later JAX may not know the options, or the operations being rewritten
@@ -37,8 +36,9 @@ def compiler_options() -> dict[str, Any] | None:
 
 def tuned(function: Callable[[list[Any]], Any], arrays: list[Any], lanes: int) -> Any:
     """`function(arrays)`, rewritten and fused. It will solve that many `lanes` in all."""
-    if not _is_tuned():
-        return function(arrays)
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
-    program = fuse(rewrite(program), lanes) if is_fused() else rewrite(program)
-    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(program)(*arrays))
+
+    def change(program: Any) -> Any:
+        program = rewrite(program, plain)
+        return fuse(program, lanes) if is_fused() else program
+
+    return run_changed(function, arrays, change) if _is_tuned() else function(arrays)

@@ -4,9 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
 from ..._jaxprs import map_inner, map_programs
@@ -19,25 +20,29 @@ WAVES = {"sin": trigonometry.sin, "cos": trigonometry.cos}
 FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "pmax": lax.max, "reduce_min": lax.min}
 
 
-def rewrite(program: Any) -> Any:
-    """The program with every such operation replaced."""
+def run_changed(function: Callable[[list[Any]], Any], arrays: list[Any], change: Callable) -> Any:
+    """`function(arrays)`, by the program that `change` makes of the traced one."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
+    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(change(program))(*arrays))
+
+
+def rewrite(program: Any, recipes: Callable[[Any], tuple | None]) -> Any:
+    """The program with each equation replaced for which `recipes` has one."""
+
+    def replacement(equation: Any) -> Any:
+        if (recipe := recipes(equation)) is None:
+            return equation
+        params = {"recipe": recipe, "aval": equation.outvars[0].aval}
+        return equation.replace(primitive=_rewritten_p, params=params)
 
     @functools.cache  # inner programs are shared
     def visit(jaxpr: Any) -> Any:
-        return jaxpr.replace(eqns=[map_inner(_replacement(e), visit) for e in jaxpr.eqns])
+        return jaxpr.replace(eqns=[map_inner(replacement(e), visit) for e in jaxpr.eqns])
 
     return map_programs(program, visit)
 
 
-def _replacement(equation: Any) -> Any:
-    recipe = _recipe(equation)
-    if recipe is None:
-        return equation
-    params = {"recipe": recipe, "aval": equation.outvars[0].aval}
-    return equation.replace(primitive=_rewritten_p, params=params)
-
-
-def _recipe(equation: Any) -> tuple | None:
+def plain(equation: Any) -> tuple | None:
     """A function and its first arguments, which do the work of `equation` by plain operations."""
     name, params = equation.primitive.name, equation.params
     if name in FOLDS:

@@ -94,6 +94,8 @@ def _rule(written: bool, equation: Any, inputs: list[Any]) -> Sequence[Any]:
         arrays = list(map(_split, inputs[: INDEXED[name]]))
         if moved := _move(equation, arrays, inputs[len(arrays) :]):
             return moved
+    if written and name == "optimization_barrier":
+        return [_each(_held, _split(x)) for x in inputs]
     if written and name in ELEMENTWISE:
         return [_each(functools.partial(_scalar, equation), *map(_split, inputs))]
     fold = FOLDS.get(name.removeprefix("reduce_").removeprefix("p"))
@@ -118,6 +120,10 @@ def _scalar(equation: Any, *xs: Any) -> Any:
         if name == "mul" and number == 0:
             return number
     return bind(equation, list(xs))[0]
+
+
+def _held(x: Any) -> Any:
+    return lax.optimization_barrier(x) if isinstance(x, jax.Array) else x
 
 
 def _size(equation: Any) -> float:

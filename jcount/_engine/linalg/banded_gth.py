@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..equation.tables import Band
@@ -58,3 +59,18 @@ def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Ar
         return x[band.place]
 
     return solve
+
+
+def invert(gains: Array, leak: Array) -> Callable[[Array], Array]:
+    """As `eliminate`, for the dense `gains` [target, source, lane], by Gauss and Jordan's method.
+
+    It takes more arithmetic, but a solve is then one product, and not two loops over the states.
+    """
+    index = np.arange(len(leak) + 1)[:, None]  # the leak is the gain of one more state
+    matrix = jnp.concatenate([gains, leak[None]])
+    for k in range(len(leak)):
+        own, column = index == k, matrix[:, k]
+        row = jnp.where(own[:-1], 1, matrix[k]) / column[k + 1 :].sum(0)
+        others = jnp.where(own[:, None] | own[:-1], 0, matrix)
+        matrix = others + jnp.where(own, 1, column)[:, None] * row
+    return lambda b: (matrix[:-1] * b).sum(1)

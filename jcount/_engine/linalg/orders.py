@@ -31,7 +31,8 @@ def solve_orders(
         source = generator.arrivals(extra) - series.coefficient(rho[:, None], psi, k)
         return rho, lax.dynamic_update_index_in_dim(psi, solve(k, source, psi[0]), k, 0)
 
-    return lax.fori_loop(first, generator.length, next_order, (rho, psi))
+    unroll = generator.lanes.mode.accelerator
+    return lax.fori_loop(first, generator.length, next_order, (rho, psi), unroll=unroll)
 
 
 def steady(found: Stationary, force: Any = None, whole: bool = True) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from ..._model.structure.basis import HermitianBasis
 from ..cpu.barrier import stored
 from ..equation.generator import Generator, Instant
 from . import banded_lu, bicgstab
-from .banded_gth import eliminate
+from .banded_gth import eliminate, invert
 
 STEP_RESIDUAL = {"float64": 1e-12, "float32": 1.2e-5}  # tight, since extrapolation magnifies it
 STEP_ITERATIONS = 2000  # after which a shorter step, being better conditioned, is cheaper
@@ -22,6 +22,7 @@ STEADY_ERROR = {"float64": 1e-7, "float32": 1e-3}  # that a residual may cause i
 ROUNDING_ERROR = {"float64": 1e-6, "float32": 3e-2}  # that its rounding may, before a solve fails
 NOISE = 1e3  # roundings: the error of a quantum steady state that is allowed in an empty level
 SINGULAR = 1e-4  # the change by rounding alone, past which a steady state may not be unique
+DENSE = 64  # states up to which an accelerator inverts: launches cost it more than arithmetic
 
 Solver = Callable[[Array], Array]
 
@@ -32,6 +33,10 @@ def _factorise(generator: Generator, now: Instant, h: Any, leak: Array) -> Solve
     assert generator.tables.band is not None
     if generator.basis.signed:
         return banded_lu.factorise(generator, now, h, leak)
+    mode = generator.lanes.mode
+    if mode.accelerator and not mode.scalars and generator.size <= DENSE:
+        columns = generator.gains(now)(jnp.eye(generator.size, dtype=now.rates.dtype)[..., None])
+        return invert(h * columns.swapaxes(0, 1), leak)
     tilted = generator.counted_rates(now.rates) * generator.tilt(now).gain
     gains = h * jnp.concatenate([now.rates, tilted], dtype=tilted.dtype)
     return eliminate(generator.tables.band, generator.lanes.scheme.graph.band[1], gains, leak)

@@ -62,11 +62,12 @@ def _slope(generator: Generator, now: Instant, psi: Array, rows: bool = False) -
 def _unrolled(step: Step, now: Instant, y0: State) -> Any:
     """The slope of each stage. An accelerator's host would wait at each turn of a switch."""
     h, ks = step.h, []  # type: ignore[var-annotated]
+    instants = [at_index(now, i) for i in range(STAGES)]
     if not step.generator.lanes.mode.scalars:  # or each stage would join its rates in a kernel
-        now = lax.optimization_barrier(now)
-    for i, row in enumerate(_ROWS):
+        instants = lax.optimization_barrier(instants)
+    for instant, row in zip(instants, _ROWS, strict=True):
         psi = y0.psi + h * _combine(row, [k.psi for k in ks]) if ks else y0.psi
-        ks.append(_slope(step.generator, at_index(now, i), psi))
+        ks.append(_slope(step.generator, instant, psi))
     return [k.K for k in ks], [k.psi for k in ks]
 
 

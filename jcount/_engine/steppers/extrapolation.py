@@ -92,11 +92,13 @@ class ExtrapolatedEuler(Stepper):
             zero = jax.tree.map(jnp.zeros_like, y0)
             return lax.scan(substep, (start, zero, zero), rows)[0][1:]
 
-        if step.generator.lanes.mode.scalars:
+        mode = step.generator.lanes.mode
+        if mode.accelerator and step.generator.tables.band is not None:
             table = table[_GROUPED]
             table[..., 1:] *= _WEIGHED.reshape(*_GROUPED.shape, 1)
             rows = table.astype(h.dtype), _LAST[_GROUPED], at_index(now, 1 + _GROUPED)
-            best, error = jax.tree.map(lambda x: x.sum(0), lax.map(sums, rows))
+            found = lax.map(sums, rows) if mode.scalars else jax.vmap(sums)(rows)
+            best, error = jax.tree.map(lambda x: x.sum(0), found)
         else:
             best, error = sums((table.astype(h.dtype), _LAST, at_index(now, slice(1, None))))
         return jax.tree.map(jnp.add, y0, best), error, None

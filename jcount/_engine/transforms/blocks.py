@@ -11,10 +11,12 @@ from jax import Array, lax
 
 from ..cpu.compiler import tuned
 from ..cpu.operations import block_width
+from ..gpu.gathers import with_flat_gathers
+from ..gpu.scalars import in_scalars
 from ..jobs.job import Job
 from ..lanes import Mode
 from ..report import Report
-from .derivatives import VJP, Inputs, Task
+from .derivatives import VJP, Inputs, Jacobian, Task
 
 ACCELERATOR_FLOATS = 2**23  # in a block's steps: a pass should outlast the launch of a kernel
 MOST_FLOATS = 2**27  # that it may hold to that end, propagators included: a gigabyte
@@ -43,6 +45,8 @@ def _suits_scalars(task: Task) -> bool:
 
 def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Array], Report]:
     """Run all lanes of a task."""
+    if isinstance(task, Jacobian) and inputs.lanes and not cpu:
+        return task.run_apart(inputs, lambda task, inputs: execute(task, inputs, cpu, stop))
     # A diffrax solver's Newton iteration would couple the lanes of a block.
     apart = task.root.job.options.solver is not None
     count, together = inputs.lanes, width(task, inputs.lanes, cpu)
@@ -57,13 +61,15 @@ def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Arra
 
     def part(values: list[Array]) -> Any:
         arrays = inputs.holding(chosen, values).leaves + flag
-        if not cpu and _suits_scalars(task):
+        if cpu:
+            return tuned(block, arrays, count)
+        if _suits_scalars(task):
             return jax.vmap(lane, axis_size=size)(values)
-        return tuned(block, arrays, count) if cpu else block(arrays)
+        return block(arrays) if apart else with_flat_gathers(block, arrays)
 
     def lane(values: list[Array]) -> Any:
         alone = inputs.holding(chosen, [x[None] for x in values])._replace(lanes=1)
-        found = task.run_in_scalars(alone, Mode(accelerator=True, scalars=True))
+        found = in_scalars(lambda: task.run(alone, Mode(accelerator=True, scalars=True)))
         return jax.tree.map(lambda x: x[0], found)
 
     def guess(leaves: list[Array]) -> Array | None:

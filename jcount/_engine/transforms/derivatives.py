@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..gpu.scalars import in_scalars
 from ..jobs.job import Job
 from ..lanes import Lanes, Mode
 from ..problem import Layout
@@ -67,10 +66,6 @@ class Task(ABC):
 
     @abstractmethod
     def with_options(self, **changes: Any) -> "Task": ...
-
-    def run_in_scalars(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
-        """As `run`, for one lane of an accelerator."""
-        return in_scalars(lambda: self.run(inputs, mode))
 
 
 @dataclass(frozen=True)
@@ -173,30 +168,31 @@ class Jacobian(Derivative):
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         axis = f"direction {len(mode.axes)}"
-        along = self._along(inputs, mode._replace(axes=(*mode.axes, axis)))
-        basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
-        found = jax.vmap(along, out_axes=(None, -1, None), axis_name=axis)(basis)
-        return self._joined(inputs, *found)
-
-    def run_in_scalars(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
-        """Each direction takes its own steps, in a thread of its own. One failure fails all."""
-        along = self._along(inputs, mode)
-        basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
-        values, slopes, report = jax.vmap(lambda x: in_scalars(lambda: along(x)), 0, -1)(basis)
-        worst = jnp.argmin(report.ok[0])
-        values, report = jax.tree.map(lambda x: x[..., worst], (values, report))
-        slopes = [jnp.where(report.ok[0], x, np.nan) for x in slopes]
-        return self._joined(inputs, values, slopes, report)
-
-    def _along(self, inputs: Inputs, mode: Mode) -> Callable[[Array], Any]:
-        function, point = self.function(inputs, mode)
+        function, point = self.function(inputs, mode._replace(axes=(*mode.axes, axis)))
 
         def along(direction: Array) -> Any:
             parts = zip(self.unflatten(direction), point, strict=True)
             tangents = [jnp.broadcast_to(part, x.shape) for part, x in parts]
             return jax.jvp(function, point, tangents, has_aux=True)
 
-        return along
+        basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
+        found = jax.vmap(along, out_axes=(None, -1, None), axis_name=axis)(basis)
+        return self._joined(inputs, *found)
+
+    def run_apart(self, inputs: Inputs, execute: Callable[..., Any]) -> tuple[list[Array], Report]:
+        """As `run`, by `execute(task, inputs)` with a lane for each direction, which takes its own
+        steps. All arrays of a step then have one shape, and an accelerator joins their kernels."""
+        count, pairs = self.directions, zip(inputs.leaves, inputs.mapped, strict=True)
+        leaves = [jnp.repeat(x, count, 0) if mapped else x for x, mapped in pairs]
+        basis = jnp.tile(jnp.eye(count, dtype=self.root.job.options.dtype), (inputs.lanes, 1))
+        apart = Inputs(leaves, inputs.mapped, len(basis)).extended(jax.vmap(self.unflatten)(basis))
+        found = execute(JVP(self.inner, self.active, self.sizes, with_values=True), apart)
+        arrays, report = jax.tree.map(lambda x: x.reshape(-1, count, *x.shape[1:]), found)
+        # One failure fails all directions.
+        worst, half = (jnp.arange(inputs.lanes), jnp.argmin(report.ok, 1)), len(arrays) // 2
+        values, report = jax.tree.map(lambda x: x[worst], (arrays[:half], report))
+        slopes = [jnp.moveaxis(jnp.where(report.ok, x.T, np.nan).T, 1, -1) for x in arrays[half:]]
+        return self._joined(inputs, values, slopes, report)
 
     def _joined(
         self, inputs: Inputs, values: list[Array], slopes: list[Array], report: Report
@@ -212,14 +208,17 @@ class Jacobian(Derivative):
 
 @dataclass(frozen=True)
 class JVP(Derivative):
-    """J @ tangent. The tangents follow the other leaves."""
+    """J @ tangent, perhaps after the values. The tangents follow the other leaves."""
 
-    shapes = property(lambda self: self.inner.shapes)
+    with_values: bool = False
+
+    shapes = property(lambda self: self.inner.shapes * (1 + self.with_values))
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         inputs, tangents = inputs.split(len(self.active))
         function, point = self.function(inputs.spread(self.active), mode)
-        return jax.jvp(function, point, tangents, has_aux=True)[1:]
+        values, slopes, report = jax.jvp(function, point, tangents, has_aux=True)
+        return values * self.with_values + slopes, report
 
 
 @dataclass(frozen=True)
