@@ -8,10 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..equation.tables import Band
+
+UNROLLED = 8  # pivots in one turn of a loop: more would save few launches, and compile slowly
 
 
 def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Array], Array]:
@@ -66,11 +67,15 @@ def invert(gains: Array, leak: Array) -> Callable[[Array], Array]:
 
     It takes more arithmetic, but a solve is then one product, and not two loops over the states.
     """
-    index = np.arange(len(leak) + 1)[:, None]  # the leak is the gain of one more state
-    matrix = jnp.concatenate([gains, leak[None]])
-    for k in range(len(leak)):
-        own, column = index == k, matrix[:, k]
-        row = jnp.where(own[:-1], 1, matrix[k]) / column[k + 1 :].sum(0)
+    index = jnp.arange(len(leak) + 1, dtype=jnp.int32)[:, None]  # the leak leads to one more state
+
+    def remove(matrix: Array, k: Array) -> tuple[Array, None]:
+        own = index == k
+        row, column = (lax.dynamic_index_in_dim(matrix, k, axis, False) for axis in (0, 1))
+        row = jnp.where(own[:-1], 1, row) / jnp.where(index > k, column, 0).sum(0)
         others = jnp.where(own[:, None] | own[:-1], 0, matrix)
-        matrix = others + jnp.where(own, 1, column)[:, None] * row
-    return lambda b: (matrix[:-1] * b).sum(1)
+        return others + jnp.where(own, 1, column)[:, None] * row, None
+
+    matrix = jnp.concatenate([gains, leak[None]])
+    inverse = lax.scan(remove, matrix, index[:-1, 0], unroll=UNROLLED)[0][:-1]
+    return lambda b: (inverse * b).sum(1)

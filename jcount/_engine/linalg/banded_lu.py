@@ -30,10 +30,8 @@ def factorise(generator: Generator, now: Instant, h: Array, shift: Array) -> Sol
     tables, n = generator.tables, generator.size
     assert tables.band is not None
     gains, diagonal = generator.gains(now), shift + h * generator.escape(now.rates)
-    counted = generator.counted_rates(now.rates) * generator.tilt(now).gain
-    source, target, weighed = tables.entries(now.rates)
-    values = -h * jnp.concatenate([counted, weighed[len(counted) :]], dtype=counted.dtype)
-    values = lax.stop_gradient(jnp.concatenate([values, diagonal + 0 * h]))
+    target, source, values = generator.entries(now)
+    values = lax.stop_gradient(jnp.concatenate([-h * values, diagonal + 0 * h]))
     place = jnp.asarray(tables.band.place)
     row, column = (place[jnp.append(x, jnp.arange(n))] for x in (target, source))
     inverse = _inverse(row, column, values, n, generator.lanes.scheme.graph.band[1])

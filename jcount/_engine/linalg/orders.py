@@ -10,9 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..cpu.unrolled import MOST_ORDERS
 from ..equation import series
 from ..equation.generator import Generator, Instant
-from .solvers import Stationary
+from .solvers import Stationary, inverts
 
 
 def solve_orders(
@@ -31,7 +32,7 @@ def solve_orders(
         source = generator.arrivals(extra) - series.coefficient(rho[:, None], psi, k)
         return rho, lax.dynamic_update_index_in_dim(psi, solve(k, source, psi[0]), k, 0)
 
-    unroll = generator.lanes.mode.accelerator
+    unroll = inverts(generator) and generator.length <= MOST_ORDERS
     return lax.fori_loop(first, generator.length, next_order, (rho, psi), unroll=unroll)
 
 

@@ -22,9 +22,16 @@ STEADY_ERROR = {"float64": 1e-7, "float32": 1e-3}  # that a residual may cause i
 ROUNDING_ERROR = {"float64": 1e-6, "float32": 3e-2}  # that its rounding may, before a solve fails
 NOISE = 1e3  # roundings: the error of a quantum steady state that is allowed in an empty level
 SINGULAR = 1e-4  # the change by rounding alone, past which a steady state may not be unique
-DENSE = 64  # states up to which an accelerator inverts: launches cost it more than arithmetic
+DENSE = 32  # states, up to which the launches that an inverse saves outweigh the bytes it moves
 
 Solver = Callable[[Array], Array]
+
+
+def inverts(generator: Generator) -> bool:
+    """Whether elimination goes on to the inverse, which spares an accelerator most launches."""
+    mode, direct = generator.lanes.mode, generator.tables.band is not None
+    small = generator.size <= DENSE and not generator.basis.signed
+    return mode.accelerator and not mode.scalars and direct and small
 
 
 def _factorise(generator: Generator, now: Instant, h: Any, leak: Array) -> Solver:
@@ -33,10 +40,10 @@ def _factorise(generator: Generator, now: Instant, h: Any, leak: Array) -> Solve
     assert generator.tables.band is not None
     if generator.basis.signed:
         return banded_lu.factorise(generator, now, h, leak)
-    mode = generator.lanes.mode
-    if mode.accelerator and not mode.scalars and generator.size <= DENSE:
-        columns = generator.gains(now)(jnp.eye(generator.size, dtype=now.rates.dtype)[..., None])
-        return invert(h * columns.swapaxes(0, 1), leak)
+    if inverts(generator):
+        row, column, values = generator.entries(now)
+        matrix = jnp.zeros((generator.size, *leak.shape), values.dtype)
+        return invert(matrix.at[row, column].add(h * values), leak)
     tilted = generator.counted_rates(now.rates) * generator.tilt(now).gain
     gains = h * jnp.concatenate([now.rates, tilted], dtype=tilted.dtype)
     return eliminate(generator.tables.band, generator.lanes.scheme.graph.band[1], gains, leak)

@@ -74,7 +74,7 @@ class ExtrapolatedEuler(Stepper):
     rounding = float(abs(_BEST).sum())
 
     def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, None]:
-        h = step.h
+        h, mode = step.h, step.generator.lanes.mode
         table = np.stack([1 / _COUNT, _BEST[_RUN] * _LAST, _ERROR[_RUN] * _LAST, _BEST[_RUN]], 1)
         start = y0.reset_count()
         scale = lax.stop_gradient(1 / (1 + abs(y0.psi).max(1, keepdims=True)))
@@ -92,7 +92,6 @@ class ExtrapolatedEuler(Stepper):
             zero = jax.tree.map(jnp.zeros_like, y0)
             return lax.scan(substep, (start, zero, zero), rows)[0][1:]
 
-        mode = step.generator.lanes.mode
         if mode.accelerator and step.generator.tables.band is not None:
             table = table[_GROUPED]
             table[..., 1:] *= _WEIGHED.reshape(*_GROUPED.shape, 1)
