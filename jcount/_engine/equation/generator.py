@@ -132,7 +132,11 @@ class Generator:
         """The rows, columns and values of the matrix that `gains` applies. A place may repeat."""
         counted = self.counted_rates(now.rates) * self.tilt(now).gain
         source, target, weighed = self.tables.entries(now.rates)
-        return target, source, jnp.concatenate([counted, weighed[len(counted) :]], dtype=counted.dtype)
+        return (
+            target,
+            source,
+            jnp.concatenate([counted, weighed[len(counted) :]], dtype=counted.dtype),
+        )
 
     def magnitude(self, now: Instant, x: Array) -> Array:
         """|L₀| |x|, the size of the terms in L₀x."""

@@ -37,8 +37,7 @@ def width(task: Task, count: int, cpu: bool) -> int:
 def _suits_scalars(task: Task) -> bool:
     """Whether it is a small model's solve or first derivative, by jcount's own direct methods."""
     root, options = task.root, task.root.job.options
-    states = root.layout.rebuild([None] * root.size).model.scheme.states
-    small = len(states) * (root.job.order + 1) <= MOST_SCALARS
+    small = root.numbers <= MOST_SCALARS
     first = getattr(task, "inner", task) is root and not isinstance(task, VJP)
     return small and first and options.solver is None and options.method != "krylov"
 

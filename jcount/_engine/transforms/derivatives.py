@@ -20,6 +20,7 @@ from ..report import Report, Status
 
 # Relative and least: above the rounding of a time, and below the tolerance.
 NUDGE = {"float64": (2.0**-36, 1e-100), "float32": (2.0**-17, 1e-25)}
+FEW_ALONE = 400  # numbers in the Jacobian of one solve's state, up to which it is about as cheap
 VJP_COPIES = 16  # about what a backward pass holds, in checkpoints and residuals
 
 Shape = tuple[int, ...]
@@ -88,6 +89,12 @@ class Value(Task):
     def size(self) -> int:
         return self.layout.tree.num_leaves - len(self.layout.others)
 
+    @property
+    def numbers(self) -> int:
+        """In the state of one lane."""
+        states = self.layout.rebuild([None] * self.size).model.scheme.states
+        return len(states) * (self.job.order + 1)
+
     root = property(lambda self: self)
     shapes = property(lambda self: self.results)
     copies = property(lambda self: 1)
@@ -128,6 +135,12 @@ class Derivative(Task):
     @property
     def directions(self) -> int:
         return sum(map(math.prod, self.sizes))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether in a single lane the Jacobian serves better than a backward pass, which takes
+        twice as long to compile. In many lanes that soon makes up for it."""
+        return self.directions * self.root.numbers <= FEW_ALONE
 
     def function(self, inputs: Inputs, mode: Mode) -> tuple[Callable[..., Any], list[Array]]:
         """`inner` as a function of the active leaves, and the point at which to take its slope.
@@ -230,6 +243,8 @@ class VJP(Derivative):
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         inputs, cotangents = inputs.split(len(self.inner.shapes))
+        if inputs.lanes == 1 and self.is_small and self.root.job.options.adjoint is None:
+            return self._by_jacobian(inputs, cotangents, mode)
         mode = mode._replace(axes=(), reverse=self.active)
         function, point = self.function(inputs.spread(self.active), mode)
         _, transpose, report = jax.vjp(function, *point, has_aux=True)
@@ -239,3 +254,11 @@ class VJP(Derivative):
             lost = [jnp.isnan(x).any(tuple(range(1, x.ndim))) for x in found]
             report = report.fail(jnp.stack(lost).any(0), Status.STIFF)
         return found, report
+
+    def _by_jacobian(
+        self, inputs: Inputs, cotangents: list[Array], mode: Mode
+    ) -> tuple[list[Array], Report]:
+        found, report = Jacobian(self.inner, self.active, self.sizes).run(inputs, mode)
+        pairs = zip(cotangents, found[len(cotangents) :], strict=True)
+        flat = sum((c[..., None] * x).reshape(-1, self.directions).sum(0) for c, x in pairs)
+        return [x[None] for x in self.unflatten(flat)], report

@@ -26,7 +26,6 @@ from .derivatives import JVP, VJP, Inputs, Jacobian, Task, Value
 
 FEW = 16  # up to this many parameters a Jacobian is cheaper than a backward pass
 FEW_AGAIN = 256  # the same for a second derivative, which has no backward pass
-FEW_ALONE = 400  # numbers in the Jacobian of one solve's state, up to which it is about as cheap
 CONSTANT_TABLES = 20_000  # jumps and states, up to which the tables is compiled in
 REPORT = len(Report._fields)
 
@@ -126,14 +125,11 @@ def _whole(jacobian: Jacobian, inputs: Inputs) -> bool:
     """Whether to integrate the whole Jacobian."""
     if not isinstance(jacobian.inner, Value):
         return jacobian.directions <= FEW_AGAIN
-    job, scheme = jacobian.root.job, jacobian.root.layout.rebuild(inputs.leaves).model.scheme
-    if job.options.adjoint is not None:
-        return job.options.adjoint == "forward"
-    # A backward pass takes twice as long to compile. In many lanes it soon makes up for that, and
-    # only outside `jit` and `vmap` is it sure that there will be one.
+    if (adjoint := jacobian.root.job.options.adjoint) is not None:
+        return adjoint == "forward"
+    # Only outside `jit` and `vmap` is it sure that there will be one lane.
     alone = inputs.lanes == 1 and not any(isinstance(x, jax.core.Tracer) for x in inputs.leaves)
-    size = jacobian.directions * len(scheme.states) * (job.order + 1)
-    return jacobian.directions <= FEW or (alone and size <= FEW_ALONE)
+    return jacobian.directions <= FEW or (alone and jacobian.is_small)
 
 
 def _zero(x: Array) -> Any:
