@@ -2,13 +2,17 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
+import oracle
 import pytest
 import quantum_oracle
 from numpy.testing import assert_allclose
 
 import jcount as jc
 from jcount._engine.gpu import scalars
+from jcount._engine.gpu.gathers import with_flat_gathers
+from jcount._engine.linalg import banded_gth, solvers
 from jcount._engine.transforms import blocks
 from jcount._jaxprs import all_equations
 
@@ -97,6 +101,56 @@ def test_a_larger_model_in_arrays(programs):
     found = jax.jit(jax.vmap(cumulants(ring, 2, method="explicit")))(R[:3], OMEGA[:3])
     assert_allclose(found, exact(ring, 2, R[:3], OMEGA[:3]), 1e-7, 1e-9)
     assert "cond" not in operations(programs[0])
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_an_inverse_keeps_every_entry_of_a_solution(kind):
+    """The gains span 16 decades, so a pivot that is found by subtraction would lose the leak."""
+    random, n = np.random.default_rng(0), 11
+    gains = 10 ** random.uniform(-4, 12, (n, n, 3)) * (random.random((n, n, 3)) < 0.4)
+    leak, b = 10 ** random.uniform(-6, 0, (2, n, 3))
+    leak = leak * (1 + 1j if kind is complex else 1)
+    found = jax.jit(lambda *x: banded_gth.invert(*x[:2])(x[2]))(gains, leak, b)
+    with mpmath.workdps(60):
+        for lane in range(3):
+            matrix = -mpmath.matrix(gains[..., lane].tolist())
+            for j in range(n):
+                matrix[j, j] += mpmath.mpc(leak[j, lane]) - mpmath.fsum(matrix[:, j])
+            known = mpmath.lu_solve(matrix, b[:, lane].tolist())
+            assert_allclose(found[:, lane], np.array(known.tolist(), complex)[:, 0], 1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dense", [solvers.DENSE, pytest.param(0, marks=pytest.mark.heavy)])
+def test_a_stiff_model_in_arrays(programs, monkeypatch, dense):
+    monkeypatch.setattr(solvers, "DENSE", dense)
+    rates = [1e9, 3e8, 2.0, 1e-3, 1e5, 0.5]
+    jumps = [(i, (i + 1) % 6, k, 1 * (i == 2)) for i, k in enumerate(rates)]
+    jumps += [((i + 1) % 6, i, 0.3 * k, -1 * (i == 2)) for i, k in enumerate(rates)]
+    model = jc.Model([jc.Jump(*jump) for jump in jumps], initial=0)
+
+    @jax.jit
+    def ask(model):
+        found = jc.solve(model, 3.0, 3, method="implicit").cumulants
+        return found, jc.long_time(model, 3).cumulant_rates
+
+    (found, rates), start = ask(model), np.eye(6)[0]
+    known = [oracle.precise([(jumps, t)], start, 3) for t in (3.0, 1e6, 2e6)]
+    oracle.assert_cumulants(found, known[0])
+    oracle.assert_cumulants(rates, (known[2] - known[1]) / 1e6)
+    assert programs
+
+
+def test_flat_gathers_keep_their_values():
+    x, index = np.random.default_rng(0).normal(size=(2, 3, 5, 4)), np.array([[4, 0, 0], [1, 3, 2]])
+
+    def gathered(arrays):
+        (x,) = arrays
+        return x[:, :, index], x[:, index % 3], x[..., index % 4], x[index % 2], x[:, 1, index]
+
+    found = jax.jit(lambda x: with_flat_gathers(gathered, [x]))(x)
+    for a, b in zip(found, gathered([x]), strict=True):
+        assert_allclose(a, b, 0)
 
 
 @pytest.mark.parametrize("most", [scalars.MOST, 0])

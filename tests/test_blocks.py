@@ -1,6 +1,7 @@
 """Programs that only many points, or many parameters, are given."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import jcount as jc
+from jcount._engine import loops
 
 SIZE, POINTS, T = 120, np.linspace(0.2, 2, 9), 1.5
 START = np.eye(SIZE)[0]
@@ -47,10 +49,23 @@ def test_a_tilted_block_and_its_slopes():
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_a_gradient_in_many_parameters_is_the_same_alone_and_under_jit():
-    """The first is a whole Jacobian, and the second a backward pass."""
+def test_a_gradient_in_many_parameters_takes_a_backward_pass_only_in_many_lanes(monkeypatch):
+    passes, checkpointed = [], loops.checkpointed
+    monkeypatch.setattr(loops, "checkpointed", lambda *a: passes.append(1) or checkpointed(*a))
     zero, a = np.zeros(20, int), np.linspace(0.01, 0.2, 20)
-    model = jc.Model([jc.Jump(zero, zero, "a*(2 + sin(t))", 1), jc.Jump(0, 1, 0.0)], {"a": a}, 0)
-    gradient = jax.grad(lambda a: jc.solve(model.with_params(a=a), T).mean)
-    for found in (gradient(a), jax.jit(gradient)(a)):
-        assert_allclose(found, 2 * T + 1 - np.cos(T), 1e-7)
+    jumps = [jc.Jump(zero, zero, "a**2*(2 + sin(b*t))", 1), jc.Jump(0, 1, 0.0)]
+    model, ts = jc.Model(jumps, {"a": a, "b": 1.0}, 0), np.array([1.0, T])
+
+    def loss(a, b=1.0):
+        return (jc.solve(model.with_params(a=a, b=b), ts).mean * np.array([3, -1])).sum()
+
+    def expected(a, b=1.0):
+        return (a**2).sum() * ((2 * ts + (1 - jnp.cos(b * ts)) / b) * np.array([3, -1])).sum()
+
+    for transform in (lambda f: f, jax.jit):
+        found, known = (transform(jax.grad(f, (0, 1)))(a, 1.0) for f in (loss, expected))
+        assert_allclose(np.hstack(found), np.hstack(known), 1e-7)
+    assert not passes
+    found, known = (jax.jit(jax.vmap(jax.grad(f)))(np.stack([a, 2 * a])) for f in (loss, expected))
+    assert_allclose(found, known, 1e-7)
+    assert passes

@@ -66,6 +66,19 @@ def test_every_method_on_random_networks(method, driven):
         assert_allclose(slopes, oracle.slope(expected, 0.5, 1e-2), 1e-5, 1e-7)
 
 
+@pytest.mark.parametrize("lanes, dtype, rtol", [(3, "float64", 1e-8), (9, "float32", 1e-3)])
+def test_a_cycle_of_equal_rates_counts_like_a_poisson_process(lanes, dtype, rtol):
+    """Each step takes cumulants from the moments of several counts, and must lose no digits."""
+    i, k = np.arange(3), np.geomspace(1e-6, 300, lanes)
+    cycle = jc.Model([jc.Jump(i, (i + 1) % 3, "k*(1 + sin(t))", 1)], {"k": 1.0}, 0)
+
+    def point(k):
+        return jc.solve(cycle.with_params(k=k), 5.0, 6, method="explicit", dtype=dtype).cumulants
+
+    mean = k * (6 - np.cos(5))
+    assert_allclose(jax.jit(jax.vmap(point))(k)[:, 1:], np.outer(mean, np.ones(6)), rtol)
+
+
 def test_stiffness_costs_no_steps_and_fast_counted_jumps_cancel_cleanly():
     jumps = [
         jc.Jump("a", "b", "k*(1 + 0.5*sin(3*t))", 1),

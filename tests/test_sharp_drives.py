@@ -291,12 +291,13 @@ def test_the_tails_of_a_count_that_is_nearly_always_zero():
     assert_allclose(found.p, [0, 1, 1e-20, 1e-40 / 2, 1e-60 / 6], rtol=1e-6)
 
 
-def test_a_long_step_from_a_quiet_time_that_blows_up_is_rejected():
+@pytest.mark.parametrize("end", [70, 71], ids=["normalised", "linear"])
+def test_a_long_step_from_a_quiet_time_that_blows_up_is_rejected(end):
     n = np.arange(70)
     jumps = [jc.Jump(n, n + 1, jc.Pulse(1.0, 1.0, 200.0), 1), jc.Jump(n + 1, n, 1e-30)]
-    # The end is reached at t = 1.35 on average. Its jumps keep the count from becoming certain,
-    # for which the solve would be repeated with other programs.
-    model = jc.Model([*jumps, jc.Jump(70, 70, 0.01, 1)], initial=0)
+    # State 70 is reached at t = 1.35 on average. The jumps after it keep the count from becoming
+    # certain, for which the solve would be repeated with other programs.
+    model = jc.Model([*jumps, jc.Jump(70, end, 0.01, 1), jc.Jump(71, 70, 0.01, 1)], initial=0)
     found = jc.solve(model, [1.01, 30.0], 1, method="explicit")
     assert_allclose(found.mean, [2, 70 + 0.01 * (30 - 1.35)], rtol=1e-7)
 

@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..._jaxprs import variables
+
 
 def stored(tree: Any) -> Any:
     """Have XLA store these arrays. It would rather compute them again in every loop that reads
@@ -19,6 +21,30 @@ def stored(tree: Any) -> Any:
 def storing(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with its results `stored`."""
     return functools.wraps(function)(lambda *arguments: stored(function(*arguments)))
+
+
+def read_stored(jaxpr: Any) -> Any:
+    """The program in which an array that is `stored` has no other reader.
+
+    Both lie in one buffer, which XLA overlooks. A loop that reads each entry of the array and
+    gathers from its stored form may be run in place, and then gathers what it has overwritten.
+    """
+    calls = [e for e in jaxpr.eqns if e.primitive is _stored_p and variables(e.invars)]
+    source: dict[Any, Any] = {}  # of each stored array, through any repeated calls
+    for call in calls:
+        source[call.outvars[0]] = source.get(call.invars[0], call.invars[0])
+    kept = {source[call.outvars[0]]: call for call in reversed(calls)}
+
+    def read(atoms: list[Any]) -> list[Any]:
+        found = {x: kept.get(source.get(x, x)) for x in variables(atoms)}
+        return [found[x].outvars[0] if variables([x]) and found[x] else x for x in atoms]
+
+    equations = [kept[x] for x in (*jaxpr.constvars, *jaxpr.invars) if x in kept]
+    for equation in jaxpr.eqns:
+        if not any(x in source for x in equation.outvars):
+            equations.append(equation.replace(invars=read(equation.invars)))
+            equations += [kept[x] for x in equation.outvars if x in kept]
+    return jaxpr.replace(eqns=equations, outvars=read(jaxpr.outvars))
 
 
 def marked_call(function: Callable[..., Any], context: Any, arguments: Any, **marks: str) -> Any:

@@ -38,7 +38,7 @@ def tuned(function: Callable[[list[Any]], Any], arrays: list[Any], lanes: int) -
     """`function(arrays)`, rewritten and fused. It will solve that many `lanes` in all."""
 
     def change(program: Any) -> Any:
-        program = rewrite(program, plain)
+        program = rewrite(program, plain if _is_tuned() else lambda _: None)
         return fuse(program, lanes) if is_fused() else program
 
-    return run_changed(function, arrays, change) if _is_tuned() else function(arrays)
+    return run_changed(function, arrays, change)

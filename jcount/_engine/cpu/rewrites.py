@@ -12,7 +12,7 @@ from jax.interpreters import mlir
 
 from ..._jaxprs import map_inner, map_programs
 from . import trigonometry
-from .barrier import stored
+from .barrier import read_stored, stored
 
 UNROLLED = 16  # slices or rows that are written out one by one
 SMALL = 4096  # numbers in an array that may be rewritten whole for each row scattered
@@ -27,7 +27,8 @@ def run_changed(function: Callable[[list[Any]], Any], arrays: list[Any], change:
 
 
 def rewrite(program: Any, recipes: Callable[[Any], tuple | None]) -> Any:
-    """The program with each equation replaced for which `recipes` has one."""
+    """The program with each equation replaced for which `recipes` has one, and with each stored
+    array read as such."""
 
     def replacement(equation: Any) -> Any:
         if (recipe := recipes(equation)) is None:
@@ -37,7 +38,8 @@ def rewrite(program: Any, recipes: Callable[[Any], tuple | None]) -> Any:
 
     @functools.cache  # inner programs are shared
     def visit(jaxpr: Any) -> Any:
-        return jaxpr.replace(eqns=[map_inner(replacement(e), visit) for e in jaxpr.eqns])
+        equations = [map_inner(replacement(e), visit) for e in jaxpr.eqns]
+        return read_stored(jaxpr.replace(eqns=equations))
 
     return map_programs(program, visit)
 

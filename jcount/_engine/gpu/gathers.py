@@ -35,7 +35,7 @@ def _recipe(equation: Any) -> tuple | None:
 
 def _rows(axis: int, x: Array, index: Array) -> Array:
     count, index = math.prod(x.shape[: axis + 1]), index[..., 0]
-    starts = np.arange(0, count, x.shape[axis], np.promote_types(index.dtype, "int32"))
+    starts = np.arange(0, count, x.shape[axis], dtype=np.promote_types(index.dtype, "int32"))
     places = starts.reshape(*x.shape[:axis], *[1] * index.ndim) + index
     flat = x.reshape(count, *x.shape[axis + 1 :])
     return flat.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
