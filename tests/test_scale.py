@@ -147,7 +147,7 @@ def test_a_periodic_model_too_large_for_a_propagator():
     mean = 5 * ts + 0.3 * (1 - np.cos(2 * ts)) - 0.6 * np.sin(2 * ts)
     found = jc.solve(model, ts)
     assert_allclose(found.cumulants[:, 1:].T, [mean, mean], 1e-7)
-    assert found.steps < 20_000
+    assert found.steps < 30_000  # for 3 million periods; the periodic start takes 17,000
     assert_allclose(jc.long_time(model).cumulant_rates[1:], 5, 1e-7)
 
 
