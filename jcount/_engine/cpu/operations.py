@@ -11,12 +11,13 @@ MOST_SCANNED = 32  # entries that are searched one by one, and not by bisection
 MOST_MASKED = 8  # entries that are placed by a mask each, and not by a gather
 BLOCK, VECTOR = 32, 8  # lanes that run at once, and that fill a vector register
 CACHE_FLOATS = 4_000_000  # about what the last level of cache holds
+CORE_FLOATS = 130_000  # and a core's own: past that, half a block is about a fifth faster
 
 
-def block_width(floats: int) -> int:
-    """How many lanes of this size run at once."""
-    fitting = CACHE_FLOATS // floats
-    return min(BLOCK, max(fitting // VECTOR, 1) * VECTOR) if fitting else 1
+def block_width(floats: int, stepped: int) -> int:
+    """How many lanes of this size run at once, if a step works on `stepped` numbers in each."""
+    fitting, most = CACHE_FLOATS // floats, BLOCK if BLOCK * stepped <= CORE_FLOATS else BLOCK // 2
+    return min(most, max(fitting // VECTOR, 1) * VECTOR) if fitting else 1
 
 
 def maximum(a: Array, b: Array) -> Array:

@@ -27,11 +27,11 @@ MOST_SCALARS = 16  # numbers in a state that is written out; compile time grows 
 def width(task: Task, count: int, cpu: bool) -> int:
     """How many lanes run at once."""
     root, floats = task.root, task.root.floats * task.copies
-    stepped = Job.floats(root.job, root.layout.rebuild([None] * root.size)) * task.copies
-    wanted = min(ACCELERATOR_FLOATS // stepped, MOST_FLOATS // floats)
+    stepped = Job.floats(root.job, root.layout.rebuild([None] * root.size))
+    wanted = min(ACCELERATOR_FLOATS // (stepped * task.copies), MOST_FLOATS // floats)
     filling = 0 if cpu else 2 ** wanted.bit_length() // 2
     filling = THREADS if filling and _suits_scalars(task) else filling
-    return min(count, max(block_width(floats), filling))
+    return min(count, max(block_width(floats, stepped), filling))
 
 
 def _suits_scalars(task: Task) -> bool:
