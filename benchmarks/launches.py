@@ -105,7 +105,7 @@ class Program:
 
     def step(self, stages):
         """The cost of one turn of the dearest loop of unknown length that holds no other, or just
-        one over its `stages`. The bytes are those of one point."""
+        one over its `stages`. The bytes are those of one lane."""
         found = []
         for _, kind, operation, rest in (x for lines in self.parts.values() for x in lines):
             if operation == "while" and "known_trip_count" not in rest:
@@ -146,25 +146,27 @@ def peer(R, omega):
 
 pump = jc.examples.pump()
 dot = jc.Model([jc.Jump(0, 1, "R"), jc.Jump(1, 0, "omega", 1)], {"R": 1.0, "omega": 1.0}, 0)
-# Each with the turns of a loop inside its step. diffrax reuses one of the 14 stages of Dopri8.
+ring = ring_model(10)
+# Each with the turns of a loop inside its step, and the lanes of one point. diffrax reuses one of
+# the 14 stages of Dopri8.
 CASES = {
-    "explicit": (solved(pump, 3, method="explicit"), 0),
-    "gradient": (jax.grad(solved(pump, 3, method="explicit"), (0, 1)), 0),
-    "stiff": (solved(pump, 3, method="implicit"), 0),
-    "constant": (solved(dot, 3), 0),
-    "ring": (solved(ring_model(10), 4, method="explicit"), 0),
-    "diffrax": (peer, 13),
-    "diffrax-gradient": (jax.jacfwd(peer, (0, 1)), 13),
+    "explicit": (solved(pump, 3, method="explicit"), 0, 1),
+    "gradient": (jax.grad(solved(pump, 3, method="explicit"), (0, 1)), 0, 2),
+    "stiff": (solved(pump, 3, method="implicit"), 0, 1),
+    "constant": (solved(dot, 3), 0, 1),
+    "ring": (solved(ring, 4, method="explicit"), 0, 1),
+    "ring-gradient": (jax.grad(solved(ring, 4, method="explicit"), (0, 1)), 0, 2),
+    "ring-stiff": (solved(ring, 4, method="implicit"), 0, 1),
+    "diffrax": (peer, 13, 1),
+    "diffrax-gradient": (jax.jacfwd(peer, (0, 1)), 13, 1),
 }
 
 if __name__ == "__main__":
     print(f"jax {jax.__version__}, {POINTS:,} points. One step:")
     print(f"{'':17}{'launches':>9}{'waits':>7}{'bytes a point':>15}{'compilation':>13}")
     for case in sys.argv[1:] or CASES:
-        (point, stages), start = CASES[case], time.process_time()
+        (point, stages, lanes), start = CASES[case], time.process_time()
         text = compile_for_a100(point)
         cost, seconds = Program(text).step(stages), time.process_time() - start
-        print(
-            f"{case:17}{cost['launches']:9,}{cost['waits']:7}{cost['bytes']:15,}{seconds:11.0f} s",
-            flush=True,
-        )
+        counts = f"{cost['launches']:9,}{cost['waits']:7}{cost['bytes'] * lanes:15,}"
+        print(f"{case:17}{counts}{seconds:11.0f} s", flush=True)

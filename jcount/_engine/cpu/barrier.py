@@ -34,10 +34,11 @@ def read_stored(jaxpr: Any) -> Any:
     for call in calls:
         source[call.outvars[0]] = source.get(call.invars[0], call.invars[0])
     kept = {source[call.outvars[0]]: call for call in reversed(calls)}
+    results = {x: call.outvars[0] for x, call in kept.items()}
+    results |= {y: results[x] for y, x in source.items()}
 
     def read(atoms: list[Any]) -> list[Any]:
-        found = {x: kept.get(source.get(x, x)) for x in variables(atoms)}
-        return [found[x].outvars[0] if variables([x]) and found[x] else x for x in atoms]
+        return [results.get(x, x) if variables([x]) else x for x in atoms]
 
     equations = [kept[x] for x in (*jaxpr.constvars, *jaxpr.invars) if x in kept]
     for equation in jaxpr.eqns:

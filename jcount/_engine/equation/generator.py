@@ -247,14 +247,13 @@ class Generator:
             growth = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), growth)
         return State(series.with_first(K, K[0] + growth), psi)
 
-    def renormalised(self, K: Array, gained: Array, phi: Array) -> State:
-        """The state after a `linear` step from `K`, in which the trace of φ has `gained` this."""
-        mass = self.trace(phi, 1)
-        # The trace of a step that blew up is all rounding, and must not hide the step's error.
-        mass = stored(series.with_first(mass, jnp.where(abs(mass[0] - 1) < NEAR_ONE, mass[0], 1)))
+    def renormalised(self, old: State, gained: Array, phi: Array) -> State:
+        """The state after a `linear` step from `old`, in which the trace of φ has `gained` this."""
+        # The sum over a φ that blew up would be all rounding, and could hide the step's error.
+        mass = stored(self.trace(old.psi, 1) + gained)
         one = series.constant(jnp.ones_like(mass[0]), self.length)
         inverse = stored(series.quotient(one, mass))
-        K += series.log(series.with_first(gained, 1.0))
+        K = old.K + series.log(series.with_first(gained, 1.0))
         return stored(State(K, series.product(phi, inverse[:, None])))
 
     def add_count(self, state: State, amounts: Array) -> State:

@@ -38,44 +38,45 @@ class Dopri8(Stepper):
         return State(*(jnp.zeros((STAGES, *y.reshape(-1, *lanes).shape), y.dtype) for y in y0))
 
     def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, Any]:
-        generator, K, h = step.generator, y0.K, State(step.h, step.h)
-        y0 = y0.reset_count() if generator.linear else y0
+        generator, workspace = step.generator, None
+        start = y0.reset_count() if generator.linear else y0
         if generator.lanes.mode.accelerator:
-            start, ks, workspace = y0, _unrolled(step, now, y0), None
+            y1, error = _unrolled(step, now, start)
         else:
-            workspace = step.workspace or self.workspace(y0)
-            start = stored(jax.tree.map(lambda y, k: y.reshape(k.shape[1:]), y0, workspace))
-            if 1 < len(step.h) < VECTOR:
-                h = stored(jax.tree.map(lambda y: jnp.tile(step.h, len(y) // len(step.h)), start))
-            ks = workspace = _rolled(generator, now, h.psi, start.psi, y0.psi.shape, workspace)
-        parts = list(zip(start, h, ks, strict=True))
-        y1 = State(*(y + h * _combine(_TABLEAU.b_sol, k) for y, h, k in parts))
-        error = State(*(h * _combine(_TABLEAU.b_error, k) for _, h, k in parts))
-        y1, error = jax.tree.map(lambda x, y: x.reshape(y.shape), stored((y1, error)), (y0, y0))
-        return generator.renormalised(K, *y1) if generator.linear else y1, error, workspace
+            y1, error, workspace = _rolled(step, now, start, step.workspace or self.workspace(y0))
+        return generator.renormalised(y0, *y1) if generator.linear else y1, error, workspace
 
 
 def _slope(generator: Generator, now: Instant, psi: Array, rows: bool = False) -> State:
     return (generator.apply if generator.linear else generator.field)(now, psi, rows)
 
 
-def _unrolled(step: Step, now: Instant, y0: State) -> Any:
-    """The slope of each stage. An accelerator's host would wait at each turn of a switch."""
+def _ends(start: State, lengths: State, slopes: Any) -> tuple[State, State]:
+    """The state after the step, and its error."""
+    parts = list(zip(start, lengths, slopes, strict=True))
+    y1 = State(*(y + h * _combine(_TABLEAU.b_sol, k) for y, h, k in parts))
+    return y1, State(*(h * _combine(_TABLEAU.b_error, k) for _, h, k in parts))
+
+
+def _unrolled(step: Step, now: Instant, y0: State) -> tuple[State, State]:
+    """Stage after stage, since an accelerator's host would wait at each turn of a switch."""
+    # In arrays, XLA would compute the rates and the sums again in each kernel that reads them.
+    held: Any = (lambda x: x) if step.generator.lanes.mode.scalars else lax.optimization_barrier
     h, ks = step.h, []  # type: ignore[var-annotated]
-    instants = [at_index(now, i) for i in range(STAGES)]
-    if not step.generator.lanes.mode.scalars:  # or each stage would join its rates in a kernel
-        instants = lax.optimization_barrier(instants)
-    for instant, row in zip(instants, _ROWS, strict=True):
+    for instant, row in zip(held([at_index(now, i) for i in range(STAGES)]), _ROWS, strict=True):
         psi = y0.psi + h * _combine(row, [k.psi for k in ks]) if ks else y0.psi
         ks.append(_slope(step.generator, instant, psi))
-    return [k.K for k in ks], [k.psi for k in ks]
+    return held(_ends(y0, State(h, h), zip(*ks, strict=True)))
 
 
-def _rolled(
-    generator: Generator, now: Instant, h: Array, start: Array, shape: tuple[int, ...], ks: State
-) -> State:
+def _rolled(step: Step, now: Instant, y0: State, ks: State) -> tuple[State, State, State]:
     """The same in the workspace `ks`, by a loop, so that the equation is compiled once."""
-    branches = [lambda k, row=row: start + h * _combine(row, k) for row in _ROWS]
+    h, generator = step.h, step.generator
+    start = stored(jax.tree.map(lambda y, k: y.reshape(k.shape[1:]), y0, ks))
+    lengths = State(h, h)
+    if 1 < len(h) < VECTOR:
+        lengths = stored(jax.tree.map(lambda y: jnp.tile(h, len(y) // len(h)), start))
+    branches = [lambda k, row=row: start.psi + lengths.psi * _combine(row, k) for row in _ROWS]
 
     def put(i: Array, ks: Array, slope: Any) -> Array:
         """Each piece goes straight to its place, which spares a pass that would join them."""
@@ -87,9 +88,12 @@ def _rolled(
         return ks
 
     def stage(i: Array, ks: State) -> State:
-        psi = lax.switch(i, branches, ks.psi).reshape(shape)
+        psi = lax.switch(i, branches, ks.psi).reshape(y0.psi.shape)
         instant = jax.tree.map(lambda x: _row(x, i), now)
         slope = _slope(generator, instant, psi, rows=not generator.lanes.mode.reverse)
         return jax.tree.map(functools.partial(put, i), ks, slope)
 
-    return lax.fori_loop(0, STAGES, stage, ks)
+    ks = lax.fori_loop(0, STAGES, stage, ks)
+    found = stored(_ends(start, lengths, ks))
+    y1, error = jax.tree.map(lambda x, y: x.reshape(y.shape), found, (y0, y0))
+    return y1, error, ks
