@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 import jcount as jc
 from jcount._engine import memory
 from jcount._engine.cpu import compiler
+from jcount._engine.cpu.barrier import stored
 
 
 def network(n, driven):
@@ -77,6 +78,17 @@ def test_a_cycle_of_equal_rates_counts_like_a_poisson_process(lanes, dtype, rtol
 
     mean = k * (6 - np.cos(5))
     assert_allclose(jax.jit(jax.vmap(point))(k)[:, 1:], np.outer(mean, np.ones(6)), rtol)
+
+
+def test_an_array_is_not_overwritten_while_its_stored_form_is_read():
+    def flipped(arrays, np=jnp):
+        x = np.exp(arrays[0])
+        for _ in range(3):
+            x = np.tanh(stored(x)[::-1] - x / 2)
+        return x
+
+    x = np.random.default_rng(0).random((6, 8))
+    assert_allclose(jax.jit(lambda x: compiler.tuned(flipped, [x], 1))(x), flipped([x], np), 1e-12)
 
 
 def test_stiffness_costs_no_steps_and_fast_counted_jumps_cancel_cleanly():

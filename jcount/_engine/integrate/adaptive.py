@@ -133,8 +133,6 @@ class AdaptiveIntegrator:
             report = report.fail(choice.implicit, Status.STIFF)
         tangent = tangent if tangents is None else select(accepted, tangents[0], tangent)
         new = self.generator.with_traffic(new, state.K[0] + traffic)
-        if self.lanes.mode.scalars:  # or it is computed again, from copies of the old state
-            new = lax.optimization_barrier(new)
         moved = new, trial.u, still_filling(at.lower_bounds, state, new)
         state, u, bounds = select(accepted, moved, (state, at.u, at.lower_bounds))
         solution = Solution(state, report, (h, choice), tangent)

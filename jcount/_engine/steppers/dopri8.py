@@ -60,13 +60,15 @@ def _ends(start: State, lengths: State, slopes: Any) -> tuple[State, State]:
 
 def _unrolled(step: Step, now: Instant, y0: State) -> tuple[State, State]:
     """Stage after stage, since an accelerator's host would wait at each turn of a switch."""
-    # In arrays, XLA would compute the rates and the sums again in each kernel that reads them.
-    held: Any = (lambda x: x) if step.generator.lanes.mode.scalars else lax.optimization_barrier
     h, ks = step.h, []  # type: ignore[var-annotated]
-    for instant, row in zip(held([at_index(now, i) for i in range(STAGES)]), _ROWS, strict=True):
+    instants = [at_index(now, i) for i in range(STAGES)]
+    if not step.generator.lanes.mode.scalars:  # or each stage would join its rates in a kernel
+        instants = lax.optimization_barrier(instants)
+    for instant, row in zip(instants, _ROWS, strict=True):
         psi = y0.psi + h * _combine(row, [k.psi for k in ks]) if ks else y0.psi
         ks.append(_slope(step.generator, instant, psi))
-    return held(_ends(y0, State(h, h), zip(*ks, strict=True)))
+    # Each kernel that reads these sums would else read all the slopes.
+    return lax.optimization_barrier(_ends(y0, State(h, h), zip(*ks, strict=True)))
 
 
 def _rolled(step: Step, now: Instant, y0: State, ks: State) -> tuple[State, State, State]:
