@@ -284,6 +284,20 @@ def test_a_count_that_becomes_almost_certain(method):
 
 
 @pytest.mark.slow
+def test_a_sweep_says_where_a_count_becomes_almost_certain():
+    decay = jc.Model([jc.Jump(0, 1, "2*k*t", 1)], {"k": 1.0}, 0)
+
+    def swept(ks, **options):
+        return jc.sweep(jc.solve, decay, {"k": ks}, ts=4.0, **options).variance
+
+    with pytest.warns(UserWarning, match="At k = 1., .* almost certain"):
+        swept([0.1, 1.0, -1.0])
+    left = np.exp(-16 * np.array([0.1, 1.0]))
+    assert_allclose(swept([0.1, 0.1, -1.0])[0], left[0] - left[0] ** 2, 1e-6)
+    assert_allclose(swept([0.1, 1.0], rtol=1e-13), left - left**2, 1e-6)
+
+
+@pytest.mark.slow
 def test_the_tails_of_a_count_that_is_nearly_always_zero():
     # Only the first jump is slow, so each count further is rarer by its chance.
     ring = [jc.Jump(0, 1, 1e-20, 1), jc.Jump(1, 0, 1e12)]

@@ -217,7 +217,8 @@ def test_a_stopped_chunk_gives_no_result():
     def chunk(t):
         return traced.kernel(traced.arguments, [np.full(64, t)], jax.devices()[0], stop)
 
-    assert chunk(0.01)[-1].all()
+    *_, ok, _ = chunk(0.01)
+    assert ok.all()
     threading.Timer(0.3, stop.set).start()
     with ThreadPoolExecutor(1) as pool, pytest.raises(CancelledError):
         pool.submit(chunk, 1e6).result()

@@ -71,7 +71,7 @@ class Traced:
 
 
 class Kernel:
-    """Gives the variables, then `ok`, for a chunk of points."""
+    """Gives the variables, `ok` and the error of any lost variance, for a chunk of points."""
 
     def __init__(self, traced: Traced) -> None:
         self.jaxpr, self.given = traced.program.jaxpr, tuple(traced.given)
@@ -82,14 +82,13 @@ class Kernel:
         self._dims: dict[str, tuple[str, ...]] = {}
         self.coordinates: dict[str, Any] = {}  # an array, or the place of one among the given
         swept = [np.zeros(shape) for shape in traced.swept]
-        shapes = jax.eval_shape(self._point, traced.arguments, swept)
+        shapes = jax.eval_shape(self._point, traced.arguments, swept)[:-1]
         found = zip(self._dims.items(), shapes, strict=True)
         self.variables = {name: Variable(dims, x.shape, x.dtype) for (name, dims), x in found}
 
     def _point(self, arguments: list[Any], swept: list[Any]) -> list[Any]:
-        split, statuses = len(arguments) - len(self.given), []  # type: ignore[var-annotated]
-        blocked: list[Any] = []
-        leaves = program.evaluate(self.jaxpr, [*arguments[:split], *swept], statuses, blocked)
+        split = len(arguments) - len(self.given)
+        leaves, findings = program.evaluate(self.jaxpr, [*arguments[:split], *swept])
         given = dict(zip(self.given, arguments[split:], strict=True))
         for i, value in given.items():
             leaves.insert(i, value)
@@ -101,14 +100,14 @@ class Kernel:
                 self.coordinates[name] = value if place is None else place
             else:  # it differs from point to point
                 variables[f"{name}_values"] = (name,) * value.ndim, value
-        if blocked:
-            variables.setdefault("truncation", ((), jnp.stack(blocked).max()))
-        status = jnp.concatenate([np.zeros(0, np.int32), *statuses])
+        if findings.blocked:
+            variables.setdefault("truncation", ((), jnp.stack(findings.blocked).max()))
+        status = jnp.concatenate([np.zeros(0, np.int32), *findings.statuses])
         if not hasattr(output, "ok"):
             sound.append((status == int(Status.OK)).all())
         variables["ok"] = (), jnp.stack(sound).all()
         self._dims = {name: dims for name, (dims, _) in variables.items()}
-        return [x for _, x in variables.values()]
+        return [x for _, x in variables.values()] + [jnp.stack([0.0, *findings.lost]).max()]
 
     def chunk(self, arguments: list[Any], points: list[Any]) -> list[Any]:
         return jax.vmap(lambda swept: self._point(arguments, swept))(points)

@@ -15,9 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine import interrupt, memory
+from .._engine.jobs.cancellation import lost_variance
+from .._engine.options import LEAST_RTOL
 from .._jaxprs import is_tracing
 from .._model.model import Model
 from .._statistics.arguments import read_model
+from .._warn import warn
 from .executors import Cluster, Local, chunk_size
 from .grid import Chunks, Grid
 from .kernel import Traced
@@ -131,13 +134,23 @@ class _Run:
         self, grid: Grid, chunks: Chunks, executor: Local | Cluster, disk: Store | None
     ) -> None:
         self.grid, self.chunks, self.executor, self.disk = grid, chunks, executor, disk
+        self.warned = False
 
     def _submit(self, chunk: int) -> Future:
         return self.executor.submit(self.grid.points(*self.chunks.span(chunk), self.chunks.lanes))
 
     def _values(self, chunk: int, future: Future) -> list[np.ndarray]:
         start, stop = self.chunks.span(chunk)
-        return [values[: stop - start] for values in future.result()]
+        *values, lost = (values[: stop - start] for values in future.result())
+        if lost.any() and not self.warned:
+            self.warned, worst = True, start + int(lost.argmax())
+            point = zip(self.grid.axes, self.grid.points(worst, worst + 1, 1), strict=True)
+            place = ", ".join(f"{name} = {np.array2string(x[0], threshold=6)}" for name, x in point)
+            warn(
+                f"At {place}, and perhaps at other points, the count {lost_variance(lost.max())} "
+                f"Give rtol={LEAST_RTOL:g}, or count the rare failures instead."
+            )
+        return values
 
     def fill(self, results: list[np.ndarray], progress: bool | None) -> None:
         disk, bar, began, finished = self.disk, None, time.monotonic(), 0

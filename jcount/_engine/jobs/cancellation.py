@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from ..._warn import warn
 from ..equation.generator import State
@@ -33,6 +34,7 @@ MAGNIFICATION = ExtrapolatedEuler.rounding / 4, 4  # typical, by implicit steps 
 SWING = 1e-3, 10
 INTERFERENCE = 4  # typical roundings in a column of a quantum propagator
 RADIANS_PER_ROUNDING = 10  # for which the steps of such a column add that much again
+LOST = "jcount: lost variance"  # its name in a traced program
 STEPPED = int(Method.EXPLICIT | Method.IMPLICIT | Method.SOLVER | Method.DIFFRAX)
 
 
@@ -114,17 +116,22 @@ def _judged(report: Report, options: Options, part: Array) -> Report:
 
 
 def warn_of_lost_variance(report: Report, options: Options) -> None:
-    """After a direct call whose mean is good, but whose variance may not be."""
+    """After a call whose mean is good, but whose variance may not be. A traced call cannot warn,
+    so it marks the variance's error in its program, where a sweep finds it."""
+    part: Any = report.rounding
     if isinstance(report.status, jax.core.Tracer):
-        return
-    part = np.asarray(known(report.rounding)).max()
-    if part > LIMITS[options.dtype][1]:
-        digits = max(int(-np.log10(part)), 0)
-        warn(
-            "The count becomes almost certain, so its variance is a small difference of earlier, "
-            f"larger values. Only about {digits} digits of it and of the higher cumulants are "
-            "sure, though their absolute error is small. Count the rare failures instead."
-        )
+        checkpoint_name(jnp.where(report.ok & (part > LIMITS[options.dtype][1]), part, 0), LOST)
+    elif (part := np.asarray(known(part)).max()) > LIMITS[options.dtype][1]:
+        warn(f"The count {lost_variance(part)} Count the rare failures instead.")
+
+
+def lost_variance(part: Any) -> str:
+    """The words for a variance with this relative error."""
+    return (
+        "becomes almost certain, so its variance is a small difference of earlier, larger values. "
+        f"Only about {int(-np.log10(min(part, 1)))} digits of it and of the higher cumulants are "
+        "sure, though their absolute error is small."
+    )
 
 
 def is_doubtful(job: Job, report: Report) -> Array:
