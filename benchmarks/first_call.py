@@ -46,12 +46,12 @@ def fit():
 
 
 def gradient(count, transform=lambda function: function):
-    """In the amplitudes of `count` drives. Under `jit`, 17 or more take a backward pass."""
+    """In the amplitudes of `count` drives. Over 50 take a backward pass."""
     zero = np.zeros(count, int)
     jumps = [jc.Jump(zero, zero + 1, "a*(2 + sin(4*t + f))"), jc.Jump(1, 0, 1.0, count=1)]
     model = jc.Model(jumps, {"a": np.full(count, 0.05), "f": 0.1 * np.arange(count)}, 0)
-    mean = jax.grad(lambda a: jc.solve(model.with_params(a=a), TS, 3).mean.sum())
-    return transform(mean)(model.params["a"])
+    loss = jax.grad(lambda a: (jc.solve(model.with_params(a=a), TS, 3).mean ** 2).sum())
+    return transform(loss)(model.params["a"])
 
 
 CALLS = {
@@ -66,6 +66,7 @@ CALLS = {
     ),
     "16": functools.partial(gradient, 16),
     "17": functools.partial(gradient, 17),
+    "51": functools.partial(gradient, 51),
     "jit-16": functools.partial(gradient, 16, jax.jit),
     "jit-17": functools.partial(gradient, 17, jax.jit),
 }
@@ -99,8 +100,10 @@ def compare(folder):
     for name in ("fit", "sweep"):
         show(f"first {name}", *apart(name), base)
         show(f"first {name} in the next process", *apart(name), base)
-    show("first gradient in 17 parameters", *apart("17"), *apart("16"), "that in 16")
-    show("the same under jit", *apart("jit-17"), *apart("jit-16"), "that in 16")
+    (few,) = apart("16")
+    for count in ("17", "51"):
+        show(f"first gradient in {count} parameters", *apart(count), few, "that in 16")
+    show("in 17 under jit", *apart("jit-17"), *apart("jit-16"), "that in 16")
     jax_alone = whole("-c", "import jax")
     for words in (["--help"], ["solve", "pump"]):
         seconds = whole("-m", "jcount", *words)

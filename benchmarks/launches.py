@@ -53,7 +53,7 @@ def compile_for_a100(point):
         f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {limits} }}"
     )
     device = get_topology_desc("", "cuda", target_config=description, topology="1x1x1").devices[0]
-    place = jax.sharding.SingleDeviceSharding(device)
+    place = jax.NamedSharding(jax.sharding.Mesh([device], "device"), jax.P())
     axis = jax.ShapeDtypeStruct((POINTS,), float, sharding=place)
     return jax.jit(jax.vmap(point)).lower(axis, axis).compile().as_text()
 
