@@ -141,6 +141,16 @@ def test_a_stiff_model_in_arrays(programs, monkeypatch, dense):
     assert programs
 
 
+@pytest.mark.slow
+def test_fast_counted_jumps_cancel_with_inverted_factors(programs, monkeypatch):
+    monkeypatch.setattr(blocks, "MOST_SCALARS", 0)
+    fast = [jc.Jump(0, 1, 1e14, 1), jc.Jump(1, 0, 0.7e14, -1)]
+    model, a, b = jc.Model([*fast, jc.Jump(1, 2, 1.0), jc.Jump(2, 0, 0.3)]), 1 / 1.7, 0.3
+    found = jax.jit(lambda m: jc.noise_spectrum(m, 0.0))(model)
+    assert_allclose(found, a * b * (a**2 + b**2) / (a + b) ** 3, 1e-9)
+    assert programs
+
+
 def test_flat_gathers_keep_their_values():
     x, index = np.random.default_rng(0).normal(size=(2, 3, 5, 4)), np.array([[4, 0, 0], [1, 3, 2]])
 

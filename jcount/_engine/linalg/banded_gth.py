@@ -63,19 +63,22 @@ def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Ar
 
 
 def invert(gains: Array, leak: Array) -> Callable[[Array], Array]:
-    """As `eliminate`, for the dense `gains` [target, source, lane], by Gauss and Jordan's method.
+    """As `eliminate`, for the dense `gains` [target, source, lane], by inverting both factors.
 
-    It takes more arithmetic, but a solve is then one product, and not two loops over the states.
+    That takes more arithmetic, but a solve is then two products, and not two loops over the states.
+    A single inverse would round the two ends of a fast jump apart, and so spoil the flow in it.
     """
     index = jnp.arange(len(leak) + 1, dtype=jnp.int32)[:, None]  # the leak leads to one more state
 
-    def remove(matrix: Array, k: Array) -> tuple[Array, None]:
-        own = index == k
+    def remove(matrix: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Gauss and Jordan's step. Before the pivot, its row and column hold the inverses'."""
+        own, later = index == k, index > k
         row, column = (lax.dynamic_index_in_dim(matrix, k, axis, False) for axis in (0, 1))
-        row = jnp.where(own[:-1], 1, row) / jnp.where(index > k, column, 0).sum(0)
-        others = jnp.where(own[:, None] | own[:-1], 0, matrix)
-        return others + jnp.where(own, 1, column)[:, None] * row, None
+        row = jnp.where(own[:-1], 1, row) / jnp.where(later, column, 0).sum(0)
+        column = jnp.where(own, 1, column)
+        matrix = jnp.where(own[:, None] | own[:-1], 0, matrix) + column[:, None] * row
+        return matrix, (jnp.where(later[:-1], 0, row), jnp.where(later, 0, column)[:-1])
 
     matrix = jnp.concatenate([gains, leak[None]])
-    inverse = lax.scan(remove, matrix, index[:-1, 0], unroll=UNROLLED)[0][:-1]
-    return lambda b: (inverse * b).sum(1)
+    lower, upper = lax.scan(remove, matrix, index[:-1, 0], unroll=UNROLLED)[1]
+    return lambda b: (upper * (lower * b).sum(1)[:, None]).sum(0)
