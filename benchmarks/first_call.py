@@ -73,15 +73,15 @@ CALLS = {
 
 
 def compare(folder):
-    environment = os.environ | {"JCOUNT_CACHE": folder, "PYTHONPYCACHEPREFIX": f"{folder}/code"}
+    environment = os.environ | {"PYTHONPYCACHEPREFIX": f"{folder}/code"}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
 
-    def python(*words):
-        command = [sys.executable, *words]
-        return subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+    def python(*words, cache=f"{folder}/0"):
+        command, chosen = [sys.executable, *words], environment | {"JCOUNT_CACHE": cache}
+        return subprocess.run(command, env=chosen, stdout=subprocess.PIPE, check=True).stdout
 
-    def apart(*names):
-        return json.loads(python(__file__, *names))
+    def apart(*names, **options):
+        return json.loads(python(__file__, *names, **options))
 
     def show(what, seconds, other, whose="the peer"):
         print(f"{what:42}{seconds:6.2f} s {seconds / other:6.2f}× {whose}", flush=True)
@@ -89,16 +89,22 @@ def compare(folder):
     def whole(*words):
         return min(once(lambda: python(*words))[0] for _ in range(3))
 
-    (base,), (slope,) = apart("peer"), apart("peer-gradient")
+    def cold(*names):
+        """The best of several first calls, taken in turns, since one alone is noisy."""
+        rounds = [[apart(x, cache=f"{folder}/{i}")[0] for x in names] for i in range(3)]
+        return dict(zip(names, np.min(rounds, axis=0), strict=True))
+
+    first = cold("peer", "solve", "peer-gradient", "gradient", "fit")
+    base, slope = first["peer"], first["peer-gradient"]
     print(f"jax {jax.__version__}; the peer takes {base:.2f} s, and its gradient {slope:.2f} s")
-    show("first solve, empty cache", *apart("solve"), base)
-    show("first gradient", *apart("gradient"), slope, "the peer's gradient")
+    show("first solve, empty cache", first["solve"], base)
+    show("first gradient", first["gradient"], slope, "the peer's gradient")
     again, longer = apart("solve", "57")
     show("first solve in the next process", again, base)
     show("then with 57 times", longer, base)
     show("first gradient in the next process", *apart("gradient"), slope, "the peer's gradient")
-    for name in ("fit", "sweep"):
-        show(f"first {name}", *apart(name), base)
+    for name, seconds in (("fit", first["fit"]), ("sweep", *apart("sweep"))):
+        show(f"first {name}", seconds, base)
         show(f"first {name} in the next process", *apart(name), base)
     (few,) = apart("16")
     for count in ("17", "51"):
