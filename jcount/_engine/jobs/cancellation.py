@@ -32,6 +32,7 @@ LIMITS = {"float64": (1e-7, 1e-6), "float32": (1e-3, 3e-2)}
 MAGNIFICATION = ExtrapolatedEuler.rounding / 4, 4  # typical, by implicit steps and by the others
 # The tolerances, and the roundings, that remain of a variance that has risen to 1 and fallen.
 SWING = 1e-3, 10
+EXPECTED = 100  # times a given rtol: an error that its user expects, and needs no warning of
 INTERFERENCE = 4  # typical roundings in a column of a quantum propagator
 RADIANS_PER_ROUNDING = 10  # for which the steps of such a column add that much again
 LOST = "jcount: lost variance"  # its name in a traced program
@@ -119,9 +120,10 @@ def warn_of_lost_variance(report: Report, options: Options) -> None:
     """After a call whose mean is good, but whose variance may not be. A traced call cannot warn,
     so it marks the variance's error in its program, where a sweep finds it."""
     part: Any = report.rounding
+    limit = max(LIMITS[options.dtype][1], EXPECTED * (options.rtol or 0))
     if isinstance(report.status, jax.core.Tracer):
-        checkpoint_name(jnp.where(report.ok & (part > LIMITS[options.dtype][1]), part, 0), LOST)
-    elif (part := np.asarray(known(part)).max()) > LIMITS[options.dtype][1]:
+        checkpoint_name(jnp.where(report.ok & (part > limit), part, 0), LOST)
+    elif (part := np.asarray(known(part)).max()) > limit:
         warn(f"The count {lost_variance(part)} Count the rare failures instead.")
 
 
