@@ -265,7 +265,7 @@ def test_workers_that_join_later_are_used(monkeypatch, client):
         if not together.wait(60):
             together.set()
             raise TimeoutError(f"only {len(started)} chunks ran at once")
-        return [2 * points[0], np.ones(len(points[0]), bool)]
+        return [2 * points[0], np.ones(len(points[0]), bool), 0 * points[0]]
 
     monkeypatch.setattr(executors.Local, "compute", meet)
     grid = jc.sweep(double, LEVEL, {"k_in": np.arange(4096.0)}, client=client)
