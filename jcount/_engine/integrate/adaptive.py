@@ -20,7 +20,6 @@ from .error_norm import StepError
 STEP_BUDGET = 10_000_000  # for each ten states: it ends a hopeless solve within about a minute
 FEWEST_STEPS = 100_000  # that any model is allowed
 MOST_TRAFFIC = 1e-8  # the most that the rounding of a tilted step's counted jumps may excuse
-STABLE_TRAFFIC = 1e3  # counted jumps, far more than a linear explicit step holds unless it blows up
 
 
 class Solution(NamedTuple):
@@ -156,8 +155,6 @@ class AdaptiveIntegrator:
         traffic = lax.stop_gradient(generator.traffic(at_index(seen, -1), p) * trial.h)
         if generator.tilted:
             traffic = jnp.minimum(traffic, MOST_TRAFFIC / self.lanes.options.eps)
-        elif generator.linear and method == Method.EXPLICIT:
-            traffic = jnp.minimum(traffic, STABLE_TRAFFIC)
         error = StepError(
             estimate,
             new,

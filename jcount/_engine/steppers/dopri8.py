@@ -17,6 +17,7 @@ from .stepper import Step, Stepper
 
 _TABLEAU = diffrax.Dopri8.tableau
 STAGES = 13  # diffrax's last stage only serves its interpolation
+BLOWN_UP = 10  # far above any probability
 _row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _ROWS = [np.zeros(0), *_TABLEAU.a_lower[: STAGES - 1]]
 
@@ -44,7 +45,11 @@ class Dopri8(Stepper):
             y1, error = _unrolled(step, now, start)
         else:
             y1, error, workspace = _rolled(step, now, start, step.workspace or self.workspace(y0))
-        return generator.renormalised(y0, *y1) if generator.linear else y1, error, workspace
+        if generator.linear:
+            # A step that blows up stays finite, and the allowances for rounding grow with it.
+            error = State(error.K, jnp.where(abs(y1.psi[0]) < BLOWN_UP, error.psi, np.inf))
+            y1 = generator.renormalised(y0, *y1)
+        return y1, error, workspace
 
 
 def _slope(generator: Generator, now: Instant, psi: Array, rows: bool = False) -> State:
