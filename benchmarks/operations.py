@@ -6,21 +6,22 @@ import numpy as np
 from common import AXES, T, race
 
 import jcount as jc
+from jcount._engine.effort import Effort
 from jcount._engine.equation.generator import Generator, Instant
 from jcount._engine.jobs.evolve import Evolve
 from jcount._engine.lanes import Lanes, Mode
-from jcount._engine.options import Options
-from jcount._engine.problem import Problem, take_apart
+from jcount._engine.problem import Problem
 from jcount._engine.steppers import dopri8
+from jcount._jax.context import take_apart
 
 TRIGONOMETRY = 36  # operations in one polynomial sine or cosine, with its argument
 CONTROL = 150  # about, in the error norm and the choice of the next step
 
 pump = jc.examples.pump()
 leaves, layout = take_apart(Problem(pump))
-tables = Evolve(3, 0, Options()).tables(pump.scheme)
+tables = Evolve(3, 0, Effort()).tables(pump.scheme)
 generator = Generator(
-    Lanes(Options(), 0, tables, layout, leaves, (False, False), 1, Mode()), 1.0, 4
+    Lanes(Effort(), 0, tables, layout, leaves, (False, False), 1, Mode()), 1.0, 4
 )
 field = jax.make_jaxpr(lambda r, psi: generator.field(Instant(r, None), psi))(
     np.ones((3, 1)), np.ones((4, 2, 1))

@@ -11,7 +11,7 @@ __version__ = _version.VERSION
 _EXPORTS = {
     "_data.observations": "Observations",
     "_data.record": "Record",
-    "_engine.errors": "SolveError",
+    "_engine": "SolveError",
     "_fit.fit": "fit",
     "_fit.log_likelihood": "log_likelihood",
     "_fit.prediction": "predict",
@@ -48,7 +48,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from . import plot as plot
     from ._data.observations import Observations as Observations
     from ._data.record import Record as Record
-    from ._engine.errors import SolveError as SolveError
+    from ._engine import SolveError as SolveError
     from ._fit.fit import fit as fit
     from ._fit.log_likelihood import log_likelihood as log_likelihood
     from ._fit.prediction import predict as predict

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 SHOWN = 12
 
@@ -41,7 +41,7 @@ class Table(NamedTuple):
         )
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | SupportsFloat) -> str:
     if isinstance(value, str):
         text = value if value.isprintable() else repr(value)[1:-1]
         return text if len(text) <= 60 else text[:59] + "…"

@@ -2,7 +2,7 @@
 
 import importlib
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 PACKAGES = {"plot": "matplotlib", "excel": "openpyxl", "store": "zarr", "dask": "dask[distributed]"}
 
@@ -25,10 +25,13 @@ class _Deferred:
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __getattr__(self, attribute: str) -> Any:
+    def __getattr__(self, attribute: str) -> object:
         if attribute.startswith("__") and attribute != "__version__":  # as doctest asks for
             raise AttributeError(attribute)
         return getattr(importlib.import_module(self._name), attribute)
 
 
-pd: Any = _Deferred("pandas")  # a slow import, which most calls never need
+if TYPE_CHECKING:
+    import pandas as pd  # noqa: F401
+else:
+    pd = _Deferred("pandas")  # a slow import, which most calls never need

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from unicodedata import normalize
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -10,6 +11,10 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Each writes μ in its own way. Those with two bytes to a letter come first, as the surer match.
+CODE_PAGES = "cp932", "gbk", "cp949", "cp950", "cp1253", "cp850"
+HEAD_BYTES = 100_000  # enough to hold the titles and the header
+_MICROSECONDS = re.compile(r"(?<![^\W\d_])μs(?:ecs?)?\b")
 
 
 def _encoding(data: bytes) -> str:
@@ -24,8 +29,12 @@ def _encoding(data: bytes) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
-        # Code pages agree on digits. A wrong one can only garble names, which are checked later.
-        return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
+        # Code pages agree on digits and on all units but μs. Names are checked where they matter.
+        western = "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
+        for name in (western, *CODE_PAGES):
+            if _MICROSECONDS.search(normalize("NFKC", data[:HEAD_BYTES].decode(name, "replace"))):
+                return name
+        return western
     return "utf-8"
 
 
@@ -34,7 +43,8 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
     name = encoding or _encoding(data)
     if name != "utf-8" or not data.isascii():
         try:
-            data = data.decode(name).replace("\ufeff", "").replace("\u200b", "").encode()
+            text = normalize("NFC", data.decode(name))  # macOS keeps accents apart from letters
+            data = text.replace("\ufeff", "").replace("\u200b", "").encode()
         except LookupError:
             raise ValueError(f"Unknown encoding {name!r}. Give one such as 'cp1252'.") from None
         except UnicodeDecodeError as error:

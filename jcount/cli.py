@@ -27,7 +27,7 @@ def _run(options: Namespace) -> int:
     import jax
 
     from ._cli import commands
-    from ._engine.errors import SolveError
+    from ._engine import SolveError
 
     jax.config.update("jax_enable_x64", True)
     try:

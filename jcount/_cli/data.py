@@ -1,24 +1,24 @@
 """From the flags of `jcount fit` to observations or records."""
 
 import contextlib
-import copy
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._data.moments.measurement import Of
 from .._data.observations import Observations
 from .._data.readers.formats.sources import named, read_table
 from .._data.readers.headings import read_heading
 from .._data.readers.moment_table import read_moments
 from .._data.readers.options import Options
-from .._data.readers.tables import Table, Text
+from .._data.readers.tables import Table
 from .._data.readers.units import Clock
 from .._data.record import Record
-from .._engine.errors import SolveError
+from .._engine import SolveError
 from .._model.model import Model
 from .._warn import warn
 from . import inputs, outputs
@@ -29,10 +29,11 @@ PLAIN = (
     "ignore time_unit sample_rate header decimal encoding sheet"
 ).split()
 LAYOUT = "columns", "ignore", "header", "decimal", "encoding", "sheet"
-Parts = list[tuple[Any, dict[str, Any]]]  # data, each with the parameter values of its condition
+# Data, each with the parameter values of its condition.
+Parts = Sequence[tuple[Observations | list[Record], dict[str, float]]]
 _OTHERS = "ts|windows|levels|spans|of|columns|counter|taus|omegas|currents|after|conditions|free"
 # Messages name Python's arguments, and each of those has a flag.
-_FLAGS = {
+_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"columns=\{role: name or position\}": "--columns ROLE=NAME",
     r"columns=\{'(\w+)': ('[^']*'|\d+)\}": r"--columns \1=\2",
     r"\b(header|merge|given_first|unfinished)=True": r"`\1`",
@@ -70,7 +71,8 @@ def read(options: Namespace, model: Model) -> Parts:
         found: list[Parts] = [[(part, {})] for part in (each if varied else [sum(each, [])])]
     else:
         found = [_observations(path, model, options.counter, given) for path in options.data]
-        units = {frozenset(own[0][0].units.values()) for own in found}
+        firsts = [own[0][0] for own in found]
+        units = {frozenset(x.units.values()) for x in firsts if isinstance(x, Observations)}
         if len(units) > 1 and not options.time_unit:
             raise ValueError("The files' units differ. Give one `time_unit`.")
     return [
@@ -129,28 +131,18 @@ def _computed(table: Table, model: Model, counter: str | None) -> Parts:
         warn(f"{(~kept).sum()} rows are left out: failed points, or a Fano factor at t = 0.")
     values, found = np.reshape([table.numbers(columns[k]) for k in names], (-1, len(kept))).T, []
     for row in dict.fromkeys(map(tuple, values[kept])):
-        data = read_moments(Observations, _subset(table, kept & (values == row).all(1)), counter)
+        data = read_moments(Observations, table.subset(kept & (values == row).all(1)), counter)
         data = data.with_units({"time": table.clock.unit} if table.clock.unit else {})
         found.append((data, dict(zip(names, row, strict=True))))
     return found
 
 
-def _subset(table: Table, rows: np.ndarray) -> Table:
-    def cut(block: Any, own: np.ndarray) -> Any:
-        text = type(block) is Text
-        return Text.of(np.array(block.distinct)[block.codes[own]]) if text else np.array(block)[own]
-
-    part, each = copy.copy(table), np.split(rows, np.cumsum([*map(len, table.lines)])[:-1])
-    part.lines, *part.columns = ([*map(cut, x, each)] for x in (table.lines, *table.columns))
-    return part
-
-
-def _state(name: str, model: Model) -> Any:
+def _state(name: str, model: Model) -> int | str:
     name = name.strip()
     return int(name) if name.isdecimal() and not isinstance(model.states[0], str) else name
 
 
-def _levels(words: Sequence[str], model: Model) -> dict[str, Any]:
+def _levels(words: Sequence[str], model: Model) -> dict[str, dict[int | str, float | str]]:
     """LEVEL=STATE,STATE, where a state may be followed by :PROBABILITY."""
     found = {}
     for level, text in inputs.named(words, "--levels").items():
@@ -159,15 +151,16 @@ def _levels(words: Sequence[str], model: Model) -> dict[str, Any]:
     return found
 
 
-def _spans(words: Sequence[str]) -> Any:
+def _spans(words: Sequence[str]) -> list[list[float]]:
     pairs = [word.split(":") for word in ",".join(words).split(",")]
     for pair in pairs:
         if len(pair) != 2:
             raise ValueError(f"--spans holds {':'.join(pair)!r}. Give START:STOP.")
-    return np.array([[inputs.number(end, "--spans") for end in pair] for pair in pairs])
+    # A stamp in nanoseconds has more digits than a float.
+    return [[int(x) if x.isdecimal() else inputs.number(x, "--spans") for x in p] for p in pairs]
 
 
-def _of(words: Sequence[str], model: Model) -> Any:
+def _of(words: Sequence[str], model: Model) -> Of:
     """STATE=NUMBER pairs, or a number for each state, or a name."""
     text = " ".join(words)
     if all(re.fullmatch(r"[^=<>!]+=[^=]+", word) for word in ",".join(words).split(",")):
@@ -177,10 +170,10 @@ def _of(words: Sequence[str], model: Model) -> Any:
     return inputs.values(words, "--of") if numbers else text
 
 
-def _with_flags(message: Any) -> str:
+def _with_flags(message: Exception | str) -> str:
     text = " ".join(str(message).split())
     for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)  # type: ignore[call-overload]
+        text = re.sub(pattern, flag, text)
     return text
 
 
@@ -188,7 +181,7 @@ def _with_flags(message: Any) -> str:
 def naming_flags() -> Iterator[None]:
     """Let errors and warnings advise flags, and show each warning as one line."""
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         outputs.note(f"warning: {_with_flags(message)}")
 
     with warnings.catch_warnings():

@@ -4,35 +4,32 @@ import inspect
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import examples
+from .._engine import MAX_POINTS
 from .._fit.result import Fit
 from .._model.model import Model
 from .._model.names import unknown
-from .._statistics.distributions.distribution import MAX_POINTS
 from .._warn import warn
+from .parser import instant
 
 MAX_VALUES = 10_000_000
 
 
 def number(text: str, what: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if math.isnan(value):
+    if isinstance(value := instant(text), str) or math.isnan(value):
         raise ValueError(f"{what} holds {text!r}, which is not a number with a decimal point.")
-    return value
+    return float(value)
 
 
 def values(words: Sequence[str], what: str) -> np.ndarray:
     """Numbers, and ranges START:STOP:COUNT or START:STOP:COUNT:log, between commas or spaces."""
-    found: list[Any] = []
+    found: list[ArrayLike] = []
     for word in ",".join(words).split(","):
         parts = word.removesuffix(":log").split(":")
         start, *rest = (number(part, what) for part in parts)
@@ -48,9 +45,8 @@ def values(words: Sequence[str], what: str) -> np.ndarray:
                 f"{what} holds {word!r}. Its ends must be finite, and for log of one sign."
             )
         else:
-            found.append(
-                (np.geomspace if logarithmic else np.linspace)(start, rest[0], int(rest[1]))
-            )
+            spaced = np.geomspace if logarithmic else np.linspace
+            found.append(spaced(start, rest[0], int(rest[1])))
     return np.concatenate(found)
 
 
@@ -79,7 +75,7 @@ def counts(text: str) -> np.ndarray:
     return np.arange(int(ends[1]), int(ends[2]) + 1)
 
 
-def free(words: Sequence[str]) -> dict[str, Any]:
+def free(words: Sequence[str]) -> dict[str, list[float | None] | None]:
     """NAME or NAME=LOW:HIGH, where an end may be left empty."""
     return {
         name: [number(end, "--free") if end else None for end in text.split(":")] if text else None
@@ -89,9 +85,7 @@ def free(words: Sequence[str]) -> dict[str, Any]:
 
 def model(name: str, settings: Sequence[str]) -> Model:
     """A model file, a saved fit or an example, with the parameters of `--set`."""
-    given: dict[str, Any] = {
-        key: number(text, "--set") for key, text in named(settings, "--set").items()
-    }
+    given = {key: number(text, "--set") for key, text in named(settings, "--set").items()}
     example = name.replace("-", "_")
     if Path(name).is_file() or "." in name or os.sep in name:
         return _from_file(name, given).with_params(**given)
@@ -99,18 +93,14 @@ def model(name: str, settings: Sequence[str]) -> Model:
         raise unknown("example", name, examples.__all__)
     build = getattr(examples, example)
     # A size, such as the number of sites, is an argument of the example and not a parameter.
-    sizes = {
-        key
-        for key, part in inspect.signature(build).parameters.items()
-        if part.annotation is not float
-    }
+    arguments = inspect.signature(build).parameters
+    sizes = {key for key, part in arguments.items() if part.annotation is not float}
     chosen = {key: given.pop(key) for key in sizes & given.keys()}
-    return build(**{key: int(x) if x % 1 == 0 else x for key, x in chosen.items()}).with_params(
-        **given
-    )
+    built = build(**{key: int(x) if x % 1 == 0 else x for key, x in chosen.items()})
+    return built.with_params(**given)
 
 
-def _from_file(name: str, given: dict[str, Any]) -> Model:
+def _from_file(name: str, given: Mapping[str, float]) -> Model:
     path = Path(name).expanduser()
     if not path.is_file() or np.fromfile(path, "S1", 1).tolist() != [b"{"]:  # no TOML begins so
         return Model.from_file(name)
@@ -123,10 +113,10 @@ def _from_file(name: str, given: dict[str, Any]) -> Model:
     return found.model
 
 
-def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str]) -> None:
+def check_outputs(outputs: Sequence[str], inputs: Sequence[str]) -> None:
     """Refuse, before any work, a file that cannot be written or that would replace another."""
     seen = {Path(name).resolve() for name in inputs if Path(name).is_file()}
-    for path in (Path(name) for name in outputs if name):
+    for path in map(Path, outputs):
         if path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
             raise ValueError(f"Cannot write {path}. Give a file in a folder that exists.")
         if path.resolve() in seen:

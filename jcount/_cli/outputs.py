@@ -7,9 +7,9 @@ import math
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from .._extras import require
 from .._files import is_stream, write_file
 from .._plot.axes import pyplot
 from .parser import TABLES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 SHOWN = 30  # rows of a table that is also saved or drawn
 LONG = 1000  # rows, beyond which nobody reads a table in a terminal
@@ -54,7 +57,9 @@ def unless_failed(path: str | None, failed: bool) -> str | None:
     return path
 
 
-def report(options: Namespace, head: Sequence[str], columns: Sequence[Any], path: Any) -> None:
+def report(
+    options: Namespace, head: Sequence[str], columns: Sequence[np.ndarray], path: str | None
+) -> None:
     """Write a table and print it. A pipe gets every row, unless the table is saved."""
     if path:  # first, since printing fails if the reader of a pipe has left
         _write(path, head, columns)
@@ -84,7 +89,7 @@ def _write(path: str, head: Sequence[str], columns: Sequence[Any]) -> None:
     write_file(path, stream.getvalue())
 
 
-def _text(head: Sequence[str], rows: Any, kind: str) -> bytes:
+def _text(head: Sequence[str], rows: Iterable[Sequence[float | str]], kind: str) -> bytes:
     writer = csv.writer(text := io.StringIO(), delimiter="\t" if kind == ".tsv" else ",")
     # A spreadsheet would run a name that begins like a formula.
     writer.writerow("'" * (name.lstrip()[:1] in "=+-@") + name for name in head)
@@ -92,11 +97,11 @@ def _text(head: Sequence[str], rows: Any, kind: str) -> bytes:
     return (gzip.compress if kind == ".csv.gz" else bytes)(text.getvalue().encode())
 
 
-def _workbook(rows: list[Any]) -> bytes:
+def _workbook(rows: Iterable[Sequence[float | str]]) -> bytes:
     openpyxl = require("openpyxl", "excel")
     sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet("jcount")
 
-    def cell(x: Any) -> Any:
+    def cell(x: float | str) -> object:
         if not isinstance(x, str) and math.isfinite(x):  # a workbook has no inf or NaN
             return x
         text = openpyxl.cell.WriteOnlyCell(sheet, re.sub(r"[\0-\x1f]", " ", str(x)))
@@ -109,8 +114,8 @@ def _workbook(rows: list[Any]) -> bytes:
     return stream.getvalue()
 
 
-def save(ax: Any, path: str) -> None:
-    ax.figure.savefig(stream := io.BytesIO(), dpi=150, format=Path(path).suffix[1:].lower())
+def save(ax: "Axes", path: str) -> None:
+    ax.figure.figure.savefig(stream := io.BytesIO(), dpi=150, format=Path(path).suffix[1:].lower())
     write_file(path, stream.getvalue())
     pyplot().close("all")
     print(f"Wrote {path}.", file=sys.stderr)

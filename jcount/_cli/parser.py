@@ -1,6 +1,7 @@
 """The command line's flags."""
 
 import argparse
+import contextlib
 import os
 import re
 from typing import Any, NoReturn
@@ -65,10 +66,10 @@ class _Parser(argparse.ArgumentParser):
 
 def instant(text: str) -> float | str:
     """A number, or else a date, which the reader checks."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
+    for kind in int, float:  # a float would round a stamp in nanoseconds
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text
 
 
 def parser() -> argparse.ArgumentParser:
@@ -149,7 +150,7 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--dt", type=float, help="the sampling step, or the length of a bin")
     add("--times", metavar="FILE", help="the times of the samples")
     add("--levels", action="extend", nargs="+", metavar="LEVEL=STATES", help=LEVELS)
-    add("--given-first", action="store_true", default=None, help="condition on the first sample")
+    add("--given-first", action="store_true", default=None, help="condition on the first entry")
     add("--resolution", type=float, help="the shortest dwell that is seen")
     add("--merge", action="store_true", default=None, help="join shorter dwells to those around")
     add("--unfinished", action="store_true", default=None, help="the last dwell was cut short")

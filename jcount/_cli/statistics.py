@@ -1,9 +1,9 @@
 """The statistics that the command line computes, each at one model or over a sweep."""
 
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from .._statistics.waiting.correlation import g2
 from .._statistics.waiting.passage import waiting_times
 from . import inputs
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 SAMPLED_TIMES = 20
 
 
@@ -35,7 +38,7 @@ class Statistic(NamedTuple):
     compute: Callable[[Model], Any]
     points: dict[str, Any]
     columns: dict[str, tuple[str, Any]]
-    draw: Callable[[Model, Any, Sequence[Any]], Any]  # takes the model, the result and the panels
+    draw: Callable[[Model, Any, list["Axes"]], object]  # takes the model, the result and the panels
     panels: int = 1
 
 
@@ -56,9 +59,9 @@ def _cumulants(options: Namespace, settings: dict[str, Any]) -> Statistic:
     columns = {"fano": ("fano", ...)} if fano else columns
     points = {} if endless else {"t": inputs.values(options.ts, "--ts")}
 
-    function: Any = long_time if endless else partial(solve, ts=points["t"])
+    function: Callable[..., object] = long_time if endless else partial(solve, ts=points["t"])
 
-    def draw(model: Model, found: Any, panels: Sequence[Any]) -> None:
+    def draw(model: Model, found: Any, panels: list["Axes"]) -> None:
         sampled = None
         if options.sample is not None:
             ts = np.unique(found.ts)[:: -max(1, len(found.ts) // SAMPLED_TIMES)]

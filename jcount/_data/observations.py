@@ -1,21 +1,24 @@
 """Measured statistics, in the form that a fit reads."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._display import Table
 from .._model.model import Model
 from .moments import given, measurement, runs, snapshots
 from .moments.covariance import whitening
-from .moments.rows import Estimate, Row, read_units
+from .moments.measurement import Of, Reports
+from .moments.rows import Counted, Estimate, Key, Order, Row, read_units
 from .moments.selection import choose, column
 from .moments.windows import bins, events, traces
 from .readers import files
 
-Order = int | Mapping[str, int]
 SHOWN = 40
 
 
@@ -43,18 +46,18 @@ class Observations:
 
     def __init__(
         self,
-        ts: Any,
-        values: Mapping[Any, Any],
-        errors: Mapping[Any, Any] | None = None,
+        ts: ArrayLike,
+        values: Mapping[Any, ArrayLike],
+        errors: Mapping[Any, ArrayLike] | None = None,
         kind: str = "cumulant",
-        covariance: Any = None,
+        covariance: ArrayLike | None = None,
         counter: str | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
         estimate = given.from_values(ts, values, errors, kind, covariance, counter)
         self._fill(estimate._replace(units=units))
 
-    def _fill(self, estimate: Estimate) -> "Observations":
+    def _fill(self, estimate: Estimate) -> Observations:
         estimate = estimate._replace(rows=tuple(estimate.rows), units=read_units(estimate.units))
         for value in estimate:
             if isinstance(value, np.ndarray):
@@ -67,10 +70,10 @@ class Observations:
         return self
 
     @classmethod
-    def _of(cls, estimate: Estimate) -> "Observations":
+    def _of(cls, estimate: Estimate) -> Observations:
         return object.__new__(cls)._fill(estimate)
 
-    def with_units(self, units: Mapping[str, str]) -> "Observations":
+    def with_units(self, units: Mapping[str, str]) -> Observations:
         """The same numbers, labelled with further units.
 
         >>> jc.Observations(2, {"mean": 5}).with_units({"time": "ms"})
@@ -78,14 +81,14 @@ class Observations:
         """
         return self._of(self._estimate._replace(units=self.units | read_units(units)))
 
-    def _to_plain(self) -> dict[str, Any]:
+    def _to_plain(self) -> dict[str, object]:
         """Everything, as numbers, text, lists and dictionaries. A time may be inf."""
         found = self._estimate._asdict()
         found = {key: x.tolist() if isinstance(x, np.ndarray) else x for key, x in found.items()}
         return found | {"measurement": measurement.to_plain(self._estimate.measurement)}
 
     @classmethod
-    def _from_plain(cls, saved: Mapping[str, Any]) -> "Observations":
+    def _from_plain(cls, saved: Mapping[str, Any]) -> Observations:
         """The inverse of `_to_plain`. A fit file of version 1 ends at `stationary`."""
         values, covariance, allowance = (
             None if saved.get(key) is None else np.array(saved[key], float)
@@ -108,11 +111,11 @@ class Observations:
     @classmethod
     def from_rates(
         cls,
-        values: Mapping[Any, Any],
-        errors: Mapping[Any, Any] | None = None,
-        covariance: Any = None,
+        values: Mapping[Any, ArrayLike],
+        errors: Mapping[Any, ArrayLike] | None = None,
+        covariance: ArrayLike | None = None,
         counter: str | None = None,
-    ) -> "Observations":
+    ) -> Observations:
         """Long-time cumulant rates: "current", "noise" (variance ÷ time), "fano" or an order.
 
         >>> jc.Observations.from_rates({"current": 2.0, "noise": 1.0}).fano.tolist()
@@ -121,7 +124,7 @@ class Observations:
         return cls(np.inf, values, errors, covariance=covariance, counter=counter)
 
     @classmethod
-    def from_counts(cls, ts: Any, counts: Any, order: Order = 2) -> "Observations":
+    def from_counts(cls, ts: ArrayLike, counts: Counted, order: Order = 2) -> Observations:
         """Unbiased cumulants, up to order 12, of independent runs, with their covariance.
 
         `counts` is [run, time], each run's count since t = 0, or `{counter: counts}`.
@@ -132,7 +135,9 @@ class Observations:
         return cls._of(runs.from_counts(ts, counts, order))
 
     @classmethod
-    def from_snapshots(cls, ts: Any, values: Any, of: Any, order: int = 2) -> "Observations":
+    def from_snapshots(
+        cls, ts: ArrayLike, values: ArrayLike, of: Of, order: int = 2
+    ) -> Observations:
         """Cumulants of cells or runs that are each seen once, in any numbers at each time.
 
         Give the time and the value of each cell, or the distinct times and a list of values for
@@ -148,15 +153,15 @@ class Observations:
     @classmethod
     def from_events(
         cls,
-        times: Any,
-        windows: Any,
+        times: Counted,
+        windows: ArrayLike,
         order: Order = 2,
         *,
-        start: Any = None,
-        stop: Any = None,
-        weights: Any = None,
+        start: ArrayLike | None = None,
+        stop: ArrayLike | None = None,
+        weights: Counted | None = None,
         blocks: int | None = None,
-    ) -> "Observations":
+    ) -> Observations:
         """Cumulants of a steady record of events (or `{counter: times}`), cut into windows.
 
         `stop` defaults to the last event. `start` defaults to 0, or to the first event if that
@@ -170,8 +175,14 @@ class Observations:
 
     @classmethod
     def from_bins(
-        cls, counts: Any, dt: float, windows: Any, order: Order = 2, *, blocks: int | None = None
-    ) -> "Observations":
+        cls,
+        counts: Counted,
+        dt: float,
+        windows: ArrayLike,
+        order: Order = 2,
+        *,
+        blocks: int | None = None,
+    ) -> Observations:
         """Cumulants of steady counts in consecutive bins of width `dt`, summed into windows.
 
         `counts` may be `{counter: counts}`, and a list of records. A NaN or masked bin is a gap.
@@ -185,17 +196,17 @@ class Observations:
     def from_trace(
         cls,
         model: Model,
-        states: Any,
-        windows: Any,
+        states: ArrayLike,
+        windows: ArrayLike,
         order: Order = 2,
         *,
         dt: float | None = None,
-        times: Any = None,
-        dwells: Any = None,
-        levels: Any = None,
+        times: ArrayLike | None = None,
+        dwells: ArrayLike | None = None,
+        levels: Reports | None = None,
         resolution: float = 0,
         blocks: int | None = None,
-    ) -> "Observations":
+    ) -> Observations:
         """Cumulants of the model's counters along a trace of its states, cut into windows.
 
         Give the sampling step `dt`, the `times` at which the entries begin, or their `dwells`.
@@ -245,12 +256,12 @@ class Observations:
 
     def select(
         self,
-        predicate: Callable[[Row], Any] | None = None,
+        predicate: Callable[[Row], object] | None = None,
         *,
-        orders: Any = None,
-        counters: Any = None,
-        ts: Any = None,
-    ) -> "Observations":
+        orders: Key | Iterable[Key] | None = None,
+        counters: str | Iterable[str | None] | None = None,
+        ts: ArrayLike | None = None,
+    ) -> Observations:
         """The rows that meet every condition given, with their part of the covariance.
 
         >>> data = jc.Observations([1, 2], {1: [2.0, 4.0], 2: [1.0, 3.0]})
@@ -272,9 +283,7 @@ class Observations:
         return len(self.rows)
 
     def _name(self, row: Row) -> str:
-        """The row's statistic, with its unit if that is given for it or for all counters."""
-        unit = self.units.get(row.name) or self.units.get(row._replace(counter=None).name)
-        return f"{row.name} [{unit}]" if unit else row.name
+        return f"{row.name} [{unit}]" if (unit := row.unit(self.units)) else row.name
 
     def __repr__(self) -> str:
         names, ts = list(dict.fromkeys(map(self._name, self.rows))), self.ts

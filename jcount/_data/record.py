@@ -1,15 +1,19 @@
 """What an instrument wrote down, entry by entry."""
 
+from __future__ import annotations
+
 import html
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._model.levels import Levels
 from .._warn import warn
+from .moments.measurement import Of, Reports
 from .moments.rows import (
     LARGEST_WHOLE,
     by_counter,
@@ -31,7 +35,8 @@ class Record:
 
     Entry i is `values[i]`: a level, a counter's place in `counters`, a count, or a value of `of`.
     `times[i]` is when it was seen, and for a dwell how long it lasted. Times are the model's,
-    which starts from its `initial` at t = 0. `time_unit` is a label that results show.
+    which starts from its `initial` at t = 0. `time_unit` is a label that results show. `then` is
+    the level into which the last dwell led, if that is known.
 
     >>> jc.Record.from_samples(["open", "open", "shut"], dt=0.1)
     Record(3 samples, t = 0 to 0.2)
@@ -51,7 +56,8 @@ class Record:
     counters: tuple[str | None, ...] = ()
     of: Any = None
     time_unit: str | None = None
-    _cache: dict[Any, Any] = field(default_factory=dict, init=False)
+    then: str | float | None = None
+    _cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if self.time_unit is not None and not isinstance(self.time_unit, str):
@@ -61,14 +67,14 @@ class Record:
     @classmethod
     def from_samples(
         cls,
-        values: Any,
+        values: ArrayLike,
         dt: float | None = None,
-        times: Any = None,
-        levels: Any = None,
+        times: ArrayLike | None = None,
+        levels: Reports | None = None,
         given_first: bool = False,
         *,
         time_unit: str | None = None,
-    ) -> "Record":
+    ) -> Record:
         """The level at instants: at i × `dt`, or at `times`. Anything may happen between them.
 
         `levels` is `{level: [states]}`, or `{level: {state: probability}}` for a detector that
@@ -91,20 +97,22 @@ class Record:
     @classmethod
     def from_dwells(
         cls,
-        values: Any,
-        durations: Any,
-        levels: Any = None,
+        values: ArrayLike,
+        durations: ArrayLike,
+        levels: Reports | None = None,
         resolution: float = 0,
         *,
         merge: bool = False,
         unfinished: bool = False,
+        given_first: bool = False,
         time_unit: str | None = None,
-    ) -> "Record":
+    ) -> Record:
         """Consecutive stays in the levels `values`, each ended by a seen change of level.
 
         A stay shorter than `resolution` is unseen, and counts towards the one that it interrupts.
         `merge=True` imposes that rule on a list that still holds such stays, or a level twice.
-        `unfinished=True` says that the recording stopped during the last dwell.
+        `unfinished=True` says that the recording stopped during the last dwell, which may be
+        short. `given_first=True` says that a record exists only if its first stay was resolved.
 
         >>> jc.Record.from_dwells([0, 1, 0, 1], [3, 0.5, 2, 4], None, 1, merge=True).times.tolist()
         [5.5, 4.0]
@@ -121,11 +129,18 @@ class Record:
             raise ValueError(
                 f"Dwell {lengths.argmin()} lasts {lengths.min():g}. Check `durations`."
             )
-        least = resolution * (1 - ROUNDING)
+        least, then = resolution * (1 - ROUNDING), None
+        if unfinished and seen.size > 1 and lengths[-1] == 0:
+            then, seen, lengths = seen[-1].item(), seen[:-1], lengths[:-1]
         if merge:
             seen, lengths = _joined(seen, lengths, np.arange(seen.size))
             if (lengths >= least).any():
                 seen, lengths = _joined(seen, lengths, np.flatnonzero(lengths >= least))
+        if then is not None and then != seen[-1]:
+            unfinished = False
+        elif unfinished and seen.size > 1 and lengths[-1] < least:
+            # The recording stopped before this stay could be resolved, so the one before goes on.
+            seen, lengths = seen[:-1], np.append(lengths[:-2], lengths[-2:].sum())
         for i in 1 + np.flatnonzero(lengths[1:] < least):
             raise ValueError(
                 f"Dwell {i} lasts {lengths[i]:g}, less than the resolution {resolution:g}. Check "
@@ -138,19 +153,20 @@ class Record:
                 "records if there is a gap between them."
             )
         levels = None if levels is None else Levels.read(levels)
-        settings: Any = {"resolution": resolution, "unfinished": bool(unfinished)}
-        return cls("dwells", seen, lengths, None, levels, **settings, time_unit=time_unit)
+        settings = bool(given_first), resolution, bool(unfinished)
+        then = None if unfinished else then
+        return cls("dwells", seen, lengths, None, levels, *settings, time_unit=time_unit, then=then)
 
     @classmethod
     def from_events(
         cls,
-        times: Any,
+        times: ArrayLike | Mapping[Any, ArrayLike],
         start: float = 0,
         stop: float | None = None,
         dead_time: float = 0,
         *,
         time_unit: str | None = None,
-    ) -> "Record":
+    ) -> Record:
         """Every counted jump in (`start`, `stop`], as ascending times or `{counter: times}`.
 
         `stop` defaults to the last event. For `dead_time` after a seen jump nothing is seen, and
@@ -201,7 +217,7 @@ class Record:
         )
 
     @classmethod
-    def from_bins(cls, counts: Any, dt: float, *, time_unit: str | None = None) -> "Record":
+    def from_bins(cls, counts: ArrayLike, dt: float, *, time_unit: str | None = None) -> Record:
         """The whole-number count in each of consecutive bins of length `dt`, from t = 0.
 
         >>> jc.Record.from_bins([3, 0, 1, 7], 0.5)
@@ -219,8 +235,8 @@ class Record:
 
     @classmethod
     def from_snapshots(
-        cls, ts: Any, values: Any, of: Any, *, time_unit: str | None = None
-    ) -> "Record":
+        cls, ts: ArrayLike, values: ArrayLike, of: Of, *, time_unit: str | None = None
+    ) -> Record:
         """One value of `of` for each cell or run, at its own time in `ts`. Each is seen once.
 
         `of` is one number for each state, `{state: number}`, an expression in the species, or the
@@ -261,16 +277,16 @@ class Record:
     def _repr_html_(self) -> str:
         return f'<code class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</code>'
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_cache": {}}
 
-    def _to_plain(self) -> dict[str, Any]:
+    def _to_plain(self) -> dict[str, object]:
         """As plain data for a file."""
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
         return found | {"levels": self.levels and self.levels.plain()}
 
     @classmethod
-    def _from_plain(cls, saved: dict[str, Any]) -> "Record":
+    def _from_plain(cls, saved: dict[str, Any]) -> Record:
         of, kind = saved["of"], saved["kind"]
         if isinstance(of, list):
             of = tuple(tuple(x) if isinstance(x, list) else x for x in of)
@@ -284,7 +300,7 @@ class Record:
         return cls(**saved | changed)
 
 
-def _flat(given: Any, what: str) -> np.ndarray:
+def _flat(given: object, what: str) -> np.ndarray:
     if isinstance(given, list | tuple) and given and np.ndim(given[0]):
         raise ValueError(f"{what} is nested. For several records give a list with a Record each.")
     kind = np.asarray(given).dtype.kind
@@ -301,7 +317,7 @@ def _flat(given: Any, what: str) -> np.ndarray:
     return values
 
 
-def _one_each(given: Any, what: str, size: int) -> np.ndarray:
+def _one_each(given: object, what: str, size: int) -> np.ndarray:
     values = _flat(given, what)
     if values.size != size:
         raise ValueError(f"{what} has {values.size:,} entries for {size:,} values. Give one each.")
@@ -318,7 +334,7 @@ def _ascending(times: np.ndarray, what: str) -> np.ndarray:
     return times
 
 
-def _labels(values: Any) -> tuple[np.ndarray, np.ndarray]:
+def _labels(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The levels that were seen, as numbers or as text, and where they stand among `values`."""
     if isinstance(values, list | tuple):  # NumPy refuses lists of unequal lengths in its own words
         values = np.array(values, object)
@@ -336,7 +352,9 @@ def _labels(values: Any) -> tuple[np.ndarray, np.ndarray]:
     return seen, kept
 
 
-def _joined(values: np.ndarray, lengths: np.ndarray, seen: np.ndarray) -> tuple[Any, Any]:
+def _joined(
+    values: np.ndarray, lengths: np.ndarray, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The dwells if only the stays `seen` can change the level. Earlier ones are dropped."""
     starts = seen[np.append(True, values[seen[1:]] != values[seen[:-1]])]
     return values[starts], np.add.reduceat(lengths, starts)

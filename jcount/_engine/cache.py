@@ -12,6 +12,7 @@ import pickle
 import platform
 import sys
 import tempfile
+import threading
 import time
 import types
 import warnings
@@ -21,9 +22,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
 
-from .._digest import digest
-from .._jaxprs import all_equations, fingerprint
+from .._digest import digest, portable
+from .._jax.jaxprs import all_equations, fingerprint
+from .._jax.tuning.compiler import compiler_options
 from .._model.structure.scheme import Scheme
 from .._version import IMPORTED
 
@@ -79,7 +82,8 @@ def locate(subject: Any) -> str | None:
         settings = sorted((k, repr(v)) for k, v in jax.config.values.items() if "_log" not in k)
         flags = [(k, v) for k, v in sorted(os.environ.items()) if k.startswith(("XLA_", "JCOUNT_"))]
         flags = [flag for flag in flags if flag[0] != "JCOUNT_CACHE"]
-        return str(place / digest(_name(subject), _installation(*sources), settings, flags))
+        key = digest(_name(subject), _installation(*sources), settings, flags)
+        return str(place / key) if key == portable(key) else None
     except (_Unnamed, OSError, RecursionError):
         return None
 
@@ -150,7 +154,7 @@ def load(stem: str) -> Any:
         (code, *trees), ids = pickle.loads(content)
         if b"lapack_" in content:  # JAX links LAPACK only when it lowers a call of it
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
-        devices = [device for device in jax.local_devices() if device.id in ids]
+        devices = [device for i in ids for device in jax.local_devices() if device.id == i]
         program = serialize_executable.deserialize_and_load(code, trees[0], trees[1], None, devices)
     except Exception:
         with contextlib.suppress(OSError):
@@ -158,6 +162,24 @@ def load(stem: str) -> Any:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
+    return program
+
+
+def _note_event(event: str, **_: str | int) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _thread.loaded = True
+
+
+_thread = threading.local()
+jax.monitoring.register_event_listener(_note_event)
+
+
+def compile_and_save(stem: str | None, lowered: Lowered) -> Compiled:
+    """A program that JAX loads from its own cache is not kept: XLA would write it incomplete."""
+    _thread.loaded = False
+    program = lowered.compile(compiler_options())
+    if stem and not _thread.loaded:
+        save(stem, program)
     return program
 
 

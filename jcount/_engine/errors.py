@@ -1,15 +1,20 @@
 """From a failed report to an error that names the cause."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arrays import Mask
+from .._jax.context import is_traced, known
 from .._model import checks
 from .._model.model import Model
 from .._model.structure.scheme import check_probabilities
+from .effort import MAX_EXTENDED, MAX_PANELS, MAX_POINTS
 from .report import Report, Status
+
+T = TypeVar("T")
 
 
 class SolveError(RuntimeError):
@@ -17,17 +22,19 @@ class SolveError(RuntimeError):
 
 
 def check(model: Model, report: Report) -> None:
-    """Raise for the first lane that failed."""
-    failed = np.flatnonzero(np.asarray(report.status))
-    if failed.size:
-        model, report = jax.tree.map(known, (model, report))
-        status, when, steps = (np.ravel(entry)[failed[0]].item() for entry in report[:3])
-        raise explain(model, Status(status), when, steps)
+    """Raise if a solve failed. While it is traced, its values are NaN instead."""
+    model, report = known((model, report.merge()))
+    if not is_traced(report) and (status := int(report.status)):
+        raise explain(model, Status(status), float(report.when), int(report.steps))
 
 
-def known(x: Any) -> Any:
-    """The value of something that `jax.grad` is following."""
-    return jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
+def vouch(values: T, good: Mask, message: str) -> T:
+    """`values` if they are `good`. If not, raise; or while they are traced, give NaN."""
+    if is_traced(good):
+        return jax.tree.map(lambda x: x * jnp.where(good, 1, np.nan).astype(x.dtype), values)
+    if not good:
+        raise SolveError(message)
+    return values
 
 
 def explain(model: Model, status: Status, t: float, steps: int) -> Exception:
@@ -43,20 +50,35 @@ def explain(model: Model, status: Status, t: float, steps: int) -> Exception:
         return checks.not_unique(model, t)
     if status == Status.BAD_START:
         check_probabilities(np.asarray(model.scheme.occupation(jnp.asarray(0.0), model.scope)))
-    if status in (Status.BAD_TIME, Status.APERIODIC, Status.BAD_START):
-        return ValueError(MESSAGES[status])
-    if model.scheme.basis.signed and status in QUANTUM:
+    if status in REFUSALS:
+        return ValueError(REFUSALS[status])
+    if model.scheme.basis.interference and status in QUANTUM:
         return SolveError(QUANTUM[status])
     return SolveError(MESSAGES[status].format(t=t, steps=steps - 1))
 
 
-MESSAGES = {
-    Status.BAD_WEIGHT: "A weight is not finite at t = {t:.6g}. Check the `count` of each jump.",
+# The question has no answer for this model.
+REFUSALS = {
     Status.BAD_TIME: "A time is negative or not finite. Counting starts at t = 0.",
     Status.BAD_START: "The initial probabilities must be nonnegative and sum to 1.",
     Status.APERIODIC: "The period is endless, or a rate or weight does not have it at all times, "
     "or it does not follow the parameter being differentiated. Write it with that parameter, as "
     "in '2*pi/omega', or use jc.solve at a finite time.",
+    Status.FRACTIONAL: "A distribution needs integer counts, and this counter has other weights, "
+    "a Dwell or a Homodyne. Rescale it with counter={name: factor}, or use jc.solve or "
+    "jc.rate_function.",
+    Status.NO_WAIT: "No counted jump happens then, so there is no wait. Use first_passage.",
+    Status.NO_PAIRS: "A counter has no jumps in the long-time limit, so there is no g2.",
+    Status.SUDDEN: "A rate or weight jumps, which is never slow, so there is no adiabatic limit. "
+    "Smooth the step, or use jc.long_time.",
+    Status.TOO_WIDE: f"The counts spread past the limit of {MAX_POINTS:,} values. Use "
+    "jc.solve or jc.rate_function at such long times.",
+}
+MESSAGES = {
+    Status.QUADRATURE: f"The mean over the period did not converge with {MAX_PANELS:,} panels. Add "
+    "the times at which a rate changes quickly to `breakpoints`, or raise `panels`.",
+    Status.TOO_LONG: "The path has more jumps than there is room for. Use a shorter duration.",
+    Status.BAD_WEIGHT: "A weight is not finite at t = {t:.6g}. Check the `count` of each jump.",
     Status.STEP_LIMIT: "The limit of {steps:,} steps was reached at t = {t:.6g}. If the rates "
     "repeat, give the model a `period`; if none is singular there, raise max_steps or rtol.",
     Status.STALLED: "The step shrank to nothing at t = {t:.6g}. A rate or weight may be singular "
@@ -74,6 +96,9 @@ MESSAGES = {
     "times around it to `breakpoints`.",
     Status.BLURRED: "A pulse near t = {t:.6g} is so short that the rounding of that time changes "
     "its width. Give the model its `period`, or use a longer and weaker pulse of the same area.",
+    Status.UNDERFLOW: "Some rates are too small for a float, and decide the steady state. Only "
+    f"cumulants and a start allow for that, in float64 and up to {MAX_EXTENDED} states. Raise the "
+    "temperature, or add a slow relaxation.",
     Status.OVERFLOW: "The result is not finite. Check the weights and the counting field, count in "
     "larger units, or ask for a lower order.",
 }
@@ -86,6 +111,7 @@ QUANTUM = {
     "the mean.",
     Status.CANCELLED: "The count is lost in the rounding of much larger terms. If a frequency is a "
     "billion times a rate, use a rotating frame. If a symmetry keeps the model out of a dark "
-    "state, give the symmetric terms one matrix. If a periodic drive is very weak, or a rate very "
-    'slow, use jc.solve with method="implicit". If fast jumps cancel, count at a slow one.',
+    "state, give the symmetric terms one matrix, and if it ends in one, make that a level. If a "
+    "periodic drive is very weak, or a rate very slow, "
+    'use jc.solve with method="implicit". If fast jumps cancel, count at a slow one.',
 }

@@ -6,24 +6,28 @@ them. Each lane takes its own steps, so its result does not depend on its neighb
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._arrays import Numbers, Real
+from .._jax.context import Layout
+from .._jax.tuning.barrier import stored
 from .._model.structure.scheme import Scheme
 from .._model.terms.term import Stack
 from . import loops
-from .cpu.barrier import stored
 from .dispatch import Plan
-from .options import Options
-from .problem import Layout, Problem
+from .effort import Effort
+from .problem import Problem
 
 CHECKPOINT_FLOATS = 30_000_000  # what a backward pass may hold: 240 MB
 
-Norm = Callable[[list[Any]], Array]
+T = TypeVar("T")
+E = TypeVar("E")  # an error, as a pytree
+Norm = Callable[[list[E]], Array]
 
 
 class Mode(NamedTuple):
@@ -31,7 +35,7 @@ class Mode(NamedTuple):
 
     axes: tuple[str, ...] = ()  # of the Jacobians around it
     reverse: tuple[int, ...] = ()  # the leaves that a backward pass differentiates
-    stop: Any = None  # the flag of an `interrupt.Stop`
+    stop: Array | None = None  # the flag of an `interrupt.Stop`
     accelerator: bool = False  # its host waits at every conditional
     scalars: bool = False  # the program will be written out by `scalars.py`
 
@@ -40,11 +44,11 @@ class Mode(NamedTuple):
 class Lanes:
     """`count` problems. A leaf that is `mapped` has a leading lane axis; the others are shared."""
 
-    options: Options
+    effort: Effort
     counter: int | None
     tables: Any
     layout: Layout
-    leaves: Sequence[Any]
+    leaves: Sequence[Array]
     mapped: tuple[bool, ...]
     count: int
     mode: Mode
@@ -60,14 +64,14 @@ class Lanes:
 
     @property
     def plan(self) -> Plan:
-        return Plan(self.options, self.scheme, self._stops)
+        return Plan(self.effort, self.scheme, self._stops)
 
     @property
     def period(self) -> Array:
         """The declared one. A negative frequency has a period like any other."""
         return abs(self.each(lambda p, t: p.model.scheme.period(t, p.model.scope), self.zero))
 
-    def _stops(self) -> Any:
+    def _stops(self) -> Real:
         """Each stop costs a step, and a period about one for each radian and each stay."""
         if np.size(self.problem.ts) == 1 or self.scheme.period is None:
             return 0
@@ -77,14 +81,14 @@ class Lanes:
 
     @property
     def zero(self) -> Array:
-        return jnp.zeros(self.count, self.options.dtype)
+        return jnp.zeros(self.count, self.effort.dtype)
 
     def untilted(self) -> "Lanes":
         """The same lanes at s = 0."""
-        layout = self.layout._replace(hidden=("tilt", "factorial", "gauge"))
+        layout = self.layout._replace(hidden=("tilt", "scale", "gauge"))
         return dataclasses.replace(self, layout=layout)
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def each(self, function: Callable[..., T], *arguments: Array) -> T:
         """`function(problem, *arguments)` in every lane."""
         return jax.vmap(
             lambda leaves, *rest: function(self.layout.rebuild(leaves), *rest),
@@ -93,7 +97,7 @@ class Lanes:
             axis_size=self.count,
         )(list(self.leaves), *arguments)
 
-    def read(self, field: str) -> Any:
+    def read(self, field: str) -> Array:
         """A field of the problem."""
         return self.each(lambda problem: getattr(problem, field))
 
@@ -106,7 +110,7 @@ class Lanes:
         parts = [values.reshape(len(ts), -1, self.count) for values in jax.vmap(at)(stored(ts))]
         return stored(jnp.concatenate(stored(parts), axis=1))
 
-    def with_tangents(self, tree: Any) -> Any:
+    def with_tangents(self, tree: T) -> T:
         """`tree`, whose derivatives in a Jacobian are arrays of zeros. JAX would else transform
         each loop that carries it once to learn that it has any, and then again."""
         if not self.mode.axes:
@@ -115,23 +119,23 @@ class Lanes:
         zero = jnp.where(False, sum(floats), self.zero[0])
         return jax.tree.map(lambda x: x + zero, tree)
 
-    def repeat(self, going: loops.Going, step: Callable[[Any], Any], carry: Any) -> Any:
+    def repeat(self, going: loops.Going[T], step: Callable[[T], T], carry: T) -> T:
         """As `loop`, for what no backward pass goes through."""
         return loops.repeat(self.mode.stop, going, step, carry)
 
-    def loop(self, going: loops.Going, step: Callable[[Any], Any], carry: Any) -> Any:
+    def loop(self, going: loops.Going[T], step: Callable[[T], T], carry: T) -> T:
         """Repeat `step` while any lane is `going`. It must leave the others as they are."""
         return self.judged_loop(going, lambda carry, _: (step(carry), None), carry)
 
-    def judged_loop(self, going: loops.Going, step: loops.Body, carry: Any) -> Any:
+    def judged_loop(self, going: loops.Going[T], step: loops.Body[T], carry: T) -> T:
         """As `loop`, for a step that takes a decision by its error."""
         if not self.mode.reverse:
             return self.repeat(going, lambda c: step(c, None)[0], carry)
         size = sum(map(np.size, jax.tree.leaves(carry)))
-        held = self.options.checkpoints or CHECKPOINT_FLOATS // size
+        held = self.effort.checkpoints or CHECKPOINT_FLOATS // size
         return loops.checkpointed(self.mode.stop, going, step, carry, held)
 
-    def judge(self, norm: Norm, error: Any, tangent: Any = None) -> Array:
+    def judge(self, norm: Norm[E], error: E, tangent: E | None = None) -> Array:
         """`norm([error, its derivatives …])`, which puts derivatives under error control.
 
         A step with the error e is accepted if norm([e]) ≤ 1. Plain differentiation would keep that
@@ -145,13 +149,17 @@ class Lanes:
         `norm` may be traced later, so it must read no array but its argument.
         """
         if self.mode.reverse:
-            return norm(lax.stop_gradient([error] + [tangent] * (tangent is not None)))
+            return norm(lax.stop_gradient([error] if tangent is None else [error, tangent]))
         ratio = lax.stop_gradient(_with_derivatives(norm, [error]))
         return lax.pmax(ratio, self.mode.axes) if self.mode.axes else ratio
 
     def run_and_judge(
-        self, function: Callable[..., Any], norm: Norm, state: Any = None, tangent: Any = None
-    ) -> tuple[Any, Any, Array]:
+        self,
+        function: Callable[..., tuple[T, E]],
+        norm: Norm[E],
+        state: object = None,
+        tangent: object = None,
+    ) -> tuple[T, T | None, Array]:
         """`function(lanes, state)` gives a result and its error. Return it, its tangent and ratio.
 
         Only a backward pass has a `tangent`. It has no derivatives of its own to control, so it
@@ -161,7 +169,7 @@ class Lanes:
             result, error = function(self, state)
             return result, None, self.judge(norm, error)
 
-        def moved(chosen: list[Array], state: Any) -> Any:
+        def moved(chosen: list[Array], state: object) -> tuple[T, E]:
             found = dict(zip(self.mode.reverse, chosen, strict=True))
             leaves = [found.get(i, leaf) for i, leaf in enumerate(self.leaves)]
             return function(dataclasses.replace(self, leaves=leaves), state)
@@ -171,11 +179,11 @@ class Lanes:
         sizes = [jnp.maximum(abs(lax.stop_gradient(x)), 1) for x in chosen]
         direction = [size * random.normal(size=size.shape[1:]).astype(size.dtype) for size in sizes]
         (result, error), tangents = jax.jvp(moved, (chosen, state), (direction, tangent))
-        tangent, error_tangent = lax.stop_gradient(tangents)
-        return result, tangent, self.judge(norm, error, error_tangent)
+        slope, error_tangent = lax.stop_gradient(tangents)
+        return result, slope, self.judge(norm, error, error_tangent)
 
 
-def _with_derivatives(norm: Norm, errors: list[Any]) -> Array:
+def _with_derivatives(norm: Norm[E], errors: list[E]) -> Array:
     """`norm(errors)`, where each level of differentiation appends the tangents of the list."""
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -187,11 +195,11 @@ def _with_derivatives(norm: Norm, errors: list[Any]) -> Array:
     return function(errors)
 
 
-def select(condition: Array, new: Any, old: Any) -> Any:
+def select(condition: Array, new: T, old: T) -> T:
     """`new` in the lanes where `condition` holds, and `old` in the others."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def at_index(tree: Any, index: Any) -> Any:
+def at_index(tree: T, index: "Numbers | int | slice | None") -> T:
     """One of several instants or states."""
     return jax.tree.map(lambda x: x[index], tree)

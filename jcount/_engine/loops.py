@@ -13,46 +13,49 @@ decision of a backward pass. The copy that is differentiated is given each carry
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import eval_jaxpr
 
+from .._arrays import Mask
+from .._jax.closures import explicit
+from .cpu.operations import entry
 from .report import Report
 
 BITS = 30  # of the number of turns, past which a gradient is NaN
 
-Going = Callable[[Any], Array]
+T = TypeVar("T")  # a carry, or another pytree
+Going = Callable[[T], Array | np.bool_]
 # `step(carry, None)` judges itself and also returns its ratio; `step(carry, ratio)` obeys one.
-Body = Callable[[Any, Any], tuple[Any, Any]]
+Body = Callable[[T, Array | None], tuple[T, Array | None]]
 
 
-def repeat(stop: Any, going: Going, step: Callable[[Any], Any], carry: Any) -> Any:
+def repeat(stop: Array | None, going: Going[T], step: Callable[[T], T], carry: T) -> T:
     """Repeat `step` while any lane is `going`, and the flag `stop` is None or is not set."""
     if stop is None:
         return lax.while_loop(lambda c: going(c).any(), step, carry)
 
     # Each turn reads another byte of the flag, or the compiler would read it only once.
     def on(loop: tuple) -> Array:
-        return going(loop[1]).any() & (_entry(stop, loop[0]) == 0)
+        return going(loop[1]).any() & (entry(stop, loop[0]) == 0)
 
     start = np.int32(0), carry
     return lax.while_loop(on, lambda c: ((c[0] + 1) & (len(stop) - 1), step(c[1])), start)[1]
 
 
-def checkpointed(stop: Any, going: Going, step: Body, carry: Any, held: int) -> Any:
+def checkpointed(stop: Array | None, going: Going[T], step: Body[T], carry: T, held: int) -> T:
     """As `repeat`. A backward pass holds up to `held` carries, though never fewer than 31."""
     carry = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), carry)
-    test, tested, _ = _explicit(going, carry)
-    judge, judged, (_, ratio) = _explicit(lambda c: step(c, None), carry)
-    obey, obeyed, _ = _explicit(lambda c, ratio: step(c, ratio)[0], carry, ratio)
+    test, tested, _ = explicit(going, carry)
+    judge, judged, (_, ratio) = explicit(lambda c: step(c, None), carry)
+    obey, obeyed, _ = explicit(lambda c, ratio: step(c, ratio)[0], carry, ratio)
     bits = max(b for b in (1, 2, 3, 5) if b == 1 or (2**b - 1) * (BITS // b) < held)
     digit, levels = 2**bits - 1, BITS // bits
 
-    def level(turn: Array) -> Any:
+    def level(turn: Array) -> Array | int:
         """How many of its last digits are 0."""
         return sum(((turn & (2 ** (bits * k) - 1)) == 0).astype("int32") for k in range(1, levels))
 
@@ -60,18 +63,18 @@ def checkpointed(stop: Any, going: Going, step: Body, carry: Any, held: int) -> 
         place = level(turn) * digit + ((turn >> bits * level(turn)) & digit)
         return jnp.where(turn == 0, 0, place)
 
-    def run(carry: Any, obeyed: list[Any], fixed: tuple) -> Any:
+    def run(carry: T, obeyed: list[Array], fixed: tuple) -> T:
         stop, tested, judged = fixed
         return repeat(stop, lambda c: test(tested, c), lambda c: judge(judged, c)[0], carry)
 
-    def forward(*arguments: Any) -> tuple[Any, Any]:
+    def forward(*arguments: Any) -> tuple[T, tuple]:
         # As part of the structure, this stays static on its way to `backward`.
         moving = [() if x.perturbed else None for x in arguments[1]]
         values = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
         end = run(*values)
         return end, (*values, moving, _statuses(end))
 
-    def backward(saved: tuple, cotangent: Any) -> tuple:
+    def backward(saved: tuple, cotangent: T) -> tuple:
         first, obeyed, (stop, tested, judged), moving, statuses = saved
         chosen = {i: x for i, x in enumerate(obeyed) if moving[i] is not None}
 
@@ -80,11 +83,11 @@ def checkpointed(stop: Any, going: Going, step: Body, carry: Any, held: int) -> 
             new, ratio = judge(judged, carry)
             return turn + 1, new, _stored(kept, slot(turn), (carry, ratio))
 
-        def back(loop: tuple, kept: Any) -> tuple:
+        def back(loop: tuple, kept: tuple) -> tuple:
             turn, _, (cotangent, total) = loop
-            carry, ratio = jax.tree.map(lambda x: _entry(x, slot(turn - 1)), kept)
+            carry, ratio = jax.tree.map(lambda x: entry(x, slot(turn - 1)), kept)
 
-            def one(carry: Any, chosen: dict) -> Any:
+            def one(carry: T, chosen: dict[int, Array]) -> T:
                 return _floats(obey([chosen.get(i, x) for i, x in enumerate(obeyed)], carry, ratio))
 
             cotangent, part = jax.vjp(one, carry, chosen)[1](cotangent)
@@ -95,7 +98,7 @@ def checkpointed(stop: Any, going: Going, step: Body, carry: Any, held: int) -> 
             end, later, (cotangent, total), kept = loop
             known = end < 2**BITS
             start = jnp.where(known, end - (1 << bits * level(end)), 0)
-            begun = start, jax.tree.map(lambda x: _entry(x, slot(start)), kept[0]), kept
+            begun = start, jax.tree.map(lambda x: entry(x, slot(start)), kept[0]), kept
             end, last, kept = repeat(
                 stop, lambda c: test(tested, c[1]) & (c[0] < end), again, begun
             )
@@ -121,39 +124,24 @@ def checkpointed(stop: Any, going: Going, step: Body, carry: Any, held: int) -> 
     return loop(carry, obeyed, (stop, tested, judged))
 
 
-def _explicit(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list, Any]:
-    """A function that first takes the arrays that `function` closes over; those; its shapes."""
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr, tree = program.jaxpr, jax.tree.structure(shapes)
-
-    def opened(constants: list[Any], *arguments: Any) -> Any:
-        return jax.tree.unflatten(tree, eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
-
-    return opened, list(program.consts), shapes
-
-
-def _entry(x: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False)
-
-
-def _stored(kept: Any, index: Any, values: Any) -> Any:
+def _stored(kept: T, index: Array | int, values: T) -> T:
     return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), kept, values)
 
 
-def _zeros(like: Any, *leading: int) -> Array:
+def _zeros(like: Array, *leading: int) -> Array:
     return jnp.zeros((*leading, *like.shape), like.dtype)
 
 
-def _floats(tree: Any) -> Any:
+def _floats(tree: T) -> T:
     return jax.tree.map(lambda x: x if jnp.issubdtype(x.dtype, jnp.inexact) else None, tree)
 
 
-def _statuses(carry: Any) -> list[Array]:
+def _statuses(carry: object) -> list[Array]:
     parts = jax.tree.leaves(carry, is_leaf=lambda part: isinstance(part, Report))
     return [part.status for part in parts if isinstance(part, Report)]
 
 
-def _differ(first: Any, second: Any) -> Any:
+def _differ(first: T, second: T) -> Mask:
     """For each lane, whether two carries differ."""
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     found = [((x != y) & (x == x)).any(tuple(range(x.ndim - 1))) for x, y in pairs]

@@ -2,47 +2,25 @@
 
 from typing import Any, NamedTuple
 
-import jax
-
+from .._arrays import Numbers, Real
 from .._model.model import Model
 
 
 class Problem(NamedTuple):
-    """The inputs of one solve. Those that are None cost nothing."""
+    """The inputs of one solve. Those that are None cost nothing. As in typeshed, `| Any` stands for
+    None in the fields that a job which needs them may read without a test."""
 
     model: Model
-    ts: Any = None  # ascending durations
-    start: Any = None  # the time at which they begin
-    initial: Any = None  # probabilities, in place of the model's
-    direction: Any = None  # the coefficient of each counter
-    tilt: Any = None  # the counting field to expand about: (real,) or (real, imaginary)
-    factorial: Any = None  # 1 to expand in λ − 1, 0 to expand in s
-    gauge: Any = None  # [counter, state]: the part of the count that the state alone fixes
+    ts: Numbers | Any = None  # ascending durations
+    start: Real | Any = None  # the time at which they begin
+    initial: Numbers | Any = None  # probabilities, in place of the model's
+    direction: Numbers | Any = None  # the coefficient of each counter
+    tilt: tuple[Real, ...] | None = None  # the field to expand about: (real,) or (real, imaginary)
+    omegas: Numbers | Any = None  # the frequencies of a spectrum
+    scale: Real | None = None  # positive: the size of λ − 1, for a series in that and not in s
+    gauge: Numbers | None = None  # [counter, state]: the part of a count that the state fixes
     tables: Any = None  # of a large model, which would be slow to compile as constants
 
-
-class Layout(NamedTuple):
-    """All of a pytree but its arrays. Quicker than `eqx.partition`, and hashable."""
-
-    tree: Any
-    others: tuple[tuple[int, Any], ...]
-    hidden: tuple[str, ...] = ()  # fields of a problem that read as None
-
-    def rebuild(self, arrays: Any) -> Any:
-        leaves = list(arrays)
-        for place, other in self.others:
-            leaves.insert(place, other)
-        tree = self.tree.unflatten(leaves)
-        return tree._replace(**dict.fromkeys(self.hidden)) if self.hidden else tree
-
-
-def take_apart(tree: Any) -> tuple[list[Any], Layout]:
-    """The arrays of a pytree, and the rest."""
-    leaves, structure = jax.tree.flatten(tree)
-    arrays, others = [], []
-    for place, leaf in enumerate(leaves):
-        if isinstance(leaf, float) or hasattr(leaf, "dtype"):
-            arrays.append(leaf)
-        else:
-            others.append((place, leaf))
-    return arrays, Layout(structure, tuple(others))
+    @property
+    def is_complex(self) -> bool:
+        return self.tilt is not None and len(self.tilt) == 2

@@ -1,14 +1,16 @@
 """The free parameters, and coordinates in which they have no bounds and no scale."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from .._arrays import Numbers, Real
 from .._model.model import Model
 from .._model.names import unknown
 
@@ -20,9 +22,9 @@ INSIDE = 1e-2  # a start on a bound has no finite coordinate, and is moved by th
 class Bounds(NamedTuple):
     """Near a bound a coordinate is the logarithm of the distance to it, so units do not matter."""
 
-    low: Any
-    high: Any
-    scale: Any  # of a parameter that is far from any bound
+    low: np.ndarray
+    high: np.ndarray
+    scale: np.ndarray  # of a parameter that is far from any bound
 
     def value(self, u: Array) -> Array:
         has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
@@ -32,6 +34,11 @@ class Bounds(NamedTuple):
         return jnp.select(
             [has_low & has_high, has_low, has_high], [between, low + grown, high - grown], line
         )
+
+    @classmethod
+    def at(cls, x: np.ndarray) -> "Bounds":
+        """Those that hold the parameters at `x`, for the coordinates 0."""
+        return cls(x, x, np.ones_like(x))
 
     @jax.jit
     def with_slopes(self, u: Array) -> tuple[Array, Array]:
@@ -52,7 +59,7 @@ class Bounds(NamedTuple):
         )
 
 
-def read_free(models: Sequence[Model], free: Any) -> tuple[Shapes, np.ndarray, Bounds]:
+def read_free(models: Sequence[Model], free: object) -> tuple[Shapes, np.ndarray, Bounds]:
     """The names and shapes of the free parameters, their starting values, and their bounds."""
     free = [free] if isinstance(free, str) else free
     if not isinstance(free, Mapping | list | tuple) or not free or len(set(free)) != len(free):
@@ -74,14 +81,13 @@ def read_free(models: Sequence[Model], free: Any) -> tuple[Shapes, np.ndarray, B
         raise ValueError(
             f"{start.size} free parameters are past the limit of {MAX_FREE}. Use jc.log_likelihood."
         )
-    return (
-        tuple(shapes),
-        start,
-        Bounds(low, high, np.where(start != 0, abs(start), np.minimum(high - low, 1))),
-    )
+    scale = np.where(start != 0, abs(start), np.minimum(high - low, 1))
+    return tuple(shapes), start, Bounds(low, high, scale)
 
 
-def _limits(name: str, start: np.ndarray, given: Any) -> tuple[Any, Any]:
+def _limits(
+    name: str, start: np.ndarray, given: Iterable[ArrayLike | None] | None
+) -> tuple[np.ndarray, np.ndarray]:
     if given is None:
         if not (np.isfinite(start) & (start != 0)).all():
             raise ValueError(f"{name!r} starts at {start}, which has no sign to keep. Give bounds.")
@@ -98,7 +104,7 @@ def _limits(name: str, start: np.ndarray, given: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def by_name(shapes: Shapes, flat: Any) -> dict[str, Any]:
+def by_name(shapes: Shapes, flat: Numbers) -> dict[str, Numbers]:
     ends = np.cumsum([0, *(math.prod(shape) for _, shape in shapes)])
     return {
         name: flat[ends[i] : ends[i + 1]].reshape(shape) for i, (name, shape) in enumerate(shapes)
@@ -110,7 +116,7 @@ def plain_values(shapes: Shapes, flat: np.ndarray) -> dict[str, Any]:
     return {name: x if x.ndim else float(x) for name, x in by_name(shapes, flat).items()}
 
 
-def updated(model: Model, params: Mapping[str, Any]) -> Model:
+def updated(model: Model, params: Mapping[str, Real]) -> Model:
     """The model with those of `params` that it has."""
     return model.with_params(**{name: x for name, x in params.items() if name in model.params})
 

@@ -45,7 +45,7 @@ class Quadratic(NamedTuple):
         return step @ self.axes, -change @ (2 * self.residuals + change)
 
 
-def next_radius(radius: Any, ratio: Any, length: Any) -> Array:
+def next_radius(radius: Array | float, ratio: Array | float, length: Array | float) -> Array:
     """After a step of that `length`. A failed solve gives NaN, which compares as a bad `ratio`."""
     grown = jnp.minimum(jnp.maximum(radius, 2 * length), MAX_RADIUS)
     return jnp.select([ratio > GOOD, ratio > FAIR], [grown, radius], length / 3)
@@ -55,8 +55,12 @@ class Point(NamedTuple):
     u: Array
     residuals: Array
     jacobian: Any
-    predicted: Any
+    predicted: list[Array]
     quadratic: Quadratic
+
+
+# The best point, the next step and its gain, the radius, the count, and whether to go on.
+Descent = tuple[Point, Array, Array, Array, Array, Array]
 
 
 class Minimum(NamedTuple):
@@ -67,12 +71,15 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    function: Callable[[Array], tuple[Array, Any]], u: Array, limit: int, derivative: Callable
+    function: Callable[[Array], tuple[Array, list[Array]]],
+    u: Array,
+    limit: Array,
+    derivative: Callable,
 ) -> Minimum:
     """Least squares for `function`, which gives residuals and the predictions behind them.
     `derivative` is `jax.jacfwd` or `jax.jacrev`."""
 
-    def twice(u: Array) -> Any:
+    def twice(u: Array) -> tuple[Array, tuple[Array, list[Array]]]:
         residuals, predicted = function(u)
         return residuals, (residuals, predicted)
 
@@ -82,7 +89,7 @@ def minimise(
         left, values, axes = jnp.linalg.svd(jacobian, full_matrices=False)
         return Point(u, residuals, jacobian, predicted, Quadratic(values, axes, residuals @ left))
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: Descent) -> Descent:
         best, step, gain, radius, count, _ = carry
         trial = linearised(best.u + step)
         ratio = (best.residuals @ best.residuals - trial.residuals @ trial.residuals) / gain

@@ -1,20 +1,21 @@
 """Parameters from data: the arguments of a fit, and the choice among its starts."""
 
+import functools
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
+from .. import _interrupt
 from .._data.observations import Observations
 from .._data.record import Record
-from .._engine import interrupt
-from .._engine.options import Settings, read_options
+from .._engine import Settings, guard_truncation, read_effort
 from .._likelihood.likelihood import as_records
 from .._model.model import Model
-from .._statistics.arguments import Counter, read_model
-from .._statistics.species.truncation import check, unchecked
-from .bounds import read_free
+from .._statistics.arguments import Counter, read_model, statistic
+from .bounds import Bounds, read_free
+from .exploring import Ended, along_ridges, off_the_bounds, scaled, values_of
 from .least_squares import LeastSquares
 from .maximum_likelihood import MaximumLikelihood
 from .prediction import last_time
@@ -29,6 +30,7 @@ Data = Observations | Record | Sequence[Record]
 Objective = LeastSquares | MaximumLikelihood
 
 
+@statistic
 def fit(
     model: Model | Sequence[Model],
     observations: Data | Sequence[Data],
@@ -57,7 +59,7 @@ def fit(
     >>> [round(value, 6) for value in found.params.values()]
     [1.0, 3.0]
     """
-    if read_options(settings).dtype != "float64":
+    if (effort := read_effort(settings)).dtype != "float64":
         raise ValueError("A fit needs float64 to tell which parameters the data determine.")
     for name, value in {
         "starts": starts or 1 * (starts is None),
@@ -71,24 +73,38 @@ def fit(
         raise ValueError(f"{name!r} is both free and set by `conditions`. Keep one.")
     kind = LeastSquares if isinstance(data[0], Observations) else MaximumLikelihood
     objective: Objective = kind(models, data, counter, settings)
+    cost = functools.partial(objective.cost_at, shapes)
+    start, bounds = scaled(cost, start, bounds)
     first, random = bounds.coordinate(start), np.random.default_rng(seed)
 
     def elsewhere(count: int, widen: float = 1) -> np.ndarray:
         return first + widen * random.uniform(-SPREAD, SPREAD, (count, first.size))
 
-    with _Progress(progress) as tick, unchecked():
-        us = np.vstack([first, elsewhere((starts or 1) - 1)])
-        found = objective.descend(shapes, bounds, us, int(max_iterations), tick)
+    with _Progress(progress) as tick:
+
+        def descend(bounds: Bounds, us: np.ndarray) -> list[Ended]:
+            return objective.descend(shapes, bounds, us, int(max_iterations), tick)
+
+        found = descend(bounds, np.vstack([first, elsewhere((starts or 1) - 1)]))
+        freed = (
+            off_the_bounds(cost, _best(objective, found, start)[0].fit, bounds) if found else None
+        )
+        if freed is not None:
+            found += descend(bounds, bounds.coordinate(freed)[None])
         for retry in range(objective.retries * (starts is None and bool(found))):
             if _convincing(_best(objective, found, start)):
                 break
-            us = elsewhere(1, min(1 + retry / 4, 2))
-            found += objective.descend(shapes, bounds, us, int(max_iterations), tick)
-    if not found:
-        objective.explain()
-    best = _best(objective, found, start)[0]
+            found += descend(bounds, elsewhere(1, min(1 + retry / 4, 2)))
+        if not found:
+            objective.explain()
+        best = along_ridges(
+            _best(objective, found, start)[0],
+            bounds,
+            lambda bounds, u: next(iter(descend(bounds, u[None])), None),
+            lambda fit: objective.cost(fit)[0],
+        )
     for fitted, observed in zip(best.models, data, strict=True):
-        check(fitted, last_time(observed), settings)
+        guard_truncation(read_model(fitted), last_time(observed), effort)
     return best
 
 
@@ -117,25 +133,24 @@ def _conditions(model: Any, observations: Any, conditions: Any) -> tuple[list[Mo
     return [read_model(m).with_params(**c) for m, c in zip(models, given, strict=True)], data
 
 
-def _convincing(equals: list[Fit]) -> bool:
+def _convincing(equals: list[Ended]) -> bool:
     """A poor fit is believed once other starts agree. One on a plateau is not: many end there."""
-    best = equals[0]
+    best = equals[0].fit
     good = best.chi2 < 1e-10 or best.p_value > PLAUSIBLE
     inside = not best.unidentified and not best.at_bound
     return best.converged and ((good and inside) or ((good or inside) and len(equals) >= AGREEING))
 
 
-def _best(objective: Objective, found: list[Fit], start: np.ndarray) -> list[Fit]:
+def _best(objective: Objective, found: list[Ended], start: np.ndarray) -> list[Ended]:
     """The fits that are equally good, such as two that swap states, nearest the start first."""
 
-    def distance(fit: Fit) -> tuple[bool, float]:
-        values = np.concatenate([np.ravel(value) for value in fit.params.values()])
-        return not fit.converged, float(
-            (abs(values - start) / (abs(values) + abs(start) + 1e-300)).sum()
-        )
+    def distance(end: Ended) -> tuple[bool, float]:
+        values = values_of(end.fit)
+        apart = abs(values - start) / (abs(values) + abs(start) + 1e-300)
+        return not end.fit.converged, float(apart.sum())
 
-    limit = sum(min(map(objective.cost, found)))
-    return sorted((fit for fit in found if objective.cost(fit)[0] <= limit), key=distance)
+    limit = sum(min(objective.cost(end.fit) for end in found))
+    return sorted((end for end in found if objective.cost(end.fit)[0] <= limit), key=distance)
 
 
 class _Progress:
@@ -147,7 +162,7 @@ class _Progress:
         self.count, self.bar = 0, None
 
     def __enter__(self) -> "_Progress":
-        self.token = interrupt.shown.set(not self.hidden)
+        self.token = _interrupt.shown.set(not self.hidden)
         return self
 
     def __call__(self, iterations: int, note: str = "") -> None:
@@ -162,8 +177,8 @@ class _Progress:
             self.bar.set_postfix_str(note, refresh=False)
             self.bar.update(iterations)
 
-    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
-        interrupt.shown.reset(self.token)
-        interrupt.shorten(error)
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        _interrupt.shown.reset(self.token)
+        _interrupt.shorten(error)
         if self.bar is not None:
             self.bar.close()

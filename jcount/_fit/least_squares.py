@@ -1,5 +1,6 @@
 """Weighted least squares on observed statistics."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _engine
+from .._arrays import Numbers
 from .._data.observations import Observations
-from .._engine import dispatch
-from .._engine.options import FORWARD, STRAIGHT, Settings, read_options
-from .._engine.problem import Layout, take_apart
-from .._engine.programs import call
+from .._engine import Effort, Settings, Want, call, read_effort
+from .._jax.context import Layout, take_apart
 from .._model.model import Model
 from .._statistics.arguments import Counter
 from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
 from .descent import Minimum, minimise
-from .prediction import Plan, as_observed
+from .exploring import Ended
+from .prediction import Plan, Times, as_observed
 from .result import Fit
 from .uncertainty import assess
 
@@ -33,9 +35,9 @@ class _Data(NamedTuple):
     """Conditions of one shape, stacked. The whitening is padded with zeros to be square."""
 
     model: Model
-    ts: Any
-    values: Any
-    whitening: Any
+    ts: Times
+    values: Numbers
+    whitening: Numbers
 
 
 class _Shape(NamedTuple):
@@ -44,8 +46,7 @@ class _Shape(NamedTuple):
     free: Shapes
     plans: tuple[Plan, ...]
     layout: Layout
-    settings: tuple[tuple[str, Any], ...]
-    limit: int
+    effort: Effort
 
 
 class LeastSquares:
@@ -64,8 +65,9 @@ class LeastSquares:
             raise ValueError(f"The observations' times are in {units}. Convert them to one unit.")
         self.models, self.data, self.ranks = models, data, []
         # There are fewer parameters than observed values, so forward derivatives are cheaper.
-        self.settings: Settings = {**settings, "adjoint": settings.get("adjoint") or FORWARD}
-        self.members: dict[Any, dict[int, _Data]] = {}
+        effort = read_effort(settings).unguarded()
+        self.effort = dataclasses.replace(effort, adjoint=effort.adjoint or "forward")
+        self.members: dict[tuple, dict[int, _Data]] = {}
         for i, (model, observed) in enumerate(zip(models, data, strict=True)):
             (plan, ts), whitening = Plan.of(observed, counter), _whitening(observed)
             self.ranks.append(len(whitening))
@@ -74,8 +76,8 @@ class LeastSquares:
             leaves, layout = take_apart(entry)
             self.members.setdefault((plan, layout, tuple(map(np.shape, leaves))), {})[i] = entry
         entries = (entry for group in self.members.values() for entry in group.values())
-        if all(_is_brief(entry, settings) for entry in entries):
-            self.settings["method"] = STRAIGHT
+        if all(_is_brief(entry, effort) for entry in entries):
+            self.effort = self.effort.without(Want.PERIODIC)
         self.plans = tuple(key[0] for key in self.members)
         self.groups = [
             layout.rebuild(
@@ -89,13 +91,25 @@ class LeastSquares:
         """What is minimised, and the difference in it below which two fits are equally good."""
         return found.chi2, 1e-5 * found.chi2 + 1e-11
 
+    def _run(self, shapes: Shapes, bounds: Bounds, starts: np.ndarray, limit: int) -> Any:
+        leaves, layout = take_apart(self.groups)
+        shape, given = (
+            _Shape(shapes, self.plans, layout, self.effort),
+            (bounds, starts, np.array(limit)),
+        )
+        return jax.tree.map(np.asarray, call(_descend, (shape,), (leaves, *given)))
+
+    def cost_at(self, shapes: Shapes, x: np.ndarray) -> float:
+        """χ², by the program of the descent."""
+        residuals = self._run(shapes, Bounds.at(x), 0 * x[None], 1)[0].point.residuals[0]
+        with np.errstate(over="ignore"):
+            return float(residuals @ residuals)
+
     def descend(
         self, shapes: Shapes, bounds: Bounds, starts: np.ndarray, limit: int, tick: Callable
-    ) -> list[Fit]:
+    ) -> list[Ended]:
         """The fit from each of the `starts` at which the model can be solved."""
-        leaves, layout = take_apart(self.groups)
-        shape = _Shape(shapes, self.plans, layout, tuple(self.settings.items()), limit)
-        batch = jax.tree.map(np.asarray, call(_descend, (shape,), (leaves, bounds, starts)))
+        batch = self._run(shapes, bounds, starts, limit)
         tick(int(batch[0].iterations.sum()))
         each = (jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(starts)))
         return [
@@ -105,7 +119,9 @@ class LeastSquares:
             and np.isfinite(end[0].point.residuals).all()
         ]
 
-    def _conclude(self, shapes: Shapes, bounds: Bounds, end: Minimum, x: Any, slopes: Any) -> Fit:
+    def _conclude(
+        self, shapes: Shapes, bounds: Bounds, end: Minimum, x: np.ndarray, slopes: np.ndarray
+    ) -> Ended:
         _, residuals, jacobian, predicted, _ = end.point
         chi2, has_errors = float(residuals @ residuals), self.data[0].covariance is not None
         at_zero = (bounds.low == 0) & np.isinf(bounds.high) | (bounds.high == 0) & np.isinf(
@@ -124,7 +140,7 @@ class LeastSquares:
         )
         places = [i for group in self.members.values() for i in group]
         predictions = dict(zip(places, (row for group in predicted for row in group), strict=True))
-        return Fit(
+        fit = Fit(
             params,
             found.covariance,
             chi2,
@@ -138,6 +154,7 @@ class LeastSquares:
             self.data,
             [predictions[i] for i in range(len(self.data))],
         )
+        return Ended(fit, found.flatness)
 
     def explain(self) -> None:
         """Raise for a start at which the model cannot be solved."""
@@ -145,7 +162,7 @@ class LeastSquares:
             for entry in group.values():
                 for counter in {row[1] for row in plan.rows}:
                     Plan(tuple(row for row in plan.rows if row[1] == counter)).predict(
-                        entry.model, entry.ts, self.settings
+                        entry.model, entry.ts, self.effort
                     )
         raise ValueError(
             "A predicted value or its derivative is not finite at the start, as a Fano factor is "
@@ -153,9 +170,9 @@ class LeastSquares:
         )
 
 
-def _is_brief(data: _Data, settings: Settings) -> bool:
+def _is_brief(data: _Data, effort: Effort) -> bool:
     """Whether the times span so few periods that their powers are not worth compiling."""
-    plan = dispatch.Plan(read_options(settings), data.model.scheme)
+    plan = _engine.Plan(effort, data.model.scheme)
     if not plan.may_go_straight or not isinstance(data.ts, np.ndarray):
         return False
     return bool(data.ts.max(initial=0) <= BRIEF * plan.break_even * np.asarray(data.model.period))
@@ -172,8 +189,7 @@ def _whitening(observed: Observations) -> np.ndarray:
     return np.diag(1 / np.where(sizes > NEGLIGIBLE * sizes.max(), sizes, sizes.max() or 1)[kinds])
 
 
-def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array) -> Any:
-    settings: Any = dict(shape.settings)
+def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array, limit: Array) -> Any:
 
     def residuals(u: Array) -> tuple[Array, list[Array]]:
         params, found = by_name(shape.free, bounds.value(u)), []
@@ -182,15 +198,15 @@ def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array) ->
 
             def condition(arrays: list[Array], plan: Plan = plan, layout: Layout = layout) -> Any:
                 data = layout.rebuild(arrays)
-                predicted = plan.predict(updated(data.model, params), data.ts, settings)
+                predicted = plan.predict(updated(data.model, params), data.ts, shape.effort)
                 return data.whitening @ (predicted - data.values), predicted
 
             found.append(jax.vmap(condition)(arrays))
         return jnp.concatenate([r.ravel() for r, _ in found]), [predicted for _, predicted in found]
 
     def from_start(u: Array) -> Any:
-        forward = read_options(settings).adjoint == "forward"
-        end = minimise(residuals, u, shape.limit, jax.jacfwd if forward else jax.jacrev)
+        forward = shape.effort.adjoint == "forward"
+        end = minimise(residuals, u, limit, jax.jacfwd if forward else jax.jacrev)
         return end, *bounds.with_slopes(end.point.u)
 
     return jax.vmap(from_start)(starts)

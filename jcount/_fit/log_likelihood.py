@@ -4,19 +4,22 @@ import math
 from collections.abc import Sequence
 from typing import Unpack
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._data.observations import Observations
 from .._data.record import Record
-from .._engine.options import Settings
+from .._engine import Asked, Settings, guard_dark_states, guard_truncation, spoilt
+from .._jax.context import known
 from .._likelihood import likelihood
 from .._model.model import Model
-from .._statistics.arguments import Counter
-from .._statistics.species.truncation import check
+from .._model.variants import from_start
+from .._statistics.arguments import Counter, read_model, statistic
 from .prediction import last_time, predict
 
 
+@statistic
 def log_likelihood(
     model: Model,
     observations: Observations | Record | Sequence[Record],
@@ -36,9 +39,17 @@ def log_likelihood(
     (-2.0, 1.0)
     """
     if records := likelihood.as_records(observations):
-        found = likelihood.log_likelihood(model, records, counter, settings)
-        check(model, last_time(records), settings)
-        return found
+        effort = likelihood.read_settings(settings)
+
+        def of(variant: Model) -> Array:
+            return likelihood.log_likelihood(variant, records, counter, effort)
+
+        found = of(solved := from_start(read_model(model)))
+        failed = guard_truncation(model, last_time(records), effort, ~jnp.isnan(found))
+        if solved.scheme.may_have_symmetry():
+            asked = Asked(value := known(found), jnp.maximum(abs(value), 1))
+            failed += guard_dark_states(asked, of, solved, np.True_, effort)
+        return spoilt(found, failed)
     if not isinstance(observations, Observations):
         raise ValueError(
             f"The data are {observations!r:.80}. Give jc.Observations, a jc.Record, or a list of "

@@ -1,5 +1,6 @@
 """Maximum likelihood on records."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from .._data.record import Record
-from .._engine.options import Settings
+from .._engine import Settings
 from .._likelihood import likelihood
 from .._likelihood.check import checks
 from .._likelihood.propagation import Context
@@ -16,6 +17,7 @@ from .._model.model import Model
 from .._statistics.arguments import Counter
 from . import newton
 from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
+from .exploring import Ended
 from .result import Fit
 
 SAME = 1e-3  # the difference in −2 ln L below which two fits are equally good
@@ -32,46 +34,51 @@ class MaximumLikelihood:
     def __init__(
         self, models: list[Model], data: list[list[Record]], counter: Counter, settings: Settings
     ) -> None:
-        self.models, self.data, self.options = models, data, likelihood.read_settings(settings)
+        self.models, self.data, self.effort = models, data, likelihood.read_settings(settings)
         self.groups = [
             likelihood.grouped(*pair, counter) for pair in zip(models, data, strict=True)
         ]
-        self.tried = [Context(model, self.options, strict=False) for model in models]
+        self.tried = [Context(model, self.effort, strict=False) for model in models]
 
     @staticmethod
     def cost(found: Fit) -> tuple[float, float]:
         """What is minimised, and the difference in it below which two fits are equally good."""
         return -2 * found.log_likelihood, SAME
 
+    def _cost(self, shapes: Shapes, bounds: Bounds, u: np.ndarray) -> tuple[float, np.ndarray]:
+        parts = [
+            likelihood.compiled(
+                _cost,
+                Context(model, self.effort, strict=False),
+                group.arranged.measurement,
+                group.blocks,
+                shapes,
+                bounds,
+                u,
+            )
+            for model, groups in zip(self.models, self.groups, strict=True)
+            for group in groups
+        ]
+        values, gradients = zip(*parts, strict=True)
+        return float(np.sum(values)), np.sum(gradients, 0)
+
+    def cost_at(self, shapes: Shapes, x: np.ndarray) -> float:
+        """−2 ln L, by the program of the descent."""
+        with np.errstate(invalid="ignore"):
+            return 2 * self._cost(shapes, Bounds.at(x), 0 * x)[0]
+
     def descend(
         self, shapes: Shapes, bounds: Bounds, starts: np.ndarray, limit: int, tick: Callable
-    ) -> list[Fit]:
+    ) -> list[Ended]:
         """The fit from each of the `starts` at which the records are possible."""
-
-        def cost(u: np.ndarray) -> tuple[float, np.ndarray]:
-            parts = [
-                likelihood.compiled(
-                    _cost,
-                    Context(model, self.options, strict=False),
-                    group.arranged.measurement,
-                    group.blocks,
-                    shapes,
-                    bounds,
-                    u,
-                )
-                for model, groups in zip(self.models, self.groups, strict=True)
-                for group in groups
-            ]
-            values, gradients = zip(*parts, strict=True)
-            return float(np.sum(values)), np.sum(gradients, 0)
-
+        cost = functools.partial(self._cost, shapes, bounds)
         ends = (newton.minimise(cost, u, limit, tick) for u in starts)
         return list(filter(None, (end and self._conclude(shapes, bounds, end) for end in ends)))
 
-    def _conclude(self, shapes: Shapes, bounds: Bounds, end: newton.Optimum) -> Fit | None:
+    def _conclude(self, shapes: Shapes, bounds: Bounds, end: newton.Optimum) -> Ended | None:
         x, slopes = map(np.asarray, bounds.with_slopes(end.u))
         below, above = x - bounds.low, bounds.high - x
-        covariance, hidden = _covariance(end.hessian, np.isinf(below) & np.isinf(above))
+        covariance, hidden, flatness = _covariance(end.hessian, np.isinf(below) & np.isinf(above))
         covariance *= np.outer(slopes, slopes)
         gradient = end.gradient / np.where(slopes == 0, np.inf, slopes)
         pressed = hidden & (np.where(gradient > 0, below, above) < PRESSED * bounds.scale)
@@ -83,11 +90,11 @@ class MaximumLikelihood:
         covariance[pressed, pressed] = (2 * gradient[pressed]) ** -2.0
         params, names = plain_values(shapes, x), np.array(labels(shapes))
         models = [updated(model, params) for model in self.models]
-        self.tried = [Context(model, self.options) for model in models]
+        self.tried = [Context(model, self.effort) for model in models]
         found = checks(self.tried, self.groups)
         if found is None:
             return None
-        return Fit(
+        fit = Fit(
             params,
             covariance,
             chi2=math.nan,
@@ -103,6 +110,7 @@ class MaximumLikelihood:
             log_likelihood=-end.cost,
             checks=found,
         )
+        return Ended(fit, flatness)
 
     def explain(self) -> None:
         """Raise for the last values tried, which make the records impossible or a solve fail."""
@@ -122,14 +130,15 @@ def _cost(
 
     def value(u: Any) -> Any:
         model = updated(context.model, by_name(shapes, bounds.value(u)))
-        moved = Context(model, context.options, context.strict)
+        moved = Context(model, context.effort, context.strict)
         return -likelihood.group_likelihood(moved, measurement, blocks)
 
     return jax.value_and_grad(value)(u)
 
 
-def _covariance(hessian: np.ndarray, unbounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance of the coordinates, and which of them the data do not fix.
+def _covariance(hessian: np.ndarray, unbounded: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The covariance of the coordinates, which of them the data do not fix, and the part of each
+    in the flat directions.
 
     It is found under two priors, both far too wide to matter if the data fix a parameter. If they
     do not, its variance follows the prior.
@@ -137,4 +146,4 @@ def _covariance(hessian: np.ndarray, unbounded: np.ndarray) -> tuple[np.ndarray,
     prior = newton.FLAT * np.where(unbounded, UNBOUNDED, 1)
     prior = prior + newton.COLLINEAR * abs(np.nan_to_num(hessian.diagonal()))
     narrow, wide = (np.linalg.inv(newton.absolute(hessian, prior * part)) for part in (1, WEAKER))
-    return wide, wide.diagonal() > 2 * narrow.diagonal()
+    return wide, wide.diagonal() > 2 * narrow.diagonal(), np.sqrt(abs(narrow.diagonal()) * prior)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _memory
 from .._data.moments.measurement import Sampling
-from .._engine import memory
-from .._engine.options import Options
+from .._engine import Effort
 from .._likelihood.propagation import Context
 from .._model.levels import Levels
 from .._model.model import Model
@@ -81,7 +81,7 @@ def _cumulants(propagators: Array, seen: Array, p: Array, powers: Array, cycles:
 
 
 def sampled_cumulants(
-    model: Model, sampling: Sampling, ts: Any, order: int, names: Sequence[str], options: Options
+    model: Model, sampling: Sampling, ts: Any, order: int, names: Sequence[str], effort: Effort
 ) -> Array:
     """[counter, window, order] for windows of the lengths `ts`."""
     levels = Levels.of(model, sampling.levels)
@@ -89,8 +89,8 @@ def sampled_cumulants(
     seen = jnp.asarray(levels.matrix(model))[level, state]
     cycle = 1 if model.scheme.timing == Timing.CONSTANT else sampling.cycle or 1
     advice = "Use a lower order, or Record.from_samples."
-    memory.require(8.0 * state.size**2 * (cycle + len(names) * (order + 1) ** 2), advice)
-    context = Context(model, options)
+    _memory.require(8.0 * state.size**2 * (cycle + len(names) * (order + 1) ** 2), advice)
+    context = Context(model, effort)
     steps = context.free(jnp.arange(cycle) * sampling.dt, jnp.full(cycle, sampling.dt))
     p, propagators = context.start(), (steps.matrix * jnp.exp(steps.log)).T  # [step, to, from]
     label = np.array([sampling.labels.index(name) for name in levels.labels])[level]

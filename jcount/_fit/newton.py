@@ -54,10 +54,8 @@ def minimise(cost: Cost, u: np.ndarray, limit: int, tick: Callable) -> Optimum |
             (trial, slope), count = cost(u + step), count + 1
             finite = np.isfinite([trial, *slope]).all()
             ratio = 2 * (value - trial) / gain if finite else np.nan
-            radius, poor = (
-                float(_next_radius(radius, ratio, length)),
-                (poor + 1) * (not ratio > FAIR),
-            )
+            radius = float(_next_radius(radius, ratio, length))
+            poor = 0 if ratio > FAIR else poor + 1
             if ratio > ACCEPTED:
                 hessian = _bfgs(hessian, step, slope - gradient)
                 u, value, gradient = u + step, trial, slope

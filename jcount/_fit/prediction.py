@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays import Numbers
 from .._data.moments.measurement import Measurement, Sampling, StateFunction
 from .._data.moments.windows.traces import is_whole
 from .._data.observations import Observations
 from .._data.record import Record
-from .._engine.options import Settings, read_options
+from .._engine import Effort, Guards, Settings, guard_truncation, read_effort, spoilt
+from .._jax.context import is_traced
 from .._likelihood.kinds.snapshots import snapshot_cumulants
 from .._model.model import Model
 from .._model.terms.term import Timing
-from .._statistics import conversions
-from .._statistics.arguments import Counter, is_traced, read_model
-from .._statistics.long_time import long_time
-from .._statistics.solve import solve
-from .._statistics.species.truncation import check, unchecked
+from .._statistics import conversions, solve
+from .._statistics.arguments import Counter, read_model, statistic
+from .._statistics.long_time import rates
 from .._warn import warn
 from .measured import mismatch, sampled_cumulants
 
@@ -29,8 +29,11 @@ from .measured import mismatch, sampled_cumulants
 class Measured(NamedTuple):
     """Times, with the numbers that describe how they were measured."""
 
-    ts: Any
+    ts: Numbers
     measurement: Measurement
+
+
+Times = Array | np.ndarray | Measured
 
 
 class Plan(NamedTuple):
@@ -42,7 +45,7 @@ class Plan(NamedTuple):
     rows: tuple[tuple[str, Any, int, int | None], ...]
 
     @classmethod
-    def of(cls, observations: Observations, counter: Counter) -> tuple["Plan", Any]:
+    def of(cls, observations: Observations, counter: Counter) -> tuple["Plan", Times]:
         """The plan, and the numbers that it refers to: ascending times, perhaps `Measured`."""
         if not isinstance(observations, Observations):
             raise ValueError(f"The observations are {observations!r:.80}. Give jc.Observations.")
@@ -53,7 +56,7 @@ class Plan(NamedTuple):
         measurement, times = observations._estimate.measurement, np.array(ts)
         return cls(tuple(rows)), times if measurement is None else Measured(times, measurement)
 
-    def predict(self, model: Model, ts: Any, settings: Settings) -> Array:
+    def predict(self, model: Model, ts: Times, effort: Effort) -> Array:
         found: dict[int, Array] = {}
         for endless in (False, True):
             mine = {i: row for i, row in enumerate(self.rows) if (row[3] is None) == endless}
@@ -61,7 +64,7 @@ class Plan(NamedTuple):
             kinds = sorted({row[0] for row in mine.values()})
             if mine:
                 order = max(row[2] for row in mine.values())
-                table = _table(model, None if endless else ts, order, counters, kinds, settings)
+                table = _table(model, None if endless else ts, order, counters, kinds, effort)
                 index = [
                     (counters.index(c), kinds.index(k), t or 0, r) for k, c, r, t in mine.values()
                 ]
@@ -72,26 +75,26 @@ class Plan(NamedTuple):
 
 def _table(
     model: Model,
-    ts: Any,
+    ts: Times | None,
     order: int,
     counters: Sequence[Any],
     kinds: Sequence[str],
-    settings: Settings,
+    effort: Effort,
 ) -> Array:
-    """[counter, kind, time, order]. All counters share one compiled solve."""
+    """[counter, kind, time, order]. In a fit, all counters share one compiled solve."""
     if isinstance(ts, Measured):  # such observations hold only cumulants
-        (ts, measurement), options = ts, read_options(settings)
+        ts, measurement = ts
         if isinstance(measurement, StateFunction):
-            return snapshot_cumulants(model, measurement, ts, order, options)[None, None]
+            return snapshot_cumulants(model, measurement, ts, order, effort)[None, None]
         if not mismatch(model, measurement):
-            return sampled_cumulants(model, measurement, ts, order, counters, options)[:, None]
+            return sampled_cumulants(model, measurement, ts, order, counters, effort)[:, None]
 
     def statistics(counter: Counter) -> Array:
         if ts is None:
-            cumulants = long_time(model, order, counter=counter, **settings).cumulant_rates[None]
+            cumulants = rates(model, order, counter, effort).cumulant_rates[None]
             known = {"factorial_cumulant": conversions.factorial_cumulants(cumulants)}
         else:
-            stats = solve(model, ts, order, counter=counter, **settings)
+            stats = solve.statistics(model, ts, order, counter, effort)
             cumulants = stats.cumulants
             known = {kind: getattr(stats, f"{kind}s") for kind in kinds if kind != "fano"}
         if "fano" in kinds:  # a mean of zero in an unobserved place must not spoil the gradient
@@ -102,8 +105,8 @@ def _table(
         return jnp.stack([{"cumulant": cumulants, **known}[kind] for kind in kinds])
 
     chosen = [dict(counter) if isinstance(counter, tuple) else counter for counter in counters]
-    if len(chosen) == 1:
-        return statistics(chosen[0])[None]
+    if len(chosen) == 1 or effort.guards:  # under `vmap` nothing could be tried again
+        return jnp.stack(list(map(statistics, chosen)))
     directions = np.stack([model.direction(counter) for counter in chosen])
     return jax.vmap(lambda d: statistics(dict(zip(model.counters, d, strict=True))))(directions)
 
@@ -152,6 +155,7 @@ def last_time(data: Observations | Sequence[Record]) -> float:
     return float(max(ends))
 
 
+@statistic
 def predict(
     model: Model,
     observations: Observations,
@@ -166,7 +170,7 @@ def predict(
     [0.5, 0.5]
     """
     plan, ts = Plan.of(observations, counter)
-    with unchecked():
-        values = plan.predict(as_observed(model, observations), ts, settings)
-    check(model, last_time(observations), settings)
-    return values
+    effort = read_effort(settings)
+    values = plan.predict(as_observed(model, observations), ts, effort.unguarded(Guards.TRUNCATION))
+    solved = ~jnp.isnan(values).all()
+    return spoilt(values, guard_truncation(model, last_time(observations), effort, solved))

@@ -17,7 +17,7 @@ from .._likelihood.check import Check
 from .._model.formats import descriptions
 from .._model.model import Model, built
 from .._version import VERSION
-from .bounds import labels
+from .bounds import Shapes, labels, plain_values
 
 FORMAT = 2
 MAX_BYTES = 1_000_000_000
@@ -79,16 +79,15 @@ class Fit:
     @property
     def names(self) -> list[str]:
         """The free numbers, in order: k, or k[0], k[1], … for an array."""
-        return labels(tuple((name, np.shape(value)) for name, value in self.params.items()))
+        return labels(self._shapes)
+
+    @property
+    def _shapes(self) -> Shapes:
+        return tuple((name, np.shape(value)) for name, value in self.params.items())
 
     @property
     def stderr(self) -> dict[str, Any]:
-        errors = iter(np.sqrt(np.diag(self.covariance)).tolist())
-        found = {
-            k: np.reshape([next(errors) for _ in range(np.size(x))], np.shape(x))
-            for k, x in self.params.items()
-        }
-        return {name: error if error.ndim else float(error) for name, error in found.items()}
+        return plain_values(self._shapes, np.sqrt(np.diag(self.covariance)))
 
     @property
     def residuals(self) -> np.ndarray:
@@ -199,13 +198,13 @@ def p_text(p: float) -> str:
     return "p < 1e-300" if p < 1e-300 else f"p = {p:.2g}"
 
 
-def _describe(model: Model | None) -> Any:
+def _describe(model: Model | None) -> object:
     if model is None or model.scheme.network.source.size > DESCRIBED:
         return None
     return descriptions.describe(model.arguments)
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> object:
     """JSON has no inf or NaN, so they become {"float": "inf"}."""
     if isinstance(value, np.ndarray | np.generic):
         finite = value.dtype.kind != "f" or np.isfinite(value).all()
@@ -217,9 +216,8 @@ def _encode(value: Any) -> Any:
     return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _decode(table: dict[str, Any]) -> Any:
-    return (
-        float(table["float"])
-        if table.keys() == {"float"} and table["float"] in ("inf", "-inf", "nan")
-        else table
-    )
+def _decode(table: dict[str, object]) -> object:
+    for word in ("inf", "-inf", "nan"):
+        if table == {"float": word}:
+            return float(word)
+    return table

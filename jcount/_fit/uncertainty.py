@@ -18,6 +18,7 @@ INVOLVED = 1e-4  # the part that a parameter must have in a flat direction to be
 class Uncertainty(NamedTuple):
     covariance: np.ndarray
     hidden: np.ndarray  # which parameters the data do not fix
+    flatness: np.ndarray  # the part of each in the flat directions
     dof: int
     p_value: float
 
@@ -38,7 +39,7 @@ def assess(
         | ((values < DOUBTFUL * values[0]) & (values < 1))
         | (values < NEGLIGIBLE)
     )
-    hidden = np.linalg.norm(axes[flat], axis=0) > INVOLVED
+    hidden = (flatness := np.linalg.norm(axes[flat], axis=0)) > INVOLVED
     root = axes[~flat] / values[~flat, None] * sizes
     covariance, dof = root.T @ root, sum(ranks) - int((~flat).sum())
     if data[0].covariance is None:
@@ -55,7 +56,7 @@ def assess(
     covariance = covariance * factor
     covariance[hidden, :] = covariance[:, hidden] = np.nan
     covariance[hidden, hidden] = np.inf
-    return Uncertainty(covariance, hidden, dof, p_value)
+    return Uncertainty(covariance, hidden, flatness, dof, p_value)
 
 
 def _added(data: Observations) -> float:

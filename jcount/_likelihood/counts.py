@@ -4,8 +4,6 @@ P(λ) = exp(Q(λ)t) = Σ P_k λ^k is found by scaling and squaring, as a polynom
 nonnegative and each P_k has its own scale, so a count far in a tail keeps its digits.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +12,8 @@ from .exponential import LONGEST_PATH, TERMS, conserving, fastest, poisson
 from .matrices import Scaled, binary_digits, repeat, rescaled
 
 ABSENT = -1e300  # the logarithm of a count that cannot happen
+STEEPEST = 300.0  # the logarithm of the largest relative slope of a probability that is kept
+Pair = tuple[Array, Array]
 
 
 def count_resolved(
@@ -38,23 +38,23 @@ def count_resolved(
     beyond = (total < low) | (total > high)
     edge = (counts < low + max(map(abs, weights))) | (counts > high - max(map(abs, weights)))
 
-    def jump(carry: Any, _: None) -> Any:
+    def jump(carry: Pair, _: None) -> tuple[Pair, Pair]:
         term, lost = carry
         after, escaped = term * (1 - escape * step), lost
         for weight, matrix in zip(weights, rates, strict=True):
-            moved, stays = (
-                term @ matrix * step,
-                (low <= counts + weight) & (counts + weight <= high),
-            )
+            moved = term @ matrix * step
+            stays = (low <= counts + weight) & (counts + weight <= high)
             after += jnp.roll(moved * stays[:, None, None], weight, 0)
             escaped += (moved * ~stays[:, None, None]).sum((0, 2))
         return (after, escaped), carry
 
-    def square(carry: Any) -> Any:
+    def square(carry: tuple[Pair, Array, Array]) -> tuple[Pair, Array, Array]:
         (matrix, log), lost, _ = carry
-        logs = jnp.where(followed, log + log[place], ABSENT)
-        top = logs.max(1)
-        factor = jnp.where(followed, jnp.exp(logs - top[:, None]), 0)
+        # A count that cannot happen adds nothing, but its derivative does if a rate is 0.
+        logs, present = log + log[place], (matrix != 0).any((1, 2))
+        top = jnp.where(followed & present & present[place], logs, ABSENT).max(1)
+        top = _filled(top, top > ABSENT)
+        factor = jnp.where(followed, jnp.exp(jnp.minimum(logs - top[:, None], STEEPEST)), 0)
         second = matrix[place] * factor[..., None, None]
         found = jnp.einsum("jab,kjbc->kac", matrix, second)
         parts = lax.stop_gradient(jnp.einsum("jb,kjb->kj", matrix.sum(1), second.sum(3)))
@@ -73,8 +73,14 @@ def count_resolved(
     return Scaled(jnp.moveaxis(matrix, 0, -1), log), share
 
 
-def _scaled(matrix: Array, log: Any) -> tuple[Array, Array]:
+def _scaled(matrix: Array, log: Array | float) -> Pair:
     """`rescaled`, for the count on the first axis."""
     found = rescaled(jnp.moveaxis(matrix, 0, -1), log)
-    absent = (matrix == 0).all((1, 2))
-    return jnp.moveaxis(found.matrix, -1, 0), jnp.where(absent, ABSENT, found.log)
+    log = _filled(found.log, (matrix != 0).any((1, 2)))
+    return jnp.moveaxis(found.matrix * jnp.exp(jnp.minimum(found.log - log, STEEPEST)), -1, 0), log
+
+
+def _filled(log: Array, present: Array) -> Array:
+    """A count that is not `present` takes the scale of the nearest that is, for its slope."""
+    index = jnp.arange(len(log))
+    return log[jnp.where(present, abs(index[:, None] - index), len(log)).argmin(1)]

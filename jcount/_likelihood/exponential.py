@@ -6,22 +6,25 @@ uniformisation, exp(Qfh) = Σ e^(−f) f^k/k! (1 + Qh)^k. Every term is nonnegat
 cancels, and no eigenvalues are needed.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 
+from .._arrays import Mask
 from .matrices import UNROLLED, Scaled, binary_digits, last_digit, product, repeat, rescaled, take
 
 TERMS = 18  # of uniformisation, since 1/18! is below the rounding of a float64
 SIGNED = 8  # times a negative rate: the norm of 1 + Qh then stays below 1.25
 LONGEST_PATH = 46  # further terms, for states that are so many jumps apart
+# The products so far, the digits that are left, the next power, and what that power loses.
+Digits = tuple[Scaled, Array, Scaled, Array]
 
 
-def exponentials(rates: Array, loss: Array, which: Array, times: Array, used: Any = True) -> Scaled:
+def exponentials(
+    rates: Array, loss: Array, which: Array, times: Array, used: Mask = True
+) -> Scaled:
     """exp(Q[which[k]] × times[k]). Q[g] has the jumps `rates[:, :, g]` between states, and
     `loss[:, g]` out of them. A state that is not `used` only pads the matrix."""
     size = len(rates)
@@ -45,7 +48,7 @@ def exponentials(rates: Array, loss: Array, which: Array, times: Array, used: An
         found = (take(powers[:, :, :size], which) * weights[:, None, None]).sum(0)
     step = jnp.tensordot(poisson(jnp.ones(()), terms), powers, 1)
 
-    def digit(carry: Any) -> Any:
+    def digit(carry: Digits) -> Digits:
         found, whole, power, lost = carry
         odd, half = last_digit(whole)
         found = jax.tree.map(
@@ -58,7 +61,7 @@ def exponentials(rates: Array, loss: Array, which: Array, times: Array, used: An
     return repeat(digit, carry, binary_digits(whole))[0]
 
 
-def fastest(rates: Array, axes: Any) -> Array:
+def fastest(rates: Array, axes: int | tuple[int, ...]) -> Array:
     """The largest escape rate. The signed rates of a quantum model get a wider margin, since the
     powers of their uniformised matrix may grow."""
     return (rates + SIGNED * jnp.maximum(-rates, 0)).sum(axes).max()

@@ -2,19 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._data.record import Record
-from .._engine import errors
-from .._engine.options import Options, Settings, read_options
-from .._engine.programs import compiled
+from .._engine import RARE, Effort, Guard, Settings, SolveError, compiled, read_effort
+from .._jax.context import is_traced, known
 from .._model.model import Model
+from .._model.variants import from_start
 from .._statistics.arguments import Counter, read_model
 from .._warn import warn
 from .kinds.bins import Bins
@@ -23,6 +22,7 @@ from .kinds.events import Events
 from .kinds.measurement import Arranged, Measurement
 from .kinds.samples import Samples
 from .kinds.snapshots import Snapshots
+from .matrices import Scaled
 from .propagation import Context
 from .recursion import Blocks, Steps, conditionals, in_blocks, log_probability
 
@@ -34,7 +34,11 @@ MEASUREMENTS: dict[str, type[Measurement]] = {
     "snapshots": Snapshots,
 }
 RTOL = 1e-10  # the errors of thousands of intervals add up
-ATOL = 1e-40  # an outcome that the model finds unlikely must still have digits
+IMPOSSIBLE = (
+    "The model gives {} the probability 0, or one too small to compute. Check its jumps, "
+    "`initial`, `levels` and the unit of time; if short stays go unseen, give a `resolution`."
+)
+DARK = " Or it is lost in the rounding of a dark state: give symmetric terms one parameter."
 
 
 class Group(NamedTuple):
@@ -51,22 +55,23 @@ def as_records(data: Any) -> list[Record] | None:
     return found if found and all(isinstance(record, Record) for record in found) else None
 
 
-def read_settings(settings: Settings) -> Options:
-    options = read_options(settings)
-    if options.dtype != "float64":
+def read_settings(settings: Settings) -> Effort:
+    effort = read_effort(settings)
+    if effort.dtype != "float64":
         raise ValueError("The likelihood of a record needs float64: it is a sum of many terms.")
-    atol = ATOL if options.atol is None else options.atol
-    return dataclasses.replace(options, rtol=options.rtol or RTOL, atol=atol)
+    # An outcome that the model finds unlikely must still have digits.
+    return effort.with_defaults(RTOL, RARE[effort.dtype])
 
 
 def grouped(model: Model, records: Sequence[Record], counter: Counter) -> list[Group]:
     """The records, ready for the recursion. The first of them keeps this for the next call."""
     mix = tuple(counter.items()) if isinstance(counter, dict) else counter
-    key, kept = (read_model(model).scheme, model.levels, tuple(records), mix), records[0]._cache
+    model = from_start(read_model(model))
+    key, kept = (model.scheme, model.levels, tuple(records), mix), records[0]._cache
     if kept.get("key") != key:
         if len(units := {record.time_unit for record in records} - {None}) > 1:
             raise ValueError(f"The records' times are in {sorted(map(str, units))}. Use one unit.")
-        numbers: dict[Any, list[int]] = {}
+        numbers: dict[tuple, list[int]] = {}
         for i, r in enumerate(records):
             settings = r.kind, r.levels, r.given_first, r.resolution, r.counters, r.of
             numbers.setdefault((*settings, r.values.dtype.kind == "U"), []).append(i)
@@ -79,7 +84,7 @@ def grouped(model: Model, records: Sequence[Record], counter: Counter) -> list[G
     return kept["groups"]
 
 
-def _operators(context: Context, measurement: Measurement) -> Any:
+def _operators(context: Context, measurement: Measurement) -> Callable[[Steps], Scaled]:
     return functools.partial(measurement.operators, context, measurement.prepare(context))
 
 
@@ -87,7 +92,9 @@ def group_likelihood(context: Context, measurement: Measurement, blocks: Blocks)
     return log_probability(_operators(context, measurement), blocks, measurement.size)
 
 
-def _conditionals(context: Context, measurement: Measurement, blocks: Blocks) -> Any:
+def _conditionals(
+    context: Context, measurement: Measurement, blocks: Blocks
+) -> tuple[Array, Array]:
     return conditionals(_operators(context, measurement), blocks, measurement.size)
 
 
@@ -102,7 +109,7 @@ def step_probabilities(context: Context, group: Group) -> tuple[np.ndarray, np.n
 
 def explain(context: Context, group: Group) -> str | None:
     """Why a log-likelihood is not finite. A failure raises; an impossible entry is described."""
-    context = jax.tree.map(errors.known, context)
+    context = known(context)
     # Without compilation each check sees numbers, and raises its own error.
     operators = _operators(context, group.arranged.measurement)
     for distinct in zip(*group.blocks.distinct, strict=True):
@@ -113,21 +120,31 @@ def explain(context: Context, group: Group) -> str | None:
     step, (*_, record, times) = int(np.isfinite(seen).argmin()), group.arranged
     where = f"the entry at t = {times[step]:.9g} of record {group.numbers[record[step]]}"
     if seen[step] != -np.inf:
-        raise errors.SolveError(f"The likelihood is not finite at {where}. Check the parameters.")
-    return (
-        f"The model gives {where} the probability 0, or one too small to compute. Check "
-        "its jumps, `initial`, `levels` and the unit of time; if short stays go unseen, give a "
-        "`resolution`."
-    )
+        raise SolveError(f"The likelihood is not finite at {where}. Check the parameters.")
+    return IMPOSSIBLE.format(where) + DARK * context.model.scheme.may_have_symmetry()
+
+
+@dataclasses.dataclass(frozen=True)
+class Impossible(Guard):
+    """Where the likelihood is traced, the entry at fault cannot be looked for."""
+
+    def message(self, entry: int, size: float) -> str:
+        return IMPOSSIBLE.format("an entry of a record")
+
+    def in_a_program(self, evidence: Array) -> Array:
+        """−∞ speaks for itself, and samplers meet it all the time."""
+        return jnp.zeros(())
 
 
 def log_likelihood(
-    model: Model, records: Sequence[Record], counter: Counter, settings: Settings
+    model: Model, records: Sequence[Record], counter: Counter, effort: Effort
 ) -> Array:
-    context, parts = Context(read_model(model), read_settings(settings)), []
+    context, parts = Context(read_model(model), effort), []
     for group in grouped(model, records, counter):
-        parts.append(compiled(group_likelihood, context, group.arranged.measurement, group.blocks))
-        value = errors.known(parts[-1])
-        if not isinstance(value, jax.core.Tracer) and not np.isfinite(value):
+        part = compiled(group_likelihood, context, group.arranged.measurement, group.blocks)
+        if is_traced(value := known(part)):
+            part += Impossible().watch(1.0 * jnp.isneginf(value)[None])
+        elif not np.isfinite(value):
             warn(explain(context, group) or "The likelihood underflows.")
+        parts.append(part)
     return functools.reduce(jnp.add, parts)

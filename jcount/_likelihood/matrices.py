@@ -5,13 +5,14 @@ literature on hidden Markov models. The last axis of an array runs over the matr
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from .._arrays import Real
+from .._jax.product import termwise_product
 
 UNROLLED = 8  # up to this size, a product written term by term beats XLA's batched one
 GROUP = 8  # iterations of `repeat` that are skipped, or computed again in a gradient, together
@@ -27,7 +28,7 @@ class Scaled(NamedTuple):
     matrix: Array
     log: Array
 
-    def times(self, matrix: Array, log: Any = 0.0) -> "Scaled":
+    def times(self, matrix: Array, log: Real = 0.0) -> "Scaled":
         """The products with `matrix × exp(log)`, rescaled."""
         return rescaled(product(self.matrix, matrix), self.log + log)
 
@@ -47,43 +48,14 @@ def take(array: Array, index: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     if len(right) > UNROLLED:
         return jnp.einsum("ij...,jk...->ik...", left, right)
-    lanes = jnp.broadcast_shapes(left.shape[2:], right.shape[2:])
-    return _product_p.bind(*(jnp.broadcast_to(x, x.shape[:2] + lanes) for x in (left, right)))
+    return termwise_product(left, right)
 
 
-def _termwise(left: Any, right: Any) -> Any:
-    return sum(left[:, j, None] * right[j] for j in range(len(right)))
-
-
-def _batched(pair: tuple[Array, Array], axes: tuple[int | None, ...]) -> tuple[Array, int]:
-    moved = [
-        x[:, :, None] if i is None else jnp.moveaxis(x, i, 2)
-        for x, i in zip(pair, axes, strict=True)
-    ]
-    return product(*moved), 2
-
-
-# JAX would transpose the broadcasts of `_termwise` into sums over short axes, which XLA runs five
-# times slower than the two products that they amount to.
-_product_p = Primitive("jcount_product")
-_product_p.def_impl(_termwise)
-_product_p.def_abstract_eval(
-    lambda left, right: left.update(shape=left.shape[:1] + right.shape[1:], weak_type=False)
-)
-mlir.register_lowering(_product_p, mlir.lower_fun(_termwise, multiple_results=False))
-batching.primitive_batchers[_product_p] = _batched
-ad.defbilinear(
-    _product_p,
-    lambda cotangent, _, right: product(cotangent, right.swapaxes(0, 1)),
-    lambda cotangent, left, _: product(left.swapaxes(0, 1), cotangent),
-)
-
-
-def rescaled(matrix: Array, log: Any = 0.0) -> Scaled:
+def rescaled(matrix: Array, log: Real = 0.0) -> Scaled:
     """With the largest entry of each matrix at 1. The scale is a constant to derivatives."""
     size = lax.stop_gradient(abs(matrix)).max((0, 1))
     size = jnp.where(size > 0, size, 1)
-    return Scaled(matrix * (1 / size), log + jnp.log(size))
+    return Scaled(matrix * (1 / size), jnp.log(size) + log)
 
 
 def repeat(body: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry:

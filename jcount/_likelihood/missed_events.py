@@ -27,7 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._statistics.result import vouch
+from .._engine import vouch
 from .exponential import poisson
 from .matrices import LARGEST_EXPONENT, Scaled, binary_digits, last_digit, repeat, rescaled
 

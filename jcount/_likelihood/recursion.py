@@ -6,7 +6,7 @@ its end. The first operator of a record forgets the past, so any number of recor
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,7 @@ class Blocks(NamedTuple):
 
 
 Operators = Callable[[Steps], Scaled]
+Found = TypeVar("Found")
 
 
 def padded_size(size: int) -> int:
@@ -135,14 +136,16 @@ def _chunks(table: Scaled, index: Array) -> Scaled:
     return lax.scan(multiply, start, matrices)[0]
 
 
-def _over_blocks(block: Callable, operators: Operators, blocks: Blocks, size: int) -> Any:
+def _over_blocks(
+    block: Callable[..., tuple[Row, Found]], operators: Operators, blocks: Blocks, size: int
+) -> tuple[Row, Found]:
     """`lax.scan` of `block(table, row, index)`."""
 
-    def sparing(body: Callable, row: Row, many: Any) -> Any:
+    def sparing(body: Callable, row: Row, many: Blocks | Array) -> tuple[Row, Found]:
         large = len(jax.tree.leaves(many)[0]) > 1 and blocks.index.size * size**2 > KEPT_FLOATS
         return lax.scan(jax.checkpoint(body) if large else body, row, many)
 
-    def with_table(row: Row, steps: Blocks) -> Any:
+    def with_table(row: Row, steps: Blocks) -> tuple[Row, Found]:
         matrix, log = operators(steps.distinct)
         table = Scaled(jnp.concatenate([matrix, jnp.eye(size)[..., None]], 2), jnp.append(log, 0))
         return sparing(functools.partial(block, table), row, steps.index)
@@ -165,7 +168,7 @@ def conditionals(operators: Operators, blocks: Blocks, size: int) -> tuple[Array
     """For steps in pairs, of what was seen and of an alternative to it: the logarithm of the
     probability of each, given all that was seen before."""
 
-    def block(table: Scaled, row: Row, index: Array) -> tuple[Row, Any]:
+    def block(table: Scaled, row: Row, index: Array) -> tuple[Row, tuple[Array, Array]]:
         last, rows = _forward(row, table, index[::2])
         sums = jax.vmap(Row.log_sum)(rows)
         filtered = rows.value * jnp.exp(jnp.minimum(rows.log - sums[:, None], LARGEST_EXPONENT))

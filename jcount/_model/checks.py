@@ -1,14 +1,13 @@
 """What can be wrong with a model at its parameter values, in words for its user."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .formats.descriptions import brief
 from .model import Model
 from .quantum.scheme import not_hermitian
 from .terms.reader import CAPTURED
-from .terms.term import Stack, Timing
+from .terms.term import Timing
 
 
 def require_steady_state(model: Model, as_start: bool) -> None:
@@ -22,7 +21,7 @@ def require_steady_state(model: Model, as_start: bool) -> None:
             )
         if scheme.start == "periodic":
             raise ValueError('initial="periodic" needs a period. Give the model its `period`.')
-    if not scheme.basis.signed and len(scheme.graph.closed_classes) > 1:
+    if scheme.basis.graph_proves_uniqueness and len(scheme.graph.closed_classes) > 1:
         raise not_unique(model)
 
 
@@ -32,9 +31,8 @@ def require_declared_switches(model: Model, times: bool = False) -> None:
     Each array of `model` has been replaced by whether it is being differentiated. `times` says that
     the times of the solve are, across a function whose jumps cannot be found.
     """
-    scheme = model.scheme
-    stacks = Stack([scheme.network.rates, scheme.network.weights])
-    if times and not scheme.breakpoints.shape[0] and any(leaf.jumps for leaf in stacks.leaves()):
+    scheme, terms = model.scheme, model.scheme.network.terms
+    if times and not scheme.breakpoints.shape[0] and any(leaf.jumps for leaf in terms.leaves()):
         raise ValueError(
             "A function may jump at times that cannot be found from its form, and a derivative in "
             "the time would be wrong across them. Add those times to `breakpoints`."
@@ -45,7 +43,7 @@ def require_declared_switches(model: Model, times: bool = False) -> None:
     captured = {CAPTURED.format(i): flag for i, flag in enumerate(model.captured)}
     flags = model.params | captured
     moving = {name for name in flags if any(x is True for x in jax.tree.leaves(flags[name]))}
-    missed = moving & stacks.hidden - declared
+    missed = moving & terms.hidden - declared
     for name in sorted(missed - captured.keys()):
         raise ValueError(
             f"The parameter {name!r} moves a time at which a rate or weight may jump, and "
@@ -53,7 +51,7 @@ def require_declared_switches(model: Model, times: bool = False) -> None:
             "of the parameter. If nothing jumps, write it with max, min or abs."
         )
     # A breakpoint that was computed from a traced value is another value, with no link to it.
-    if len(missed) > len(moving & declared - stacks.reads):
+    if len(missed) > len(moving & declared - terms.reads):
         raise ValueError(
             "A traced value that a function closes over moves a time at which a rate or weight may "
             "jump, and a derivative cannot see that. Add the time to `breakpoints`. If nothing "
@@ -82,13 +80,13 @@ def _name(model: Model, jump: int) -> str:
     """Of an entry of `model.rates`."""
     if not model.is_quantum:
         return model.scheme.jump_name(jump)
-    return f"jumps[{jump}] ({model.jumps[jump]}, rate {brief(model.jumps[jump].rate)})"
+    entry = model.scheme.entries[jump]
+    return f"jumps[{jump}] ({entry}, rate {brief(entry.rate)})"
 
 
 def bad_period(model: Model, t: float) -> Exception:
     """The error for rates that differ between the time `t` and a period later."""
-    assert model.scheme.period is not None
-    period = abs(float(model.scheme.period(jnp.asarray(0.0), model.scope)))
+    period = np.asarray(model.period).item()
     if not period > 0:
         return ValueError(f"The period is {period}. It must be positive.")
     first, second = (np.asarray(model.rates(time)) for time in (t, t + period))

@@ -3,34 +3,37 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from .jumps import Collapse, Dwell, Jump, Reaction
+from .jumps import Collapse, Count, Dwell, Entry, Jump, Reaction, counts_of
 from .levels import WATCHED, Levels
 from .model import Model
 from .names import unknown
 from .species.populations import Populations
-from .structure.network import DEFAULT_COUNTER
+from .structure.network import read_family
+from .structure.scheme import Initial
 from .terms.drives import Multiplied
+from .terms.reader import Quantity
 from .terms.term import Number
 
 MAX_PAIRS = 50_000  # of a state and a reading, each of which has a name
 MAX_DETECTORS = 8  # that watch one jump, which splits into two for each
 
-Entry = Jump | Reaction | Dwell
+Weights: TypeAlias = dict[str, Quantity]  # by counter
+Chances: TypeAlias = list[dict[float | str, list[int]]]
 
 
 def with_detector(
     model: Model,
-    efficiency: Any = 1,
-    dark: Any = 0,
-    bandwidth: Any = None,
-    levels: Any = None,
+    efficiency: Count = 1,
+    dark: Count = 0,
+    bandwidth: Quantity | None = None,
+    levels: Levels | Mapping | None = None,
     *,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, object] | None = None,
 ) -> Model:
     """`model` with the counts that a detector records. Each number may be an expression, and
     `params` adds the parameters that those need.
@@ -64,35 +67,29 @@ def with_detector(
     return model.with_jumps(entries)
 
 
-def _is(value: Any, number: float) -> bool:
+def _is(value: object, number: float) -> bool:
     return isinstance(value, int | float | np.number) and value == number
 
 
-def _check(model: Model, value: Any, what: str, most: float = np.inf) -> None:
+def _check(model: Model, value: Quantity, what: str, most: float = np.inf) -> None:
     term = model.reader().read(value, what)
     if term.shape or (isinstance(term, Number) and not 0 <= term.value <= most):
         span = "not negative" if most == np.inf else f"from 0 to {most:g}"
         raise ValueError(f"{what} is {value!r:.80}. Give one number, {span}, or an expression.")
 
 
-def _times(a: Any, b: Any) -> Any:
+def _times(a: Quantity, b: Quantity) -> Quantity:
     """A product that a model can read, as text where that is possible."""
     if _is(a, 1) or _is(b, 1):
         return b if _is(a, 1) else a
-    if all(isinstance(x, int | float | np.number) for x in (a, b)):
+    if isinstance(a, int | float | np.number) and isinstance(b, int | float | np.number):
         return a * b
     if all(isinstance(x, str | int | float) for x in (a, b)):
         return f"({a})*({b})"
     return Multiplied(a, b)
 
 
-def _counts(entry: Entry) -> dict[str, Any]:
-    if isinstance(entry.count, Mapping):
-        return dict(entry.count)
-    return {} if _is(entry.count, 0) else {DEFAULT_COUNTER: entry.count}
-
-
-def _jump_counters(model: Model, given: Any, what: str) -> list[str]:
+def _jump_counters(model: Model, given: Count, what: str) -> list[str]:
     """The counters of jumps that `given` applies to."""
     network = model.scheme.network
     seen = network.counted.counter
@@ -106,19 +103,20 @@ def _jump_counters(model: Model, given: Any, what: str) -> list[str]:
     return list(given) if isinstance(given, Mapping) else names
 
 
-def _thinned(model: Model, efficiency: Any) -> Iterator[Entry]:
+def _thinned(model: Model, efficiency: Count) -> Iterator[Entry]:
     """Each counted jump, split by which of the detectors see it."""
     detectors: list[tuple[set[str], Any]] = []
     if not _is(efficiency, 1):
         lossy = _jump_counters(model, efficiency, "`efficiency`")
-        apart = isinstance(efficiency, Mapping)
-        detectors = [({n}, efficiency[n]) for n in lossy] if apart else [(set(lossy), efficiency)]
+        detectors = [(set(lossy), efficiency)]
+        if isinstance(efficiency, Mapping):
+            detectors = [({name}, efficiency[name]) for name in lossy]
     for _, p in detectors:
         if not isinstance(p, str | int | float | np.number | np.ndarray | jax.Array):
             raise ValueError(f"`efficiency` is {p!r:.80}. Give a number or an expression.")
         _check(model, p, "`efficiency`", 1)
     for entry in model.jumps:
-        counts = _counts(entry)
+        counts = counts_of(entry)
         mine = [(names, p) for names, p in detectors if names & counts.keys() and not _is(p, 1)]
         if isinstance(entry, Dwell) or not mine:
             yield entry
@@ -134,7 +132,7 @@ def _thinned(model: Model, efficiency: Any) -> Iterator[Entry]:
             yield dataclasses.replace(entry, count=kept or 0, factor=factor)
 
 
-def _dark_counts(model: Model, dark: Any) -> Iterator[Entry | Collapse]:
+def _dark_counts(model: Model, dark: Count) -> Iterator[Entry]:
     if _is(dark, 0):
         return
     states = np.arange(len(model.scheme.states))
@@ -142,8 +140,8 @@ def _dark_counts(model: Model, dark: Any) -> Iterator[Entry | Collapse]:
         states = np.asarray(model.states)
     for name in _jump_counters(model, dark, "`dark`"):
         rates = dark[name] if isinstance(dark, Mapping) else dark
-        pair = isinstance(rates, list | tuple) and len(rates) == 2
-        for weight, rate in zip((1, -1), rates if pair else [rates], strict=False):
+        each = rates if isinstance(rates, list | tuple) and len(rates) == 2 else [rates]
+        for weight, rate in zip((1, -1), each, strict=False):
             _check(model, rate, "`dark`")
             if model.is_quantum:
                 from scipy.sparse import identity
@@ -155,21 +153,10 @@ def _dark_counts(model: Model, dark: Any) -> Iterator[Entry | Collapse]:
                 yield Jump(states, states, rate, {name: weight})
 
 
-def _places(model: Model, entry: Jump | Dwell) -> list[np.ndarray]:
-    """The states of every member of a family: sources and targets, or where it dwells."""
-    ends = (entry.source, entry.target) if isinstance(entry, Jump) else (entry.state,)
-    others = [entry.rate, entry.factor] if isinstance(entry, Jump) else []
-    reader = model.reader()
-    shapes = [reader.read(x, str(entry)).shape for x in (*others, *_counts(entry).values())]
-    places = [model.scheme.states.index(end) for end in ends]
-    shape = np.broadcast_shapes((1,), *shapes, *(place.shape for place in places))
-    return [np.broadcast_to(place, shape) for place in places]
-
-
-def _member_weights(model: Model, entry: Entry, size: int) -> list[dict[str, Any]]:
+def _member_weights(model: Model, entry: Entry, size: int) -> list[Weights]:
     """The weights of each member of a family, without those that are 0."""
-    found: list[dict[str, Any]] = [{} for _ in range(size)]
-    for name, weight in _counts(entry).items():
+    found: list[Weights] = [{} for _ in range(size)]
+    for name, weight in counts_of(entry).items():
         term = model.reader().read(weight, f"The count of {entry}")
         if term.shape and not isinstance(term, Number):
             raise ValueError(
@@ -182,17 +169,19 @@ def _member_weights(model: Model, entry: Entry, size: int) -> list[dict[str, Any
     return found
 
 
-def _reading_weights(model: Model, level: np.ndarray) -> tuple[dict[Any, Any], list[Any]]:
+def _reading_weights(
+    model: Model, level: np.ndarray
+) -> tuple[dict[tuple[int, int], Weights], list[list[Weights]]]:
     """The weights of each change of the reading, and those of the time in each state."""
-    changes: dict[tuple[int, int], dict[str, Any]] = {}
+    changes: dict[tuple[int, int], Weights] = {}
     dwells = []
     for entry in model.scheme.families:
-        places = _places(model, entry)
+        places = read_family(entry, model.scheme.states, model.reader())[0]
         members = _member_weights(model, entry, len(places[0]))
         if isinstance(entry, Dwell):
             dwells += list(zip(places[0].tolist(), members, strict=True))
             continue
-        for a, b, weights in zip(*(level[p].tolist() for p in places), members, strict=True):
+        for a, b, weights in zip(*level[places].tolist(), members, strict=True):
             if (a == b and weights) or changes.setdefault((a, b), weights) != weights:
                 raise ValueError(
                     "A detector with a bandwidth sees only changes of level, and those do not "
@@ -200,13 +189,13 @@ def _reading_weights(model: Model, level: np.ndarray) -> tuple[dict[Any, Any], l
                     "count, and none to those within one. For photons, leave `bandwidth` out and "
                     "use Record.from_events(…, dead_time=…)."
                 )
-    in_state: list[list[Any]] = [[] for _ in level]
+    in_state: list[list[Weights]] = [[] for _ in level]
     for state, weights in dwells:
         in_state[state] += [weights] if weights else []
     return changes, in_state
 
 
-def _lagging(model: Model, bandwidth: Any) -> Model:
+def _lagging(model: Model, bandwidth: Quantity) -> Model:
     """The process on pairs of a state and a reading. At the rate `bandwidth` the reading is
     replaced by the level of the state."""
     size = len(model.scheme.states)
@@ -224,13 +213,14 @@ def _lagging(model: Model, bandwidth: Any) -> Model:
     changes, in_state = _reading_weights(model, level)
     entries: list[Entry] = []
     for jump in (entry for entry in model.scheme.families if isinstance(entry, Jump)):
-        sources, targets = (names[place] for place in _places(model, jump))
+        sources, targets = names[read_family(jump, model.scheme.states, model.reader())[0]]
         families = zip(sources, targets, strict=True)
         for ends in families if len(sources) == 1 else zip(sources.T, targets.T, strict=True):
             entries.append(dataclasses.replace(jump, source=ends[0], target=ends[1], count=0))
     chances = _chances(model, levels)
     for b, shown in enumerate(chances):
         others = [a for a in range(len(chances)) if a != b]
+        groups: list[tuple[list[int], Count]]
         groups = [([a], changes[a, b]) for a in others if changes.get((a, b))]
         groups += [([a for a in others if not changes.get((a, b))], 0)]
         for (before, count), (p, states) in itertools.product(groups, shown.items()):
@@ -258,9 +248,9 @@ def _lagging(model: Model, bandwidth: Any) -> Model:
     )
 
 
-def _chances(model: Model, levels: Levels) -> list[dict[Any, list[int]]]:
+def _chances(model: Model, levels: Levels) -> Chances:
     """For each level, the states that show it, by the probability with which they do."""
-    found: list[dict[Any, list[int]]] = [{} for _ in levels.labels]
+    found: Chances = [{} for _ in levels.labels]
     for shown, members, support in zip(found, levels.members, levels.support(model), strict=True):
         chances, names = {str(state): p for state, p in members}, model.scheme.states.names
         for state in np.flatnonzero(support).tolist():
@@ -268,7 +258,7 @@ def _chances(model: Model, levels: Levels) -> list[dict[Any, list[int]]]:
     return found
 
 
-def _initial(model: Model, names: np.ndarray, chances: list[dict[Any, list[int]]]) -> Any:
+def _initial(model: Model, names: np.ndarray, chances: Chances) -> Initial:
     """The detector has caught up with a given start."""
     scheme, given = model.scheme, model.scheme.given["initial"]
     if scheme.start != "given":

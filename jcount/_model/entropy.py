@@ -3,16 +3,15 @@
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from .jumps import Dwell, Jump, Reaction
+from .jumps import Dwell, Entry, Jump, Reaction, counts_of
 from .model import Model
 from .species.kinetics import stoichiometry
-from .structure.network import DEFAULT_COUNTER
 from .terms.drives import Multiplied
 from .terms.log_ratio import LogRatio
+from .terms.reader import Quantity
 
 
 def with_entropy(
@@ -33,7 +32,9 @@ def with_entropy(
         raise ValueError(f"The model already has a counter {name!r}. Give another `name`.")
     entries = list(model.jumps)
     ends = {
-        i: _ends(model, entry) for i, entry in enumerate(entries) if not isinstance(entry, Dwell)
+        i: _ends(model, entry)
+        for i, entry in enumerate(entries)
+        if isinstance(entry, Jump | Reaction)
     }
     pairs = _match(entries, ends) if pairs is None else [tuple(pair) for pair in pairs]  # type: ignore[misc]
     members = [i for pair in pairs for i in pair]
@@ -48,12 +49,10 @@ def with_entropy(
         assert not isinstance(jump, Dwell) and not isinstance(reverse, Dwell)
         if ends[i] != ends[j][::-1]:
             raise ValueError(f"jumps[{j}] ({reverse}) is not the reverse of jumps[{i}] ({jump}).")
-        counts = jump.count if isinstance(jump.count, Mapping) else {DEFAULT_COUNTER: jump.count}
-        counts = {} if np.isscalar(jump.count) and jump.count == 0 else counts
         change = _change(model, jump) if isinstance(jump, Reaction) else {}
         rate, factor = (_after(part, change) for part in (reverse.rate, reverse.factor))
         weight = LogRatio(jump.rate, rate, jump.factor, factor)
-        entries[i] = dataclasses.replace(jump, count={**counts, name: weight})
+        entries[i] = dataclasses.replace(jump, count={**counts_of(jump), name: weight})
     return model.with_jumps(entries)
 
 
@@ -61,7 +60,7 @@ def _change(model: Model, reaction: Reaction) -> dict[str, int]:
     return stoichiometry(reaction.equation, model.scheme.limits)[1]
 
 
-def _after(value: Any, change: Mapping[str, int]) -> Any:
+def _after(value: Quantity, change: Mapping[str, int]) -> Quantity:
     """A propensity in the state that `change` leads to, in terms of the state that it leaves."""
     if isinstance(value, Multiplied):
         return Multiplied(_after(value.left, change), _after(value.right, change))
@@ -71,7 +70,7 @@ def _after(value: Any, change: Mapping[str, int]) -> Any:
     return re.sub(r"(?<![\w.])\w+", lambda word: words.get(word[0], word[0]), value)
 
 
-def _ends(model: Model, jump: Jump | Reaction) -> tuple[Any, ...]:
+def _ends(model: Model, jump: Jump | Reaction) -> tuple[object, ...]:
     if isinstance(jump, Reaction):
         change = _change(model, jump)
         return {name: -step for name, step in change.items()}, change
@@ -79,7 +78,9 @@ def _ends(model: Model, jump: Jump | Reaction) -> tuple[Any, ...]:
     return tuple(end.tobytes() for end in ends)
 
 
-def _match(entries: Sequence[Any], ends: Mapping[int, tuple[bytes, ...]]) -> list[tuple[int, int]]:
+def _match(
+    entries: Sequence[Entry], ends: Mapping[int, tuple[object, ...]]
+) -> list[tuple[int, int]]:
     pairs = []
     for i, own in ends.items():
         reverses = [j for j, other in ends.items() if j != i and other == own[::-1]]

@@ -1,11 +1,21 @@
 """The entries of a model, as the user writes them."""
 
-from dataclasses import dataclass
-from typing import Any
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
+from jax import Array
 
 from .._warn import warn
+from .terms.reader import Quantity
+
+DEFAULT_COUNTER = "count"
+
+Label: TypeAlias = str | int  # the name of a state
+Labels: TypeAlias = Label | np.integer | np.ndarray | Array | Sequence[Label]  # one, or a family
+Count: TypeAlias = Quantity | Mapping[str, Quantity]  # a weight, or one for each counter
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +31,11 @@ class Jump:
     >>> decay = jc.Jump(n, n - 1, "gamma", factor=n)
     """
 
-    source: Any
-    target: Any
-    rate: Any
-    count: Any = 0
-    factor: Any = 1
+    source: Labels
+    target: Labels
+    rate: Quantity
+    count: Count = 0
+    factor: Quantity = 1
 
     def __post_init__(self) -> None:
         _warn_of_tuples(self.source, self.target)
@@ -48,12 +58,12 @@ class Reaction:
     """
 
     equation: str
-    rate: Any
-    count: Any = 0
-    factor: Any = 1
+    rate: Quantity
+    count: Count = 0
+    factor: Quantity = 1
 
     def __str__(self) -> str:
-        return str(self.equation).replace("->", "→").strip()
+        return re.sub("-+>", "→", str(self.equation)).strip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +71,7 @@ class Firing(Jump):
     """A family of jumps by a `reaction`. They stay where they are if they would take the species
     `blocked` past its largest number, or the species `lacking` below zero."""
 
-    reaction: Any = None
+    reaction: Reaction = field(kw_only=True)
     blocked: str | None = None
     lacking: str | None = None
 
@@ -77,8 +87,8 @@ class Dwell:
     >>> time_open = jc.Dwell("open", count={"open time": 1})
     """
 
-    state: Any
-    count: Any = 1
+    state: Labels
+    count: Count = 1
 
     def __post_init__(self) -> None:
         _warn_of_tuples(self.state)
@@ -98,9 +108,9 @@ class Collapse:
     """
 
     c: Any
-    rate: Any = 1
-    count: Any = 0
-    factor: Any = 1
+    rate: Quantity = 1
+    count: Count = 0
+    factor: Quantity = 1
 
     def __str__(self) -> str:
         return "collapse"
@@ -116,16 +126,26 @@ class Homodyne:
     """
 
     c: Any
-    rate: Any = 1
-    phase: Any = 0
-    count: Any = 1
-    factor: Any = 1
+    rate: Quantity = 1
+    phase: Quantity = 0
+    count: Count = 1
+    factor: Quantity = 1
 
     def __str__(self) -> str:
         return "homodyne"
 
 
-def _warn_of_tuples(*states: Any) -> None:
+Entry: TypeAlias = Jump | Reaction | Dwell | Collapse | Homodyne
+
+
+def counts_of(entry: Entry) -> dict[str, Quantity]:
+    """An entry's weight for each of its counters. A plain 0 names no counter."""
+    if isinstance(entry.count, Mapping):
+        return dict(entry.count)
+    return {} if np.isscalar(entry.count) and entry.count == 0 else {DEFAULT_COUNTER: entry.count}
+
+
+def _warn_of_tuples(*states: Labels) -> None:
     for state in [state for state in states if isinstance(state, tuple) and len(state) > 1][:1]:
         warn(
             f"The tuple {state!r:.80} is read as a family of {len(state)} states, not as one "

@@ -1,13 +1,17 @@
 """What a detector reports in each state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._arrays import Numbers, Real
+from .._jax.context import is_tracer
+from .jumps import Label
 from .names import unknown
 from .structure.basis import PROBABILITY_TOLERANCE
 from .terms.reader import real_array
@@ -21,10 +25,10 @@ class Levels:
     in `members[i]`. A probability is a number or an expression."""
 
     labels: tuple[Any, ...]
-    members: tuple[tuple[tuple[Any, float | str], ...], ...]
+    members: tuple[tuple[tuple[Label, float | str], ...], ...]
 
     @classmethod
-    def read(cls, levels: Any) -> "Levels":
+    def read(cls, levels: object) -> "Levels":
         """From `{level: [states]}` or `{level: {state: probability}}`."""
         if isinstance(levels, Levels):
             return levels
@@ -37,13 +41,13 @@ class Levels:
         return cls(tuple(map(_plain, levels)), members)
 
     @classmethod
-    def of(cls, model: Any, levels: Any = None) -> "Levels":
+    def of(cls, model: Any, levels: object = None) -> "Levels":
         """The given levels, or else the model's own, or else one for each state."""
         model.require_classical("Watching the state", WATCHED)
         levels = model.levels if levels is None else levels
         return cls.read({state: [state] for state in model.states} if levels is None else levels)
 
-    def index(self, values: Any, where: str) -> np.ndarray:
+    def index(self, values: ArrayLike, where: str) -> np.ndarray:
         """The level of each value. A number also matches a label that is that number as text."""
         places = {str(label): i for i, label in enumerate(self.labels)}
         places |= {label: i for i, label in enumerate(self.labels)}
@@ -59,25 +63,25 @@ class Levels:
 
     def support(self, model: Any) -> np.ndarray:
         """[level, state]: where the probability is not a plain zero."""
-        return self._filled(model, lambda p: p != 0).astype(bool)
+        return np.asarray(self._filled(model, lambda p: p != 0), bool)
 
     @property
     def certain(self) -> bool:
         """Whether each state always gives one level."""
         return all(p in (0, 1) for members in self.members for _, p in members)
 
-    def matrix(self, model: Any) -> Any:
+    def matrix(self, model: Any) -> Numbers:
         """The probabilities [level, state]. Bad ones raise, or while traced are NaN."""
         reader = model.reader()
 
-        def value(p: float | str) -> Any:
+        def value(p: float | str) -> Real:
             if isinstance(p, float):
                 return p
             return reader.fixed(p, "A probability in `levels`")(jnp.zeros(()), model.scope)
 
         found = self._filled(model, value)
         good = (abs(found.sum(0) - 1) <= PROBABILITY_TOLERANCE) & (found >= 0).all(0)
-        if isinstance(good, jax.core.Tracer):
+        if is_tracer(good):
             return found * jnp.where(good.all(), 1, np.nan)
         for state in np.flatnonzero(~good):
             with jax.ensure_compile_time_eval():
@@ -89,7 +93,7 @@ class Levels:
             )
         return found
 
-    def _filled(self, model: Any, value: Any) -> Any:
+    def _filled(self, model: Any, value: Callable[[float | str], Real]) -> Numbers:
         states = model.scheme.states
         entries = [(i, *pair) for i, members in enumerate(self.members) for pair in members]
         rows = np.array([i for i, _, _ in entries])
@@ -97,10 +101,10 @@ class Levels:
         values, found = [value(p) for *_, p in entries], np.zeros((len(self.labels), len(states)))
         if any(isinstance(v, jax.Array) for v in values):
             return jnp.asarray(found).at[place].add(jnp.array(values))
-        np.add.at(found, place, values)
+        np.add.at(found, place, np.array(values))
         return found
 
-    def plain(self) -> list[Any]:
+    def plain(self) -> list[object]:
         """As plain data for a file: `[[level, [[state, probability], …]], …]`."""
         pairs = zip(self.labels, self.members, strict=True)
         return [[label, list(map(list, members))] for label, members in pairs]
@@ -115,7 +119,7 @@ class Levels:
         return cls.read(levels)
 
 
-def factorize(values: Any) -> tuple[np.ndarray, np.ndarray]:
+def factorize(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values and the place of each among them, without sorting a long trace."""
     values = np.asarray(values)
     distinct = np.unique(values[:: values.size // 1000 + 1])
@@ -128,13 +132,13 @@ def factorize(values: Any) -> tuple[np.ndarray, np.ndarray]:
     return distinct, places
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> Any:
     """A Python value, with 1.0 and True as 1, since a file may hold any of them."""
     label = label.item() if isinstance(label, np.generic) else label
     return int(label) if isinstance(label, bool | float) and float(label).is_integer() else label
 
 
-def _members(label: Any, states: Any) -> tuple[tuple[Any, float | str], ...]:
+def _members(label: object, states: Any) -> tuple[tuple[Label, float | str], ...]:
     if not isinstance(states, Mapping):
         listed = list(states) if isinstance(states, set | frozenset) else np.ravel(states)
         states = dict.fromkeys(listed, 1.0)

@@ -10,18 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from .._arrays import Numbers, Real
 from .._display import Table
 from .._files import write_file
+from .._jax.context import is_traced
 from .._module import LightModule
 from .formats import descriptions, matrices, toml
-from .jumps import Dwell, Jump, Reaction
+from .jumps import Dwell, Entry, Label, Reaction
 from .levels import Levels
 from .names import unknown
-from .quantum.scheme import QuantumScheme
+from .quantum.scheme import QuantumScheme, Truncated
 from .species.expansion import named_states
-from .structure.scheme import Scheme
-from .terms.reader import Reader, parameter
+from .structure.scheme import Initial, Origins, Scheme
+from .terms.function import Function
+from .terms.reader import Quantity, Reader, parameter
 from .terms.syntax import RESERVED
 from .terms.term import Scope, Switches
 
@@ -55,16 +59,16 @@ class Model(LightModule):
 
     def __init__(
         self,
-        jumps: Sequence[Jump | Reaction | Dwell],
-        params: Mapping[str, Any] | None = None,
-        initial: Any = "stationary",
-        period: Any = None,
-        breakpoints: Any = (),
+        jumps: Sequence[Entry],
+        params: Mapping[str, object] | None = None,
+        initial: Initial = "stationary",
+        period: Quantity | None = None,
+        breakpoints: Quantity = (),
         *,
-        states: Sequence[Any] | None = None,
-        levels: Any = None,
+        states: Sequence[Label] | None = None,
+        levels: Levels | Mapping | None = None,
         species: Mapping[str, int] | None = None,
-        reachable_from: Any = None,
+        reachable_from: Origins | None = None,
     ) -> None:
         reader = self._read_params(params)
         self.scheme = Scheme(
@@ -75,7 +79,7 @@ class Model(LightModule):
         if self.levels is not None:
             self.levels.support(self)  # refuses unknown states
 
-    def _read_params(self, params: Mapping[str, Any] | None) -> Reader:
+    def _read_params(self, params: Mapping[str, object] | None) -> Reader:
         for name in params or {}:
             if not isinstance(name, str) or name in RESERVED:
                 raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
@@ -89,10 +93,10 @@ class Model(LightModule):
         cls,
         reactions: Sequence[Reaction | Dwell],
         species: Mapping[str, int],
-        params: Mapping[str, Any] | None = None,
-        initial: Any = "stationary",
-        period: Any = None,
-        breakpoints: Any = (),
+        params: Mapping[str, object] | None = None,
+        initial: Initial = "stationary",
+        period: Quantity | None = None,
+        breakpoints: Quantity = (),
         **arguments: Any,
     ) -> "Model":
         """A model whose states are the numbers of the `species`, given as `{name: largest number}`.
@@ -109,7 +113,7 @@ class Model(LightModule):
 
     @classmethod
     def from_matrix(
-        cls, generator: Any, count: Any = 0, *, by: str | None = None, **arguments: Any
+        cls, generator: object, count: object = 0, *, by: str | None = None, **arguments: Any
     ) -> "Model":
         """A model from a dense or SciPy sparse generator, and the `arguments` of `Model`.
 
@@ -146,7 +150,7 @@ class Model(LightModule):
         write_file(path, self.to_toml())
 
     @property
-    def states(self) -> Sequence[str | int]:
+    def states(self) -> Sequence[Label]:
         """The states, in the order of every state axis."""
         names = self.scheme.labels
         return tuple(names) if isinstance(names, range) else names
@@ -178,7 +182,7 @@ class Model(LightModule):
         return self.scheme.network.counters
 
     @property
-    def jumps(self) -> tuple[Any, ...]:
+    def jumps(self) -> tuple[Entry, ...]:
         """The jumps, reactions and dwells, as they were given."""
         return self.scheme.entries
 
@@ -188,7 +192,7 @@ class Model(LightModule):
         term = self.scheme.period
         return None if term is None else abs(term(jnp.asarray(0.0), self.scope))
 
-    def with_params(self, /, **values: Any) -> "Model":
+    def with_params(self, /, **values: object) -> "Model":
         """The same model with other parameter values. Nothing is compiled again for it."""
         params = dict(self.params)
         for name, value in values.items():
@@ -202,9 +206,15 @@ class Model(LightModule):
                     f"{getattr(new, 'shape', 'none')}. For many values use jc.sweep or jax.vmap."
                 )
             params[name] = new
-        return self.changed(params=params)
+        return self.changed(params=params).retraced()
 
-    def changed(self, **fields: Any) -> "Model":
+    def retraced(self) -> "Model":
+        """This model, built again if its parameters differ in more than their numbers from those
+        with which its functions were traced. Another trace may take other branches."""
+        functions = self.scheme.functions
+        return self if not functions or functions[0].fits(self.params) else self.replace()
+
+    def changed(self, **fields: object) -> "Model":
         """A copy with other fields, unchecked."""
         return self._of(**vars(self) | fields)
 
@@ -226,7 +236,7 @@ class Model(LightModule):
                 term.require_unchanged()
         return model
 
-    def with_jumps(self, jumps: Sequence[Any]) -> "Model":
+    def with_jumps(self, jumps: Sequence[Entry]) -> "Model":
         """The model with other jumps between the same states."""
         return self.replace(jumps=jumps, states=self.arguments["states"])
 
@@ -242,7 +252,7 @@ class Model(LightModule):
             "levels": self.levels,
         }
 
-    def rates(self, t: Any = 0.0) -> Array:
+    def rates(self, t: Real = 0.0) -> Array:
         """The rate of every jump at time `t`, with families laid end to end."""
         return self.scheme.network.rates_at(t, self.scope)
 
@@ -255,17 +265,16 @@ class Model(LightModule):
         """Reads further quantities in terms of this model's parameters."""
         return Reader(self.params, self.scheme.definitions)
 
-    def switches(self, dtype: Any) -> list[Switches]:
+    def switches(self, dtype: DTypeLike) -> list[Switches]:
         """Every known discontinuity, declared or found in a drive or an expression."""
         scheme, zero = self.scheme, jnp.zeros((), dtype)
-        found = scheme.network.rates.switches(zero, self.scope)
-        found += scheme.network.weights.switches(zero, self.scope)
+        found = scheme.network.terms.switches(zero, self.scope)
         if scheme.breakpoints.shape[0]:
             period = None if scheme.period is None else scheme.period(zero, self.scope)
             found.append(Switches(scheme.breakpoints(zero, self.scope), period))
         return [switches for switches in found if switches.times.size]
 
-    def direction(self, counter: str | Mapping[str, Any] | None) -> Any:
+    def direction(self, counter: str | Mapping[str, Real] | None) -> Numbers:
         """The coefficient of each counter in the combination that `counter=` asks for."""
         names, network = self.counters, self.scheme.network
         if not network.counts:
@@ -282,14 +291,13 @@ class Model(LightModule):
             if name not in names:
                 raise unknown("counter", name, names)
         coefficients = [mix.get(name, 0.0) for name in names]
-        traced = any(isinstance(c, jax.core.Tracer) for c in coefficients)
-        return (jnp if traced else np).asarray(coefficients, float)
+        return (jnp if is_traced(coefficients) else np).asarray(coefficients, float)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple:
         # A traced function cannot be pickled, so the model is built again from what was given.
         for term in self.scheme.functions:
             term.require_unchanged()
-        identities = [term.identity for term in self.scheme.functions if term.fits(self.params)]
+        identities = [term.identity for term in self.retraced().scheme.functions]
         return _unpickle, (self.arguments, identities, jax.__version__)
 
     def _table(self) -> Table:
@@ -333,16 +341,18 @@ class QuantumModel(Model):
     0.333333
     """
 
+    scheme: QuantumScheme = eqx.field(static=True)
+
     def __init__(
         self,
-        hamiltonian: Any,
-        jumps: Sequence[Any],
-        params: Mapping[str, Any] | None = None,
-        initial: Any = "stationary",
-        period: Any = None,
-        breakpoints: Any = (),
+        hamiltonian: object,
+        jumps: object,
+        params: Mapping[str, object] | None = None,
+        initial: object = "stationary",
+        period: Quantity | None = None,
+        breakpoints: Quantity = (),
         *,
-        truncated: Any = None,
+        truncated: Truncated = None,
     ) -> None:
         reader = self._read_params(params)
         self.scheme = scheme = QuantumScheme(
@@ -353,16 +363,16 @@ class QuantumModel(Model):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        scheme: Any = self.scheme
+        scheme = self.scheme
         given = {"hamiltonian": scheme.hamiltonian, "jumps": scheme.entries}
         return {**given, "params": {**self.params, **scheme.definitions}, **scheme.given}
 
-    def with_jumps(self, jumps: Sequence[Any]) -> "Model":
+    def with_jumps(self, jumps: Sequence[Entry]) -> "Model":
         return self.replace(jumps=jumps)
 
-    def rates(self, t: Any = 0.0) -> Array:
+    def rates(self, t: Real = 0.0) -> Array:
         """The rate of each of the `jumps` at time `t`."""
-        network: Any = self.scheme.network
+        network = self.scheme.network
         return network.collapse_rates.of(network.rates(jnp.asarray(t, float), self.scope))
 
 
@@ -371,12 +381,12 @@ def built(arguments: Mapping[str, Any]) -> Model:
     return (QuantumModel if "hamiltonian" in arguments else Model)(**arguments)
 
 
-def _source(term: Any) -> Any:
+def _source(term: Function) -> object:
     """The user's own function in a term."""
     return getattr(term.function, "source", term.function)
 
 
-def _unpickle(arguments: dict[str, Any], identities: list[str], version: str) -> Model:
+def _unpickle(arguments: dict[str, object], identities: list[str], version: str) -> Model:
     model = built(arguments)
     # Another version of JAX may trace the same function differently.
     if identities and version == jax.__version__:

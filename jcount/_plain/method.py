@@ -16,11 +16,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.jet import jet
 
+from .._arrays import Numbers, Real
 from .._model.model import Model
 from .._model.structure.network import sum_into
 
 
-def generator(model: Model, t: Array, counter: Any, s: Any, power: Callable | None = None) -> Array:
+def generator(
+    model: Model, t: Array, counter: Numbers, s: Real, power: Callable | None = None
+) -> Array:
     """L[i, j], the rate j → i. `counter` holds the coefficient of each of the model's counters.
     `power(w)` is λ^w, for a caller that has a better formula than e^{sw}."""
     network, n = model.scheme.network, len(model.scheme.states)

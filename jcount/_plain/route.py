@@ -12,11 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._engine import errors
-from .._engine.equation.breakpoints import inside
-from .._engine.equation.rate_scales import PROBES
-from .._engine.jobs.cancellation import swing_error
-from .._engine.report import Method, Report, Status
+from .._arrays import Numbers, Real
+from .._engine import PROBES, Method, Report, Status, Want, inside, swing_error
 from .._model import checks
 from .._model.form.periods import MISMATCH, onset
 from .._model.model import Model
@@ -31,17 +28,17 @@ NEARBY = np.array([0, 1e-12, 1e-9, 1e-6, 1e-3])  # parts of the run past a stop,
 
 def evolve(
     model: Model,
-    counter: Any,
-    ts: Any,
+    counter: Numbers,
+    ts: Numbers,
     order: int,
     choices: Choices,
-    s: Any = None,
+    s: Array | None = None,
     factorial: bool = False,
-) -> tuple[Array, Array, Report]:
+) -> tuple[tuple[Array, Array], Report]:
     """The derivatives of K [time, order], ψ [time, state] and the report, at the ascending `ts`.
 
     They are taken in the counting field at 0, or with a leading axis at each of the fields `s`.
-    With `factorial` they are taken in λ, and a failure is left to the caller.
+    With `factorial` they are taken in λ.
     """
     model.require_classical('method="diffrax"', "to step with a solver of diffrax, give solver=")
     if len(model.scheme.states) > MAX_STATES:
@@ -51,25 +48,23 @@ def evolve(
         )
     if model.scheme.start != "given":
         checks.require_steady_state(model, as_start=True)
-    ts, repeats = jnp.asarray(ts, choices.options.dtype), count_repeats(model, ts, choices.options)
+    ts, repeats = jnp.asarray(ts, choices.effort.dtype), count_repeats(model, ts, choices.effort)
     arguments = _guarded(model), counter, ts, order, choices, repeats, factorial
     K, psi, report = _compiled(arguments, s)
-    if not factorial and not isinstance(report.status, jax.core.Tracer):
-        errors.check(model, report)
-    return K, psi, report
+    return (K, psi), report
 
 
 @eqx.filter_jit
-def _compiled(arguments: Any, s: Array | None) -> tuple[Array, Array, Report]:
+def _compiled(arguments: tuple, s: Array | None) -> tuple[Array, Array, Report]:
     if s is None:
         return _evolve(0.0, *arguments)
     return jax.vmap(lambda s: _evolve(s, *arguments))(s)
 
 
 def _evolve(
-    s: Any,
+    s: Real,
     model: Model,
-    counter: Any,
+    counter: Numbers,
     ts: Array,
     order: int,
     choices: Choices,
@@ -94,7 +89,7 @@ def _evolve(
     report = report.fail(~jnp.isfinite(K).all(), Status.OVERFLOW)
     if not model.scheme.network.dwells.owner.size:
         mean, variance = abs(lax.stop_gradient(y[:, 1:3, 0])).T
-        lost = swing_error(report, choices.options, order) * mean / variance
+        lost = swing_error(report, choices.effort, order) * mean / variance
         report = report._replace(rounding=jnp.where(variance > 0, lost, 0).max())
     poison = jnp.where(report.ok, 1, np.nan).astype(ts.dtype)
     return K * poison, psi * poison, report
@@ -103,7 +98,7 @@ def _evolve(
 class _Problem:
     """A model up to the times `ts`, with the sizes of its rates and weights there."""
 
-    def __init__(self, model: Model, counter: Any, ts: Array, repeats: tuple[int, ...]) -> None:
+    def __init__(self, model: Model, counter: Numbers, ts: Array, repeats: tuple[int, ...]) -> None:
         self.model, self.counter, self.ts = model, counter, ts
         self.switches, self.complete = switch_times(model, repeats, ts[-1])
         self.probes = lax.stop_gradient(ts[-1]) * PROBES[:, 0].astype(ts.dtype)
@@ -129,7 +124,7 @@ class _Problem:
     def is_allowed(self, t: Array) -> Array:
         return self.model.scheme.allows_rates(self.rates(t), self.peak).all()
 
-    def generator(self, t: Array, s: Any, power: Callable | None = None) -> Array:
+    def generator(self, t: Array, s: Real, power: Callable | None = None) -> Array:
         """L, or NaN if a rate is out of bounds: no step can then pass that time."""
         if self.switches.size:  # rounding must not carry a step's end across its switch
             far = jnp.array([np.finfo(t.dtype).max / 2], t.dtype)
@@ -156,7 +151,7 @@ class _Problem:
         report = report._replace(steps=report.steps + solution.stats["num_steps"].astype("int32"))
         report = report.fail(stopped & bad.any(), Status.BAD_RATE, when)
         report = report.fail(stopped, Status.STOPPED, stop)
-        return y, report.fail(
+        return y, report.wanting(Want.ROOM, report.ok & (span > self.complete)).fail(
             span > self.complete, Status.STOPPED, lax.stop_gradient(self.complete)
         )
 
@@ -170,7 +165,7 @@ def _binomial_series(x: Array, order: int, w: Array) -> Array:
 
 
 def _start(
-    model: Model, counter: Any, choices: Choices, repeats: tuple[int, ...], report: Report
+    model: Model, counter: Numbers, choices: Choices, repeats: tuple[int, ...], report: Report
 ) -> tuple[Array, Report]:
     """The probabilities at t = 0. A periodic start takes a solve of its own, over one period."""
     scheme, zero = model.scheme, jnp.zeros_like(report.when)
@@ -196,7 +191,7 @@ def _start(
     ys, reports = jax.vmap(
         lambda p: cycle.integrate(lambda t, x: cycle.generator(t, 0.0), p, 1, choices, report)
     )(identity)
-    report = jax.tree.map(lambda x: x[reports.status.argmax()], reports)
+    report = reports.merge()
     p, unique = _fixed_point(ys[:, 0, 0, 1:].T)
     return p, report.fail(~unique, Status.NOT_UNIQUE, np.nan)
 
@@ -220,7 +215,7 @@ def _guarded(model: Model) -> Model:
         return model
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[Model, Model]:
         moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangents[0])
         checks.require_declared_switches(moving)
         return primals[0], tangents[0]

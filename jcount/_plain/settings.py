@@ -7,15 +7,23 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jax import Array, lax
 
-from .._engine.equation.breakpoints import time_rounding
-from .._engine.equation.search import form_of, list_cuts
-from .._engine.options import NUMBERS, Options, Settings, check_solver, read_options
+from .._arrays import Numbers, Real
+from .._engine import (
+    NUMBERS,
+    Effort,
+    Settings,
+    check_solver,
+    form_of,
+    list_cuts,
+    read_effort,
+    time_rounding,
+)
+from .._jax.context import is_traced
 from .._model.form.features import highest_frequency
 from .._model.model import Model
 from .._model.terms.term import Timing
@@ -33,11 +41,11 @@ REACH = 1.0  # the most radians of a sine, or lifetimes of a state, in one expli
 class Choices(NamedTuple):
     """The user's objects of diffrax, which may hold arrays, and the other options."""
 
-    options: Options
-    solver: Any
-    adjoint: Any
-    controller: Any
-    dt0: Any
+    effort: Effort
+    solver: diffrax.AbstractSolver
+    adjoint: diffrax.AbstractAdjoint
+    controller: diffrax.AbstractStepSizeController | None
+    dt0: float | None
 
 
 def read_choices(settings: Settings) -> Choices:
@@ -65,11 +73,11 @@ def read_choices(settings: Settings) -> Choices:
     # Of diffrax's adjoints, only this one has both `grad` and `jacfwd`.
     adjoint = diffrax.DirectAdjoint() if adjoint is None else adjoint
     return Choices(
-        read_options(rest), solver, adjoint, controller, None if dt0 is None else float(dt0)
+        read_effort(rest), solver, adjoint, controller, None if dt0 is None else float(dt0)
     )
 
 
-def _is_adaptive(controller: Any) -> bool:
+def _is_adaptive(controller: object) -> bool:
     return isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
 
 
@@ -109,15 +117,17 @@ def diffeqsolve_settings(
     choices: Choices, model: Model, order: int, ts: Array, switches: Array, rate: Array
 ) -> dict[str, Any]:
     """For a solve to the times `ts`, whose fastest `rate` is known roughly."""
-    options, controller, dt0 = choices.options, choices.controller, choices.dt0
+    effort = choices.effort
+    controller: Any = choices.controller
+    dt0: Real | None = choices.dt0
     if controller is None:
-        longest: Any = ts[-1] / PER_RUN if model.scheme.timing == Timing.GENERAL else jnp.inf
+        longest: Real = ts[-1] / PER_RUN if model.scheme.timing == Timing.GENERAL else jnp.inf
         if model.period is not None and model.scheme.timing > Timing.STEPS:
             longest = jnp.minimum(longest, model.period / PER_PERIOD)
-        longest = lax.stop_gradient(jnp.asarray(options.max_step or longest, ts.dtype))
-        rtol, floor = options.tolerance(order), ATOL if options.atol is None else options.atol
+        longest = lax.stop_gradient(jnp.asarray(effort.max_step or longest, ts.dtype))
+        rtol, floor = effort.tolerance(order), ATOL if effort.atol is None else effort.atol
         floor = max(floor, float(np.finfo(ts.dtype).tiny))
-        newton = lax.stop_gradient(rtol / ts[-1] + NEWTON_ROUNDINGS * options.eps * rate)
+        newton = lax.stop_gradient(rtol / ts[-1] + NEWTON_ROUNDINGS * effort.eps * rate)
         newton = jnp.where(ts[-1] > 0, newton, 1)
         implicit = isinstance(choices.solver, diffrax.AbstractImplicitSolver)
         reach = functools.partial(_reach, model, implicit)
@@ -134,7 +144,7 @@ def diffeqsolve_settings(
         "adjoint": choices.adjoint,
         "stepsize_controller": controller,
         "dt0": dt0,
-        "max_steps": options.max_steps or MAX_STEPS,
+        "max_steps": effort.max_steps or MAX_STEPS,
     }
 
 
@@ -149,20 +159,20 @@ def _reach(model: Model, implicit: bool, t: Array) -> Array:
     return REACH / fastest
 
 
-def count_repeats(model: Model, ts: Any, options: Options) -> tuple[int, ...]:
+def count_repeats(model: Model, ts: Numbers, effort: Effort) -> tuple[int, ...]:
     """How often each list of switches must be repeated to cover the solve. diffrax takes them as
     one array, so while JAX is tracing they are given a fixed room. So are cuts that are
     searched for, which hold the switches too."""
     end = ts[-1] + (
         model.period if model.scheme.start == "periodic" and model.period is not None else 0
     )
-    limit, counts = options.max_steps or MAX_STEPS, []
-    if form_of(model, options.dtype).searched:
-        return (max(limit // STEPS_PER_CUT, FEWEST_REPEATS),)
-    for times, repeat in model.switches(options.dtype):
+    limit, counts = effort.max_steps or MAX_STEPS, []
+    if form_of(model, effort.dtype).searched:
+        return (max(min(effort.room * limit // STEPS_PER_CUT, limit), FEWEST_REPEATS),)
+    for times, repeat in model.switches(effort.dtype):
         needed = 0.0 if repeat is None else lax.stop_gradient(jnp.nan_to_num(end / abs(repeat)))
-        if isinstance(needed, jax.core.Tracer):
-            needed = limit / STEPS_PER_SWITCH / times.size
+        if is_traced(needed):
+            needed = effort.room * limit / STEPS_PER_SWITCH / times.size
         # A power of two, so that other times seldom compile again.
         counts.append(
             2 ** math.ceil(math.log2(max(min(needed, limit / times.size) + 1, FEWEST_REPEATS)))

@@ -1,11 +1,22 @@
 """What all figures share."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
 
 GREEK = (
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|"
@@ -16,15 +27,15 @@ MARKED = 10  # points, up to which a line shows where they are, since it is not 
 DECADE, WIDE = 8, 30  # ratios at which an axis turns logarithmic: of one sign, and of both
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     return require("matplotlib.pyplot", "plot")
 
 
-def or_new(ax: Any, size: tuple[float, float] = (4.8, 3.4)) -> Any:
+def or_new(ax: Axes | None, size: tuple[float, float] = (4.8, 3.4)) -> Axes:
     return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def figure_of(count: int, size: tuple[float, float]) -> tuple[Any, tuple[int, int]]:
+def figure_of(count: int, size: tuple[float, float]) -> tuple[Figure, tuple[int, int]]:
     """A new figure for `count` panels, and their rows and columns."""
     if not isinstance(count, int | np.integer) or not 1 <= count <= 100:
         raise ValueError(f"{count!r:.80} panels are asked for. A figure holds 1 to 100.")
@@ -33,7 +44,7 @@ def figure_of(count: int, size: tuple[float, float]) -> tuple[Any, tuple[int, in
     return pyplot().figure(figsize=np.multiply(size, shape[::-1]), layout="constrained"), shape
 
 
-def panels(count: int, size: tuple[float, float] = (3.4, 2.7)) -> list[Any]:
+def panels(count: int, size: tuple[float, float] = (3.4, 2.7)) -> list[Axes]:
     """`count` axes on a new figure, in rows of up to four. `size` is that of each, in inches."""
     figure, shape = figure_of(count, size)
     return [figure.add_subplot(*shape, i + 1) for i in range(count)]
@@ -53,7 +64,7 @@ def symbol(name: object) -> str:
     return "$" + (letter or "\\" + greek) + (rf"_\mathrm{{{index}}}" if index else "") + "$"
 
 
-def is_logarithmic(values: Any) -> bool:
+def is_logarithmic(values: ArrayLike) -> bool:
     """Whether positive values are spaced more evenly in their logarithm, over a decade or so."""
     x = np.unique(np.asarray(values, float))
     if x.size < 3 or x[0] <= 0 or x[-1] < DECADE * x[0]:
@@ -62,7 +73,7 @@ def is_logarithmic(values: Any) -> bool:
     return bool(steps[0].std() / steps[0].mean() < 0.5 * steps[1].std() / steps[1].mean())
 
 
-def scale(axis: Any, values: Any) -> bool:
+def scale(axis: Any, values: ArrayLike) -> bool:
     """Make `axis` logarithmic if `values` are, and say whether it is. A 0 may come before them."""
     x = np.unique(values)
     if x.dtype.kind not in "fiu":
@@ -80,10 +91,10 @@ def scale(axis: Any, values: Any) -> bool:
     return bool(axis.get_scale() != "linear")
 
 
-def scale_y(ax: Any) -> None:
+def scale_y(ax: Axes) -> None:
     """Make y logarithmic if what is drawn spans decades; on both sides of 0 if it has to be."""
     drawn = [a for a in ax.lines if a.get_transform() is ax.transData and a.get_marker() != "_"]
-    y = np.concatenate([[], *(line.get_xydata()[:, 1] for line in drawn)])
+    y = np.concatenate([[], *(np.asarray(line.get_xydata())[:, 1] for line in drawn)])
     y = y[np.isfinite(y)]
     sizes = abs(y[y != 0])
     if sizes.size and y.min() > 0:
@@ -93,7 +104,7 @@ def scale_y(ax: Any) -> None:
     elif sizes.size and sizes.max() >= WIDE * (small := np.quantile(sizes, 0.1)):
         linear = 10 ** np.ceil(np.log10(max(small, 1e-12 * sizes.max())))
         ax.set_yscale("symlog", linthresh=linear, linscale=np.log10(sizes.max() / linear) / 4)
-        ax.yaxis.get_major_locator().set_params(numticks=7)
+        ax.locator_params("y", numticks=7)
         ax.autoscale(axis="y")
 
 
@@ -113,7 +124,7 @@ def statistic_label(kind: str, order: int) -> str:
     return f"{word}${symbols['moment' if word and order == 1 else kind]}$"
 
 
-def curve(ax: Any, x: Any, y: Any, **style: Any) -> Any:
+def curve(ax: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> Line2D:
     """A line in ascending x, with a gap where y is not finite, and a dot where it stands alone."""
     place = np.argsort(x) if np.asarray(x).dtype.kind in "fiu" else slice(None)
     x, y = np.asarray(x)[place], np.asarray(y)[place]
@@ -123,13 +134,15 @@ def curve(ax: Any, x: Any, y: Any, **style: Any) -> Any:
     return ax.plot(x, y, **marks, **style)[0]
 
 
-def points(ax: Any, x: Any, y: Any, errors: Any, color: Any, **style: Any) -> Any:
+def points(
+    ax: Axes, x: ArrayLike, y: ArrayLike, errors: ArrayLike | None, color: ColorType, **style: Any
+) -> None:
     """Measured or sampled values."""
-    style = {"fmt": "o", "ms": 4, "mfc": "white", "capsize": 2, "lw": 1, "zorder": 3} | style
-    return ax.errorbar(x, y, errors, color=color, **style)
+    usual: dict[str, Any] = {"fmt": "o", "ms": 4, "mfc": "white", "capsize": 2, "lw": 1}
+    ax.errorbar(x, y, errors, color=color, zorder=3, **usual | style)
 
 
-def legend(ax: Any, *entries: Any) -> Any:
+def legend(ax: Axes, *entries: Sequence[object]) -> Axes:
     """Give `ax` a legend that covers no data, and return it. A long one stands beside the axes,
     and a short one in the freest corner, or else in room that is made above the curves."""
     style = {"frameon": False, "fontsize": "small", "handlelength": 1.5}

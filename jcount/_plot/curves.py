@@ -1,30 +1,39 @@
 """Statistics against time, and distributions."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._data.moments.rows import read_key, read_kind
+from .._arrays import Numbers
+from .._data.moments.rows import Key, read_key, read_kind
 from .._data.observations import Observations
 from .._statistics import conversions
 from .._statistics.distributions.distribution import Distribution
 from .._statistics.solve import Statistics
 from .axes import curve, legend, or_new, plain, points, pyplot, scale, scale_y, statistic_label
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
 GROUPS = 100  # of runs, for the jackknife
 
 
 def statistics(
     stats: Statistics,
-    orders: Any = None,
+    orders: Key | Iterable[Key] | None = None,
     kind: str = "cumulant",
     *,
-    sampled: tuple[Any, Any] | None = None,
+    sampled: tuple[ArrayLike, Numbers] | None = None,
     observed: Observations | None = None,
     counter: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Curves against time of the `orders` (numbers, "mean", "variance" or "fano") of one `kind`.
 
     `sampled=(ts, counts)` adds points with error bars from counts [run, time]. `observed` adds
@@ -50,7 +59,7 @@ def statistics(
     return _legend(ax, None if sampled is None else len(sampled[1]), observed is not None)
 
 
-def _legend(ax: Any, runs: int | None, observed: bool = False, named: bool = False) -> Any:
+def _legend(ax: Axes, runs: int | None, observed: bool = False, named: bool = False) -> Axes:
     """Name the curves, and each kind of point once. A lone curve is `named`, or the axis does."""
     handles, labels = ax.get_legend_handles_labels()
     color = ax.lines[0].get_color() if len(handles) == 1 else "0.3"
@@ -63,7 +72,7 @@ def _legend(ax: Any, runs: int | None, observed: bool = False, named: bool = Fal
     return legend(ax, handles, labels) if len(handles) > 1 or named else ax
 
 
-def _estimate(counts: Any, kind: str, order: int) -> tuple[np.ndarray, np.ndarray]:
+def _estimate(counts: Numbers, kind: str, order: int) -> tuple[np.ndarray, np.ndarray]:
     """A statistic of sampled counts, and its error by leaving groups of runs out."""
     counts = np.asarray(counts, float).reshape(len(counts), -1)
     centre = counts.mean(0)
@@ -81,7 +90,7 @@ def _estimate(counts: Any, kind: str, order: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _add_rows(
-    ax: Any, data: Observations, kind: str, order: int, counter: str | None, color: Any
+    ax: Axes, data: Observations, kind: str, order: int, counter: str | None, color: ColorType
 ) -> None:
     if counter is None and len(data.counters) > 1:
         raise ValueError(
@@ -102,11 +111,11 @@ def _add_rows(
 def distribution(
     found: Distribution,
     *,
-    sampled: Any = None,
+    sampled: Numbers | None = None,
     log: bool = False,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """P(N = n), for each of its times. `sampled` adds the frequencies of counts [run, time]."""
     ax, times = or_new(ax), np.atleast_1d(found.t)
     n = np.asarray(found.n)
@@ -129,6 +138,6 @@ def distribution(
         visible = n[(np.atleast_2d(found.p) > 1e-4 * np.max(found.p)).any(0)]
         ax.set_xlim(visible.min() - 1, visible.max() + 1)
         ax.set_ylim(0, 1.05 * ax.dataLim.y1)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.set(xlabel="count $n$", ylabel="$P(N = n)$")
     return _legend(ax, None if sampled is None else len(sampled), named=bool(label))

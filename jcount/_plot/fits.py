@@ -1,13 +1,21 @@
 """A fit beside its data."""
 
+from __future__ import annotations
+
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.moments.rows import Row
+from .._extras import pd
 from .._fit.result import Fit, p_text
 from .axes import figure_of, legend, or_new, plain, points, scale, scale_y, statistic_label, symbol
-from .predictions import over_time
+from .predictions import Curves, over_time
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BAND = 1.358  # the Kolmogorov distribution's 95% point
 NAMED = 5  # checks that get a colour and a label, the worst first
@@ -15,11 +23,9 @@ MAX_SERIES = 10  # the colours of matplotlib's cycle
 MAX_PANELS = 12  # beyond which the counters share the panel of their order
 
 
-def _rows(found: Fit) -> Any:
+def _rows(found: Fit) -> pd.DataFrame:
     """A table with a line for each observed number, and the texts that describe it."""
-    import pandas
-
-    table = pandas.DataFrame({"residual": found.residuals})  # which a fit to records refuses
+    table = pd.DataFrame({"residual": found.residuals})  # which a fit to records refuses
     table["model"], lines = np.concatenate(found.predictions), []
     for i, data in enumerate(found.observations):
         errors = np.zeros(len(data)) if data.errors is None else data.errors
@@ -28,7 +34,7 @@ def _rows(found: Fit) -> Any:
             texts = plain(row.counter or ""), _statistic(row, data.units), when
             lines.append((i, row[:3], row.t, value, error, *texts))
     columns = ["condition", "key", "t", "value", "error", "counter", "statistic", "when"]
-    table = table.join(pandas.DataFrame(lines, columns=columns))
+    table = table.join(pd.DataFrame(lines, columns=columns))
     return table.assign(setting=np.array(_settings(found))[table.condition])
 
 
@@ -41,21 +47,20 @@ def _settings(found: Fit) -> list[str]:
     return [f"condition {i + 1}" for i in range(len(params))]
 
 
-def _statistic(row: Any, units: dict[str, str]) -> str:
-    name, label = row._replace(counter=None).name, statistic_label(row.kind, row.order)
+def _statistic(row: Row, units: dict[str, str]) -> str:
+    label = statistic_label(row.kind, row.order)
     if row.t == np.inf and row.kind != "fano":
-        label = name if row.order <= 2 else f"{label} / $t$"
-    unit = units.get(row.name) or units.get(name)
-    return f"{label} [{plain(unit)}]" if unit else label
+        label = row._replace(counter=None).name if row.order <= 2 else f"{label} / $t$"
+    return f"{label} [{plain(unit)}]" if (unit := row.unit(units)) else label
 
 
-def _names(rows: Any, *columns: str) -> list[str]:
+def _names(rows: pd.DataFrame, *columns: str) -> list[str]:
     """For each row, the entries in which the rows differ."""
     differing = rows[[column for column in columns if rows[column].nunique() > 1]]
     return [", ".join(filter(None, entries)) for entries in differing.values]
 
 
-def _abscissa(found: Fit, rows: Any, ax: Any) -> Any:
+def _abscissa(found: Fit, rows: pd.DataFrame, ax: Axes) -> pd.DataFrame:
     """The rows with their `series` and `x`: the time, or else places side by side."""
     names, unit = _names(rows, "counter", "statistic", "setting"), found.units.get("time")
     if np.isfinite(rows.t).all() and len(set(names)) <= min(MAX_SERIES, len(rows) - 1):
@@ -68,7 +73,7 @@ def _abscissa(found: Fit, rows: Any, ax: Any) -> Any:
     return rows.assign(x=range(len(rows)), series=None)
 
 
-def _residuals(rows: Any, ax: Any) -> None:
+def _residuals(rows: pd.DataFrame, ax: Axes) -> None:
     if rows.error.any():
         ax.axhspan(-2, 2, color="0.92", lw=0)
     ax.axhline(0, color="0.4", lw=0.8)
@@ -78,28 +83,28 @@ def _residuals(rows: Any, ax: Any) -> None:
     ax.margins(y=0.15)
 
 
-def _values(rows: Any, ax: Any, curves: Any, title: str = "") -> None:
+def _values(rows: pd.DataFrame, ax: Axes, curves: Callable[[int], Curves], title: str = "") -> None:
     """The data, with the model as a curve, or as marks where there is no curve to draw."""
     for i, (_, mine) in enumerate(rows.groupby("series", sort=False, dropna=False)):
         name, errors = mine.series.iloc[0], mine.error if rows.error.any() else None
         points(ax, mine.x, mine.value, errors, f"C{i}", label=name or "observed")
-        style = {"color": f"C{i}"} if name else {"color": "k", "label": "model"}
+        color, label = (f"C{i}", None) if name else ("k", "model")
         curve = name is not None and curves(mine.condition.iloc[0]).get(mine.key.iloc[0])
-        ax.plot(*(curve or (mine.x, mine.model, "_")), ms=14, lw=1.2, **style)
+        ax.plot(*(curve or (mine.x, mine.model, "_")), ms=14, lw=1.2, color=color, label=label)
     if ax.get_xscale() != "linear" or rows.statistic.nunique() > 1:
         scale_y(ax)
     ax.set_ylabel(rows.statistic.iloc[0] if rows.statistic.nunique() == 1 else "statistic")
     ax.set_title(title, fontsize="medium")
 
 
-def residuals(found: Fit, *, ax: Any = None) -> Any:
+def residuals(found: Fit, *, ax: Axes | None = None) -> Axes:
     """Observed minus predicted, in units of the errors. The band is ±2."""
     rows, ax = _rows(found), or_new(ax)
     _residuals(_abscissa(found, rows, ax), ax)
     return legend(ax)
 
 
-def _checks(found: Fit, ax: Any) -> Any:
+def _checks(found: Fit, ax: Axes) -> Axes:
     ax.axhspan(-BAND, BAND, color="0.92", lw=0, label="95% band")
     ax.axhline(0, color="0.4", lw=0.8)
     for i, check in enumerate(found.checks):
@@ -115,7 +120,7 @@ def _checks(found: Fit, ax: Any) -> Any:
     return legend(ax)
 
 
-def fit(found: Fit, *, ax: Any = None) -> Any:
+def fit(found: Fit, *, ax: Axes | None = None) -> Axes:
     """The data as points, and the fitted model as a curve. A new figure has a panel for each
     statistic, with its residuals below, and the first is returned. A given `ax` holds them all.
 
@@ -145,6 +150,8 @@ def fit(found: Fit, *, ax: Any = None) -> Any:
         ax.tick_params(labelbottom=False)
         if shown != (shown := ax.get_legend_handles_labels()[1]):
             legend(ax)
-    (figure.suptitle if groups.ngroups > 1 else ax.set_title)(verdict, fontsize="medium")
+    (figure.suptitle if groups.ngroups > 1 else figure.axes[0].set_title)(
+        verdict, fontsize="medium"
+    )
     figure.align_ylabels()
     return figure.axes[0]

@@ -1,15 +1,30 @@
 """Spectra, correlations, waiting times and rate functions: one value for each argument."""
 
+from __future__ import annotations
+
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._statistics.waiting.passage import Passage
 from .axes import curve, legend, or_new, plain, scale, scale_y
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _curve(ax: Any, x: Any, y: Any, label: Any, xlabel: str, ylabel: str, log: Any = False) -> Any:
+
+def _curve(
+    ax: Axes | None,
+    x: ArrayLike,
+    y: ArrayLike,
+    label: str | None,
+    xlabel: str,
+    ylabel: str,
+    log: bool | None = False,
+) -> Axes:
     """`log` says whether y is logarithmic. With None that follows from x and the values."""
     x, y = np.atleast_1d(x), np.atleast_1d(y)
     if x.shape != y.shape or x.ndim > 1 or y.dtype.kind not in "fiu":
@@ -28,8 +43,13 @@ def _curve(ax: Any, x: Any, y: Any, label: Any, xlabel: str, ylabel: str, log: A
 
 
 def spectrum(
-    omegas: Any, values: Any, *, counters: Any = None, label: str | None = None, ax: Any = None
-) -> Any:
+    omegas: ArrayLike,
+    values: ArrayLike,
+    *,
+    counters: Sequence[object] | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """S(ω) from `noise_spectrum`. A matrix [ω, a, b] gives each counter's spectrum, and the real
     and imaginary parts of each cross spectrum; `counters` names them in the legend."""
     curves = {label: (values := np.asarray(values))}
@@ -44,10 +64,12 @@ def spectrum(
             curves[f"{start}Im ({first}, {second})"] = values[..., a, b].imag
     for name, y in curves.items():
         ax = _curve(ax, omegas, y, name, r"frequency $\omega$", r"$S(\omega)$", None)
-    return ax
+    return or_new(ax)
 
 
-def g2(taus: Any, values: Any, *, label: str | None = None, ax: Any = None) -> Any:
+def g2(
+    taus: ArrayLike, values: ArrayLike, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The correlation from `g2`, with a thin line at 1, the value for independent jumps."""
     ax = _curve(ax, taus, values, label, r"delay $\tau$", r"$g^{(2)}(\tau)$")
     ax.axhline(1, color="0.6", lw=0.8, zorder=1)
@@ -55,13 +77,20 @@ def g2(taus: Any, values: Any, *, label: str | None = None, ax: Any = None) -> A
 
 
 def waiting_times(
-    taus: Any, values: Any, *, log: bool = False, label: str | None = None, ax: Any = None
-) -> Any:
+    taus: ArrayLike,
+    values: ArrayLike | Passage,
+    *,
+    log: bool = False,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The density from `waiting_times` or `first_passage`: give the result, or its `.density`."""
     density = values.density if isinstance(values, Passage) else values
     return _curve(ax, taus, density, label, r"waiting time $\tau$", r"$w(\tau)$", log)
 
 
-def rate_function(currents: Any, values: Any, *, label: str | None = None, ax: Any = None) -> Any:
+def rate_function(
+    currents: ArrayLike, values: ArrayLike, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """I(j) from `rate_function`. The curve ends at currents that cannot happen, where I = inf."""
     return _curve(ax, currents, values, label, "current $j$", "$I(j)$")

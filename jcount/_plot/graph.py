@@ -1,7 +1,9 @@
 """A model as a graph."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +14,10 @@ from .._model.model import Model
 from .axes import or_new, plain, symbol
 from .layout import circle, route
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.patches import Patch
+
 MAX_STATES, MAX_JUMPS = 40, 300
 LABELLED = 24  # jumps, beyond which only the counted ones have text
 LONGEST = 100  # characters of a rate, which fill the width of a page
@@ -21,7 +27,7 @@ GAP = 0.62  # of a label's height, from its middle line to anything else
 COVERED = 0.8  # of an arrow, beyond which a label would hide it
 
 
-def model(process: Model, *, rates: bool = True, ax: Any = None) -> Any:
+def model(process: Model, *, rates: bool = True, ax: Axes | None = None) -> Axes:
     """States on a circle, with an arrow for each jump. Counted jumps, and states in which time is
     counted, are red; a jump shows its weight in brackets. A label that has no room on its arrow
     leaves a number there, and stands below."""
@@ -42,9 +48,9 @@ def model(process: Model, *, rates: bool = True, ax: Any = None) -> Any:
     for i, (name, z) in enumerate(zip(scheme.states.names, places, strict=True)):
         edge = COUNTED if i in network.dwells.owner else "0.25"
         box = {"boxstyle": "round,pad=0.45,rounding_size=0.8", "fc": "#eef3f8", "ec": edge}
-        state = ax.text(*_xy(z), plain(name), ha="center", va="center", bbox=box, zorder=1)
+        state = ax.text(z.real, z.imag, plain(name), ha="center", va="center", bbox=box, zorder=1)
         boxes.append(state.get_bbox_patch())
-    ax.figure.draw_without_rendering()  # which places the boxes, so that they can be measured
+    ax.figure.figure.draw_without_rendering()  # which places the boxes, so they can be measured
     for jump, (a, b) in enumerate(ends):
         rate, weight = _texts(process, jump)
         words = [_symbols(rate) * (rates and len(ends) <= LABELLED), plain(weight)]
@@ -64,10 +70,10 @@ def model(process: Model, *, rates: bool = True, ax: Any = None) -> Any:
         below = ax.text(
             (low + high)[0] / 2, low[1], lines, ha="center", va="top", ma="left", size=8
         )
-        box = below.get_window_extent().transformed(ax.transData.inverted())
-        ax.set(xlim=(min(low[0], box.x0), max(high[0], box.x1)), ylim=(box.y0 - 0.1, high[1]))
+        room = below.get_window_extent().transformed(ax.transData.inverted())
+        ax.set(xlim=(min(low[0], room.x0), max(high[0], room.x1)), ylim=(room.y0 - 0.1, high[1]))
         if fresh:
-            ax.figure.set_size_inches(np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1) + 0.1)
+            ax.figure.figure.set_size_inches(np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1) + 0.1)
     return ax
 
 
@@ -101,7 +107,7 @@ def _texts(process: Model, jump: int) -> tuple[str, str]:
     return rate, f"[{', '.join(weights)}]"
 
 
-def _arrow(ax: Any, path: np.ndarray, tail: Any, head: Any, color: str) -> np.ndarray:
+def _arrow(ax: Axes, path: np.ndarray, tail: Patch, head: Patch, color: str) -> np.ndarray:
     """Draw an arrow along `path`, and return the part that lies outside the boxes at its ends."""
     width, pixels = 1.5 if color == COUNTED else 1, ax.transData.transform(_xy(path))
     style = {"arrowstyle": "-|>", "mutation_scale": 12, "color": color, "lw": width}
@@ -113,7 +119,7 @@ def _arrow(ax: Any, path: np.ndarray, tail: Any, head: Any, color: str) -> np.nd
     else:
         bend = -2 * ((path[len(path) // 2] - path[0]) / (path[-1] - path[0])).imag
         style |= {"patchA": tail, "patchB": head, "connectionstyle": f"arc3,rad={bend:.6f}"}
-        ax.annotate("", _xy(path[-1]), _xy(path[0]), arrowprops=style, zorder=2)
+        ax.annotate("", tuple(_xy(path[-1])), tuple(_xy(path[0])), arrowprops=style, zorder=2)
     return seen
 
 
@@ -136,5 +142,5 @@ def _place(label: Any, path: np.ndarray, taken: np.ndarray, loop: bool) -> tuple
     return spots[best] + turns[best] * np.r_[line + 0.45j * height, line - 0.45j * height], fits
 
 
-def _xy(z: Any) -> np.ndarray:
+def _xy(z: np.ndarray) -> np.ndarray:
     return np.stack([z.real, z.imag], -1)

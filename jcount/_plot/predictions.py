@@ -2,21 +2,21 @@
 
 import contextlib
 import warnings
-from typing import Any
 
 import numpy as np
 
 from .._data.moments.measurement import Sampling
-from .._data.moments.rows import Row
-from .._engine.errors import SolveError
+from .._data.moments.rows import Row, Statistic
+from .._engine import SolveError
 from .._fit.prediction import predict
 from .._fit.result import Fit
 
 POINTS, PER_PERIOD, MAX_POINTS = 100, 16, 1000  # of a curve
 AGREEMENT = 1e-3  # with the fit's own predictions, which is finer than a figure shows
+Curves = dict[Statistic, tuple[np.ndarray, np.ndarray]]
 
 
-def over_time(found: Fit, condition: int) -> dict[Any, tuple[np.ndarray, np.ndarray]]:
+def over_time(found: Fit, condition: int) -> Curves:
     """Times and values for each (kind, counter, order), or none if they miss the fit's own values:
     a fit does not keep its counter, and a model given to `Fit.load` may not be the fitted one."""
     data, model = found.observations[condition], found.models[condition]

@@ -1,7 +1,10 @@
 """A sweep as lines or as a heat map."""
 
+from __future__ import annotations
+
 import re
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,10 +12,18 @@ from .._data.moments.rows import KINDS
 from .._model.names import unknown
 from .axes import curve, legend, or_new, plain, pyplot, scale, scale_y, statistic_label, symbol
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import DataArray, Dataset
+
+    Grid = Dataset | DataArray
+
+Select = dict[str, float | str]
+
 FEW = 8  # curves that can be told apart, and that a legend names
 
 
-def _choose(grid: Any, name: str | None, select: dict[str, Any], dims: tuple[int, ...]) -> Any:
+def _choose(grid: Any, name: str | None, select: Select, dims: tuple[int, ...]) -> DataArray:
     if hasattr(grid, "data_vars"):
         name = name or next((n for n in ("value", "current", "mean") if n in grid), "")
         if name not in grid:
@@ -29,24 +40,30 @@ def _choose(grid: Any, name: str | None, select: dict[str, Any], dims: tuple[int
     return grid
 
 
-def _label(name: Any, order: Any = None) -> str:
+def _label(name: Hashable, order: DataArray | None = None) -> str:
     """The name of an axis or a variable. `order` is that at which the variable was taken."""
     parts = re.fullmatch(rf"({'|'.join(KINDS)})(?:_([0-9]+)|s|_(rate)s)", name := str(name or ""))
-    if parts and (parts[2] or (order is not None and not order.ndim)):
-        return statistic_label(parts[1], int(parts[2] or order)) + " / $t$" * bool(parts[3])
+    taken = None if order is None or order.ndim else order
+    if parts and (k := parts[2] or taken) is not None:
+        return statistic_label(parts[1], int(k)) + " / $t$" * bool(parts[3])
     return {"t": "time $t$", "fano": "Fano factor"}.get(name) or symbol(name)
 
 
 def sweep(
-    grid: Any, name: str | None = None, *, x: str | None = None, ax: Any = None, **select: Any
-) -> Any:
+    grid: Grid,
+    name: str | None = None,
+    *,
+    x: str | None = None,
+    ax: Axes | None = None,
+    **select: float | str,
+) -> Axes:
     """`heatmap` if there are two axes of more than eight numbers each, and otherwise `lines`."""
     values = _choose(grid, name, select, (1, 2))
     many = [values.sizes[dim] > FEW and values[dim].dtype.kind in "fiu" for dim in values.dims]
     return (heatmap if sum(many) == 2 else lines)(values, x=x, ax=ax)
 
 
-def _along(values: Any, dim: str) -> str:
+def _along(values: DataArray, dim: Hashable) -> Hashable:
     """The name of an axis, or for the axis of a paired sweep that of its first parameter."""
     return next((key for key, c in values.coords.items() if c.dims == (dim,) != (key,)), dim)
 
@@ -60,47 +77,58 @@ def _distinct(values: np.ndarray) -> list[str]:
 
 
 def lines(
-    grid: Any, name: str | None = None, *, x: str | None = None, ax: Any = None, **select: Any
-) -> Any:
+    grid: Grid,
+    name: str | None = None,
+    *,
+    x: str | None = None,
+    ax: Axes | None = None,
+    **select: float | str,
+) -> Axes:
     """The variable `name` against the axis `x` (by default the longest), with a line for each value
     of a second axis. Keywords such as `order=2` fix any others, at the nearest value."""
     ax, values = or_new(ax), _choose(grid, name, select, (1, 2))
     longest = max(values.dims, key=lambda dim: (values[dim].dtype.kind in "fiu", values.sizes[dim]))
-    x = x or _along(values, longest)
-    others = [dim for dim in values.dims if dim not in values[x].dims]
+    along = values[x or _along(values, longest)]
+    others = [dim for dim in values.dims if dim not in along.dims]
     if not others:
-        curve(ax, values[x], values)
+        curve(ax, along, values)
     for other in others:
         levels = values[_along(values, other)]
         shades = pyplot().get_cmap("viridis")(np.linspace(0, 0.85, levels.size))
         named = np.linspace(0, levels.size - 1, min(levels.size, FEW)).round()
         for i, level in enumerate(_distinct(levels.values)):
             text = f"{symbol(levels.name)} = {level}" if i in named else None
-            curve(ax, values[x], values.isel({other: i}), color=shades[i], label=text)
-    if scale(ax.xaxis, values[x].values):
+            curve(ax, along, values.isel({other: i}), color=shades[i], label=text)
+    if scale(ax.xaxis, along.values):
         scale_y(ax)
-    ax.set(xlabel=_label(x), ylabel=_label(values.name, values.coords.get("order")))
+    ax.set(xlabel=_label(along.name), ylabel=_label(values.name, values.coords.get("order")))
     return legend(ax) if others else ax
 
 
 def heatmap(
-    grid: Any, name: str | None = None, *, x: str | None = None, ax: Any = None, **select: Any
-) -> Any:
+    grid: Grid,
+    name: str | None = None,
+    *,
+    x: str | None = None,
+    ax: Axes | None = None,
+    **select: float | str,
+) -> Axes:
     """The variable `name` over two axes; keywords such as `order=2` fix any others.
 
     Values of both signs get a diverging scale centred on 0. Positive ones that span over three
     decades on a logarithmic grid get a logarithmic scale. Points that failed are grey.
     """
     ax, values, plt = or_new(ax), _choose(grid, name, select, (2,)), pyplot()
-    y, x = values.transpose(..., x or values.dims[1]).dims
-    values = values.transpose(y, x).sortby([dim for dim in (y, x) if dim in values.coords])
+    values = values.transpose(..., x or values.dims[1])
+    up, across = values.dims
+    values = values.sortby([dim for dim in values.dims if dim in values.coords])
     finite = values.values[np.isfinite(values.values)]
     top = float(abs(finite).max(initial=0))
     signed = min(finite.max(initial=0), -finite.min(initial=0)) > 1e-6 * top
     colors = plt.get_cmap("RdBu_r" if signed else "viridis").with_extremes(bad="0.7")
     limits: dict[str, Any] = {"vmin": -top, "vmax": top} if signed else {}
     edges, wide = [], 1e-12 * top < finite.min(initial=np.inf) < 1e-3 * top
-    for dim, axis in ((x, ax.xaxis), (y, ax.yaxis)):
+    for dim, axis in ((across, ax.xaxis), (up, ax.yaxis)):
         centres = np.asarray(values[dim], float)
         logarithmic = scale(axis, centres)
         if logarithmic and wide and not signed:
@@ -109,5 +137,5 @@ def heatmap(
         edges.append(axis.get_transform().inverted().transform((u[1:] + u[:-1]) / 2))
     mesh = ax.pcolormesh(*edges, values.values, cmap=colors, rasterized=True, **limits)
     ax.figure.colorbar(mesh, ax=ax, label=_label(values.name, values.coords.get("order")))
-    ax.set(xlabel=_label(x), ylabel=_label(y))
+    ax.set(xlabel=_label(across), ylabel=_label(up))
     return ax

@@ -1,32 +1,34 @@
 """Slow driving: the dynamic and the geometric part of each cumulant."""
 
 import dataclasses
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
-from .._engine.equation.rate_scales import RateScales
-from .._engine.jobs.cancellation import judge
-from .._engine.jobs.initial import stationary
-from .._engine.jobs.job import Job
-from .._engine.lanes import Lanes, at_index
-from .._engine.launch import launch
-from .._engine.linalg.orders import steady
-from .._engine.linalg.solvers import Stationary
-from .._engine.options import Settings, read_options, read_order
-from .._engine.problem import Problem
-from .._engine.report import Report, Status
-from .._engine.transforms.primitive import run
+from .._engine import (
+    Attempt,
+    Cumulants,
+    Frozen,
+    Outcome,
+    Problem,
+    Report,
+    Settings,
+    Status,
+    read_effort,
+    read_order,
+    run,
+    settle,
+)
+from .._model.form.periods import cycle_start
 from .._model.model import Model
 from . import quadrature
-from .arguments import Counter, is_traced, pose
+from .arguments import Counter, pose, statistic
 from .result import Labelled, Result, order_name
-from .species.truncation import checked
 
 WIDER = 8  # gaps, across which a slope changes a rate more than across one
 VANISHING = 1e-6  # of the largest part: one that is zero at all times is only rounding
@@ -49,7 +51,7 @@ class Adiabatic(Result):
         return Table("per period", ["cumulant", "dynamic", "geometric"], rows)
 
 
-@checked()
+@statistic
 def adiabatic(
     model: Model,
     order: int = 2,
@@ -67,32 +69,29 @@ def adiabatic(
     >>> round(float(slow.geometric[1]), 6)  # 2πR² / (16 − 2R²)^(3/2)
     0.025741
     """
-    options = read_options(settings)
+    effort = read_effort(settings)
     index, problem = pose(model, counter)
     model.require_classical("adiabatic", "use jc.long_time with a slow drive")
     if model.period is None:
         raise ValueError(
             "The adiabatic limit is that of a slow cycle. Give the model its `period`."
         )
-    job = Frozen(read_order(order, options, 1), index, options)
+    order = read_order(order, effort, 1)
 
-    def attempt(panels: int) -> tuple[Any, Any]:
-        values, good, smooth = launch(_recipe, job, problem, panels)[0]
-        if not is_traced(smooth) and not smooth:
-            raise ValueError(
-                "A rate or weight jumps, which is never slow, so there is no adiabatic limit. "
-                "Smooth the step, or use jc.long_time."
-            )
-        return values, good & smooth
+    def over_the_cycle(attempt: Attempt) -> Outcome[list[Array]]:
+        job = Frozen(order, index, attempt.effort)
+        posed = problem._replace(model=attempt.model)
+        parts = attempt.launch(_recipe, job, posed, attempt.effort.panels)
+        return Outcome(parts, asked=lambda: Cumulants.of(parts[0]).asked())
 
-    (dynamic, geometric), ok = quadrature.refine(attempt, panels)
-    return Adiabatic(ok, dynamic, geometric)
+    parts, _, ok, _ = settle(over_the_cycle, model, dataclasses.replace(effort, panels=panels))
+    return Adiabatic(ok, *parts)
 
 
-def _continuous(model: Model, cuts: Array) -> Any:
+def _continuous(model: Model, cuts: Array) -> Array:
     """Whether no rate or weight jumps at a cut. A jump does not shrink with the gap around it."""
     network, period = model.scheme.network, jnp.asarray(model.period)
-    edges = quadrature.cycle_start(model) + period + cuts
+    edges = cycle_start(model) + period + cuts
     gap = float(jnp.finfo(period.dtype).eps) ** 0.75
     ts = edges + period * jnp.array([-gap, gap, -WIDER * gap, WIDER * gap, 0.3])[:, None]
 
@@ -104,44 +103,14 @@ def _continuous(model: Model, cuts: Array) -> Any:
     return (near <= far / 2 + gap**0.5 * abs(found).max((0, 1))).all()
 
 
-@dataclasses.dataclass(frozen=True)
-class Frozen(Job):
-    """The cumulant rates of the generator held at the problem's `start`, and their first
-    correction for its change."""
-
-    gauge_invariant = True
-
-    def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
-        return [(self.order + 1,)] * 2
-
-    def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
-        scales = RateScales(lanes, None, max(self.order, 2))
-        generator, report = scales.generator, scales.report
-        if scales.period is not None:
-            report, allowed = scales.periodic(report)
-            report = report.fail(~allowed, Status.APERIODIC)
-        found, report = stationary(scales, report)
-
-        def eigenvector(t: Array) -> Array:
-            return steady(Stationary(generator, at_index(generator.at(t[None]), 0)))[1]
-
-        _, change = jax.jvp(eigenvector, (scales.start,), (jnp.ones_like(scales.start),))
-        # ψ′ = Lψ − ρψ, with the slow ψ′ taken as a small force on the frozen state.
-        rates = jax.jvp(
-            lambda force: steady(found, force)[0], (jnp.zeros_like(change),), (-change,)
-        )
-        now, rho = lax.stop_gradient((found.now, rates[0]))
-        traffic, size = generator.traffic(now, lax.stop_gradient(found.p)), abs(rho[:3]).max(0)
-        report = judge(scales, report, jnp.where(traffic * size > 0, traffic / size, 0))
-        return [generator.derivatives(x)[: self.order + 1] for x in rates], report
-
-
-def _recipe(job: Frozen, problem: Problem, panels: int) -> tuple[Any, Report]:
+def _recipe(job: Frozen, problem: Problem, panels: int) -> tuple[list[Array], Report]:
     def frozen(t: Array) -> tuple[Array, None, Report]:
         rates, report = run(job, problem._replace(start=t))
         return jnp.concatenate(rates), None, report
 
     model = problem.model
-    found, good, report = quadrature.integrate(frozen, model, panels, lambda x: VANISHING * x.max())
-    smooth = _continuous(model, quadrature.phases(model, panels))
-    return (jnp.split(found, 2), good, smooth), report
+    found, report = quadrature.integrate(frozen, model, panels, lambda x: VANISHING * x.max())
+    # No more panels would mend a jump, but a bad rate could pass for one.
+    solved = report.ok | (report.status == int(Status.QUADRATURE))
+    sudden = solved & ~_continuous(model, quadrature.phases(model, panels))
+    return jnp.split(found, 2), Report.blank(report.when).fail(sudden, Status.SUDDEN).merge(report)

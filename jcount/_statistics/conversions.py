@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.equation import series
+from .._engine import series
 
 
 def _by_series(function: Callable[[Array], Array], derivatives: Array) -> Array:

@@ -7,7 +7,6 @@ result keeps the inputs of its solve.
 
 import dataclasses
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,23 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.cpu.operations import power_of_two
-from .._engine.dispatch import Plan
-from .._engine.equation.generator import Generator
-from .._engine.equation.rate_scales import RateScales
-from .._engine.errors import known
-from .._engine.jobs.evolve import Evolve
-from .._engine.lanes import Lanes
-from .._engine.launch import launch
-from .._engine.problem import Layout, Problem, take_apart
-from .._engine.report import Method, Report, Status
-from .._engine.transforms.primitive import run
+from .._arrays import Numbers
+from .._engine import (
+    LOW_ORDER,
+    Attempt,
+    Evolve,
+    InLambda,
+    Outcome,
+    Problem,
+    Report,
+    launch,
+    run,
+    settle,
+)
+from .._jax.context import Layout, is_traced, known, take_apart
+from .._jax.control import when
 from .._module import LightModule
 from .._warn import warn
 from . import conversions
-from .arguments import is_traced
 
-LOW_ORDER = 6  # up to this order a conversion loses only rounding, and above it the steps' errors
 # The least share of its terms at which a converted value is kept: at a low order, and a high one.
 LEAST_SHARE = {"float64": (1e-8, 1e-2), "float32": (1e-3, 1e-2)}
 PARTS = 8  # steps before each time at least, since the error control does not see such small terms
@@ -40,49 +41,6 @@ STACKED = (
     "Some factorial statistics are far smaller than their cumulants, and have lost digits: results "
     "of different models were combined, so they cannot be solved for again. Read them before that."
 )
-
-
-class _Steps(Plan):
-    """A propagator holds the cumulants from each state. Those from a rare state that counts at
-    once are large, and their rounding would swamp the small ones that are wanted. Explicit steps
-    past their limit of stability would do so too, unseen by the error control."""
-
-    exponential = propagator = False
-
-    @property
-    def steppers(self) -> tuple[Method, ...]:
-        return (Method.IMPLICIT,) if self.linear == Method.ELIMINATION else super().steppers
-
-
-class _SteppingLanes(Lanes):
-    plan = property(lambda self: _Steps(self.options, self.scheme))
-
-
-@dataclasses.dataclass(frozen=True)
-class InLambda(Evolve):
-    """As `Evolve`, but it runs only if some lane has a time above 0. A program that leaves the
-    implicit stepper out, so as to compile quickly, leaves this out too."""
-
-    def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
-        needed, blank = lanes.read("ts")[-1] > 0, Report.blank(lanes.zero)
-        shapes = self.shapes(lanes.problem._replace(ts=np.zeros(len(lanes.read("ts")))))
-        zeros = [jnp.zeros((*shape, lanes.count), lanes.zero.dtype) for shape in shapes]
-        if self.options.explicit_only:
-            return zeros, blank.fail(needed, Status.STIFF)
-        if lanes.problem.tilt is None and self.order <= LOW_ORDER:
-            lanes = _SteppingLanes(**vars(lanes))
-        return lax.cond(needed.any(), lambda: Evolve.run(self, lanes), lambda: (zeros, blank))
-
-    def _integrate(self, scales: RateScales, *rest: Any) -> Any:
-        """An order's error is judged beside the lower orders, so λ − 1 is scaled until they are
-        alike. The problem's `factorial` is that scale."""
-        lanes, generator = scales.lanes, scales.generator
-        unit = generator.unit * power_of_two(lanes.read("factorial"))
-        scales.generator = Generator(lanes, unit, generator.length)
-        return super()._integrate(scales, *rest)
-
-    def cost(self, lanes: Lanes) -> None:
-        return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,8 +56,8 @@ class Factorials(LightModule):
     """The inputs of a solve, from which it can be repeated in λ. Where results were stacked, the
     `mark` tells those that have the same `origin`."""
 
-    leaves: list[Any]
-    mark: Any
+    leaves: list[Array]
+    mark: Numbers
     origin: _Origin = eqx.field(static=True)
 
     @classmethod
@@ -108,10 +66,10 @@ class Factorials(LightModule):
         mark = (int(problem.model.scheme.key[:7], 16) + (job.counter or 0)) % MARKS
         return cls._of(leaves=leaves, mark=np.int32(mark), origin=_Origin(layout, job, mark))
 
-    def __call__(self, ts: Any, cumulants: Array, moments: bool, batches: int) -> Array:
+    def __call__(self, ts: Numbers, cumulants: Array, moments: bool, batches: int) -> Array:
         """The factorial cumulants at `ts`, or the `moments`. `jax.vmap` added `batches` axes."""
         job = self.origin.job
-        least = LEAST_SHARE[job.options.dtype][job.order > LOW_ORDER]
+        least = LEAST_SHARE[job.effort.dtype][job.order > LOW_ORDER]
         values, doubtful = _convert(cumulants, moments, least)
         if not is_traced(doubtful := known(doubtful)) and not np.any(doubtful):
             return values
@@ -122,11 +80,16 @@ class Factorials(LightModule):
         if batches:
             each = jax.vmap(lambda self, ts, cumulants: self(ts, cumulants, moments, batches - 1))
             return each(self, ts, cumulants)
-        job = InLambda(job.order, job.counter, job.options, keep=0)
         problem = self.origin.layout.rebuild(self.leaves)
         # For a complex field the engine leaves the series of F as it is, and takes no logarithm.
         problem = problem._replace(ts=ts, tilt=(0.0, 0.0) if moments else None)
-        found = launch(_recipe, job, problem, cumulants, values, doubtful)[0]
+
+        def in_lambda(attempt: Attempt) -> Outcome[Array]:
+            again = InLambda(job.order, job.counter, attempt.effort, keep=0)
+            solved = functools.partial(launch, _recipe, again, problem, cumulants, values, doubtful)
+            return Outcome(attempt.add(*when(doubtful, solved, (values, attempt.report))))
+
+        found = settle(in_lambda, problem.model, job.effort.unguarded()).values
         return jnp.where(own | ~doubtful[..., None], found, np.nan)
 
 
@@ -151,7 +114,7 @@ def _recipe(
     stops = ends - jnp.diff(ends, axis=0, prepend=0) * np.arange(PARTS)[::-1] / PARTS
     size = lax.stop_gradient(jnp.where(doubtful[..., None], abs(cumulants[..., :3]), 0).max())
     scale = jnp.clip(size, float(jnp.finfo(values.dtype).max) ** (-0.5 / max(job.order, 2)), 1)
-    (found, _), report = run(job, problem._replace(ts=stops.ravel(), factorial=scale))
+    (found, _), report = run(job, problem._replace(ts=stops.ravel(), scale=scale))
     found = found[PARTS - 1 :: PARTS][jnp.argsort(order)]
     found = found if problem.tilt is None else found[..., 0]
     return jnp.where(doubtful[..., None], found.reshape(values.shape), values), report

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import equinox as eqx
 import jax
@@ -12,20 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays import Numbers, Values
 from .._display import Table
-from .._engine.jobs.cancellation import Unjudged
-from .._engine.jobs.evolve import Evolve
-from .._engine.jobs.job import Job
-from .._engine.launch import launch
-from .._engine.options import Options, Settings, read_options, read_order
-from .._engine.problem import Problem
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
+from .._engine import (
+    Attempt,
+    Cumulants,
+    Effort,
+    Evolve,
+    Job,
+    Limit,
+    Outcome,
+    Problem,
+    Report,
+    Settings,
+    Unjudged,
+    read_effort,
+    read_order,
+    run,
+    settle,
+)
 from .._model.model import Model
-from .arguments import Counter, ascending, from_start, read_model, read_times
-from .result import Labelled, Result, over
-from .species.truncation import checked
+from .arguments import Counter, Place, ascending, read_model, read_times, statistic
+from .result import Fields, Labelled, Result, over
 
+RTOL = 1e-12  # differences of combinations cost some digits
 MAX_COMBINATIONS = 5000
 MAX_ENTRIES = 10_000_000
 
@@ -36,7 +46,7 @@ class JointCumulants(Result):
     Entries beyond the total order are 0. In the long-time limit all are rates, and `ts` is inf.
     """
 
-    ts: Any
+    ts: Numbers
     cumulants: Array
     counters: tuple[str, ...] = eqx.field(static=True)
 
@@ -59,7 +69,7 @@ class JointCumulants(Result):
     def _labelled(self) -> Labelled:
         time, size = over("t", self.ts), self.cumulants.shape[-1]
         axes = tuple(f"order_{i}" for i in range(len(self.counters)))
-        variables = {
+        variables: Fields = {
             "cumulants": (time + axes, self.cumulants),
             "mean": ((*time, "counter"), self.mean),
         }
@@ -80,10 +90,10 @@ class JointCumulants(Result):
         )
 
 
-@checked("ts")
+@statistic
 def joint_cumulants(
     model: Model,
-    ts: Any,
+    ts: Values,
     order: int = 2,
     counters: Sequence[Counter] | None = None,
     **settings: Unpack[Settings],
@@ -94,24 +104,39 @@ def joint_cumulants(
     >>> jc.joint_cumulants(pair, 1.0).covariance.round(9).tolist()
     [[2.0, -6.0], [-6.0, 18.0]]
     """
-    times = read_times(ts)
-    stops, place = ascending(times)
-    options = read_joint_options(settings)
-    job = Evolve(read_order(order, options, 1), None, options, keep=0)
+    return joint(model, read_times(ts), order, counters, read_effort(settings))
+
+
+def joint(
+    model: Model,
+    times: Numbers | None,
+    order: int,
+    counters: Sequence[Counter] | None,
+    effort: Effort,
+) -> JointCumulants:
+    """At the `times`, or with None per unit time in the long-time limit."""
+    order = read_order(order, effort, 1)
     names, directions = read_counters(model, counters, order)
-    cumulants, report = launch(polarise, job, Problem(from_start(model), stops), directions, place)
-    return JointCumulants(report.ok.all(), times, cumulants, names)
+    orders = sum(np.indices([order + 1] * len(names), sparse=True))
+
+    def combined(attempt: Attempt) -> Outcome[None]:
+        if times is None:
+            job = Limit(order, None, attempt.effort)
+            found = attempt.launch(_polarise, job, Problem(attempt.model), directions, 0)
+        else:
+            (stops, place), evolve = ascending(times), Evolve(order, None, attempt.effort, keep=0)
+            problem = Problem(attempt.model, stops)
+            found = attempt.launch(_polarise, evolve, problem, directions, place)
+        cumulants = Cumulants(found, np.where(orders > order, 0, orders))
+        return Outcome(None, math.inf if times is None else times.max(), cumulants)
+
+    _, found, ok, _ = settle(combined, model, effort.with_defaults(rtol=RTOL), times is None)
+    return JointCumulants(ok, np.array(np.inf) if times is None else times, found, names)
 
 
-def read_joint_options(settings: Settings) -> Options:
-    """Differences of combinations cost some digits, so the default tolerance is tighter."""
-    options = read_options(settings)
-    if options.rtol is None and options.dtype == "float64":
-        return read_options({**settings, "rtol": 1e-12})
-    return options
-
-
-def read_counters(model: Model, counters: Any, order: int) -> tuple[tuple[str, ...], Any]:
+def read_counters(
+    model: Model, counters: Sequence[Counter] | None, order: int
+) -> tuple[tuple[str, ...], Numbers]:
     """A name for each counter or combination, and their coefficients [counter, model's counter]."""
     chosen = read_model(model).counters or (None,) if counters is None else counters
     if isinstance(chosen, str | Mapping) or not len(chosen):
@@ -129,7 +154,7 @@ def read_counters(model: Model, counters: Any, order: int) -> tuple[tuple[str, .
     )
 
 
-def polarise(job: Job, problem: Problem, directions: Array, place: Any) -> tuple[Array, Report]:
+def _polarise(job: Job, problem: Problem, directions: Array, place: Place) -> tuple[Array, Report]:
     """A cumulant of Σ βᵢNᵢ is a polynomial in β, whose mixed differences are the joint ones."""
     size, order = len(directions), job.order
     points = np.array([
@@ -149,9 +174,9 @@ def polarise(job: Job, problem: Problem, directions: Array, place: Any) -> tuple
     largest = abs(jax.lax.stop_gradient(pure)).max(1)
     sizes = jnp.maximum((largest[:, degrees] ** (1 / degrees)).max(1), 1e-4 * largest[:, 1])
     still, sizes = sizes == 0, jnp.where(sizes > 0, sizes, 1).astype(pure.dtype)
-    unjudged = Unjudged(job.order, job.counter, job.options, job.gauged, job)
     combinations = (points / sizes).astype(pure.dtype) @ directions
-    mixed, second = jax.vmap(functools.partial(along, unjudged))(combinations)
+    # A combination may cancel altogether, but its rounding is no more than that of its parts.
+    mixed, second = jax.vmap(functools.partial(along, Unjudged.of(job)))(combinations)
     pascal = np.array(
         [[math.comb(a, b) for b in range(order + 1)] for a in range(order + 1)], float
     )
@@ -167,4 +192,4 @@ def polarise(job: Job, problem: Problem, directions: Array, place: Any) -> tuple
         found = found.at[:, *own.T].set((values * (sizes**own).prod(1)).astype(pure.dtype))
     for i, alone in enumerate(np.eye(size, dtype=int)):
         found = found.at[:, *np.outer(alone, np.arange(order + 1))].set(pure[i])
-    return found[place], jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
+    return found[place], first.merge(second._replace(rounding=jnp.zeros_like(second.rounding)))

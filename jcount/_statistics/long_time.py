@@ -9,19 +9,26 @@ from jax import Array
 from jaxtyping import Float
 
 from .._display import Table
-from .._engine.jobs.cancellation import warn_of_lost_variance
-from .._engine.jobs.long_time import Limit
-from .._engine.launch import launch
-from .._engine.options import Settings, read_options, read_order
-from .._engine.problem import Problem
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
+from .._engine import (
+    Attempt,
+    Cumulants,
+    Effort,
+    Limit,
+    Outcome,
+    Problem,
+    Ratios,
+    Report,
+    Settings,
+    read_effort,
+    read_order,
+    run,
+    settle,
+)
 from .._model.model import Model
-from .arguments import Counter, pose
-from .joint import JointCumulants, polarise, read_counters, read_joint_options
-from .result import Labelled, Result, density_matrix, method_name, order_name
+from .arguments import Counter, pose, statistic
+from .joint import joint
+from .result import Fields, Labelled, Result, density_matrix, method_name, order_name
 from .solve import cumulant
-from .species.truncation import checked, tell
 
 
 class LongTime(Result):
@@ -33,6 +40,7 @@ class LongTime(Result):
     _method: Array
     _states: Sequence[str | int] = eqx.field(static=True)
     _rho: Array | None = None
+    _scaled: Array | None = None  # the rates over a common factor, if they may have underflowed
 
     @property
     def rho(self) -> Array:
@@ -40,7 +48,7 @@ class LongTime(Result):
         return density_matrix(self._rho)
 
     @property
-    def method(self) -> Any:
+    def method(self) -> str | np.ndarray:
         """The methods that ran, such as "elimination"."""
         return method_name(self._method)
 
@@ -56,11 +64,12 @@ class LongTime(Result):
     @property
     def fano(self) -> Float[Array, ""]:
         """Noise ÷ current."""
-        return self.noise / self.current
+        rates = self.cumulant_rates if self._scaled is None else self._scaled
+        return cumulant(rates, 2) / cumulant(rates, 1)
 
     def _labelled(self) -> Labelled:
         size = self.cumulant_rates.shape[-1]
-        variables: dict[str, Any] = {"cumulant_rates": (("order",), self.cumulant_rates)}
+        variables: Fields = {"cumulant_rates": (("order",), self.cumulant_rates)}
         for name in ("current", "noise", "fano")[: (0, 1, 3)[min(size - 1, 2)]]:
             variables[name] = (), getattr(self, name)
         variables["probabilities"] = ("state",), self.probabilities
@@ -72,7 +81,7 @@ class LongTime(Result):
         return Table(f"order {len(rows)}, {self.method}", ["cumulant", "per unit time"], rows)
 
 
-@checked()
+@statistic
 def long_time(
     model: Model,
     order: int = 2,
@@ -90,23 +99,28 @@ def long_time(
     >>> round(float(rates.current), 9), round(float(rates.fano), 9)
     (0.5, 0.5)
     """
-    if counters is not None:
-        if counter is not None:
-            raise ValueError("Both counter and counters are given. Keep one.")
-        options = read_joint_options(settings)
-        job = Limit(read_order(order, options, 1), None, options)
-        names, directions = read_counters(model, counters, order)
-        rates, report = launch(polarise, job, Problem(model), directions, 0)
-        return JointCumulants(report.ok.all(), np.array(np.inf), rates, names)
-    options = read_options(settings)
-    index, problem = pose(model, counter)
-    found, report = launch(_recipe, Limit(read_order(order, options), index, options), problem)
-    if order > 1:
-        warn_of_lost_variance(report, options)
-    tell(p=found["probabilities"])
-    return LongTime._of(**found, _method=report.method, _states=model.scheme.labels)
+    if counters is None:
+        return rates(model, order, counter, read_effort(settings))
+    if counter is not None:
+        raise ValueError("Both counter and counters are given. Keep one.")
+    return joint(model, None, order, counters, read_effort(settings))
 
 
-def _recipe(job: Limit, problem: Problem) -> tuple[Any, Report]:
-    (rates, p), report = run(job, problem)
-    return {"ok": report.ok, "cumulant_rates": rates, **problem.model.scheme.outputs(p)}, report
+def rates(model: Model, order: int, counter: Counter, effort: Effort) -> LongTime:
+    """`long_time` for one counter, and settings that have been read."""
+    (index, problem), order = pose(model, counter), read_order(order, effort)
+
+    def in_the_limit(attempt: Attempt) -> Outcome[Fields]:
+        job = (Ratios if order > 1 else Limit)(order, index, attempt.effort)
+        found, fields = attempt.launch(_recipe, job, problem._replace(model=attempt.model))
+        return Outcome(fields, cumulants=Cumulants.of(found), steady=fields["probabilities"])
+
+    fields, found, ok, report = settle(in_the_limit, model, effort, endless=True)
+    fields |= {"cumulant_rates": found, "_states": model.scheme.labels}
+    return LongTime._of(**fields, ok=ok, _method=report.method)
+
+
+def _recipe(job: Limit, problem: Problem) -> tuple[tuple[Array, Fields], Report]:
+    (found, p, *scaled), report = run(job, problem)
+    fields = {**problem.model.scheme.outputs(p), "_scaled": scaled[0] if scaled else None}
+    return (found, fields), report

@@ -6,27 +6,22 @@ a panel, so they see a quick decay after a switch, however long the panel is.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._engine.equation.breakpoints import time_rounding
-from .._engine.equation.search import list_cuts
-from .._engine.lanes import select
-from .._engine.report import Report
-from .._model.form.periods import onset
+from .._arrays import Real
+from .._engine import MAX_PANELS, Report, Status, Want, list_cuts, time_rounding
+from .._jax.control import iterate
+from .._model.form.periods import cycle_start
 from .._model.model import Model
-from .arguments import is_traced
-from .result import vouch
 
 DEGREE = 16  # of the fine rule; the coarse one has every second node
 RTOL = 1e-6  # for the coarse rule; the fine one is far better
 SEGMENTS, HALVINGS = 16, 96  # that there is room for, for each of the user's `panels`
-MAX_PANELS = 1024
 AT_ONCE = 4  # panels halved together, whose nodes are enough to fill the engine's lanes
 
 # From a time to: the values, a known antiderivative of the first one or None, and a report.
@@ -53,16 +48,11 @@ class _Panels(NamedTuple):
     error: Array  # inf until it has been evaluated
 
 
-def cycle_start(model: Model) -> Array:
-    """The first multiple of the period from which the rates repeat."""
-    period = jnp.asarray(model.period)
-    begun = onset(model, period)
-    return 0 * period if begun is None else begun
-
-
 def phases(model: Model, panels: int) -> Array:
     """The ends of the segments in one period, after `cycle_start`. The last is the period, unless
     there was not room for all."""
+    if not isinstance(panels, int) or not 1 <= panels <= 100 * MAX_PANELS:
+        raise ValueError(f"panels is {panels!r}. Give an integer from 1 to {100 * MAX_PANELS:,}.")
     known = sum(times.size for times, _ in model.switches(float))
     start, period = cycle_start(model), jnp.asarray(model.period)
     cuts = list_cuts(model, start, start + period, known + SEGMENTS * panels)
@@ -73,10 +63,10 @@ def integrate(
     integrand: Integrand,
     model: Model,
     panels: int,
-    floor: Callable[[Array], Any],
-    delay: Any = None,
-) -> tuple[Array, Array, Report]:
-    """The integrals over the phase from 0 to the period, whether they are good, and a report.
+    floor: Callable[[Array], Real],
+    delay: Array | None = None,
+) -> tuple[Array, Report]:
+    """The integrals over the phase from 0 to the period.
 
     An error is judged beside the integral of the absolute value, plus `floor` of all those.
     With a `delay`, the integrand also reads the rates that much later.
@@ -88,7 +78,7 @@ def integrate(
     edges = jnp.sort(jnp.concatenate([cuts, period * np.linspace(0, 1, panels + 1)]))
     margin = 4 * time_rounding(cycle_start(model) + period + (0 if delay is None else delay))
     rounds = (len(edges) + HALVINGS * panels) // at_once
-    value, _, report = jax.eval_shape(integrand, period)
+    value = jax.eval_shape(integrand, period)[0]
     rtol = max(RTOL, 1e3 * float(jnp.finfo(value.dtype).eps))
 
     def measure(left: Array, right: Array) -> tuple[_Panels, Report]:
@@ -102,8 +92,7 @@ def integrate(
             missed = abs(known[:, -1] - known[:, 0] - fine[:, 0]) - rtol * abs(known[:, -1])
             error = error.at[:, 0].set(jnp.maximum(abs(error[:, 0]), missed))
         found = lax.stop_gradient((_FINE.astype(values.dtype) @ abs(values), abs(error)))
-        worst = jax.tree.map(lambda x: x.ravel()[reports.status.argmax()], reports)
-        return _Panels(left, right, fine, *found), worst._replace(rounding=reports.rounding.max())
+        return _Panels(left, right, fine, *found), reports.merge()
 
     def shares(table: _Panels) -> Array:
         """Of each panel in the error that is allowed."""
@@ -114,41 +103,20 @@ def integrate(
     def good(table: _Panels) -> Array:
         return (shares(table).sum(0) <= 1).all()
 
-    def halve(carry: tuple[_Panels, Report], free: Array) -> tuple[_Panels, Report]:
-        table = carry[0]
+    def halve(carry: tuple[_Panels, Report, Array]) -> tuple[_Panels, Report, Array]:
+        table, before, free = carry
         worst = lax.top_k(shares(table).max(1), at_once)[1]
         left, right = table.left[worst], table.right[worst]
         middle = (left + right) / 2
         new, report = measure(jnp.append(left, middle), jnp.append(middle, right))
-        report = report._replace(rounding=jnp.maximum(report.rounding, carry[1].rounding))
         places = jnp.append(worst, free + jnp.arange(at_once))
-        return jax.tree.map(lambda old, x: old.at[places].set(x), table, new), report
-
-    def step(carry: tuple[_Panels, Report], free: Array) -> tuple[tuple[_Panels, Report], None]:
-        going = ~good(carry[0]) & carry[1].ok & complete
-        # Under `vmap` a plain condition would run both of its branches in every round.
-        moved = lax.cond(eqxi.unvmap_any(going), halve, lambda carry, _: carry, carry, free)
-        return select(going, moved, carry), None
+        table = jax.tree.map(lambda old, x: old.at[places].set(x), table, new)
+        return table, before.merge(report), free + at_once
 
     left, right = (jnp.pad(x, (0, rounds * at_once)) for x in (edges[:-1], edges[1:]))
     zero = jnp.zeros((len(left), *value.shape), value.dtype)
     table = _Panels(left, right, zero, zero, jnp.where((right > left)[:, None], np.inf, zero))
-    blank = jax.tree.map(lambda x: jnp.zeros((), x.dtype), report)
-    free = len(edges) - 1 + at_once * jnp.arange(rounds)
-    (table, report), _ = lax.scan(step, (table, blank), free)
-    return table.integral.sum(0), good(table) & complete & report.ok, report
-
-
-def refine(attempt: Callable[[int], tuple[Any, Any]], panels: Any) -> tuple[Any, Any]:
-    """The result of `attempt(panels)` and whether it is good, with more room until it is."""
-    if not isinstance(panels, int) or not 1 <= panels <= 100 * MAX_PANELS:
-        raise ValueError(f"panels is {panels!r}. Give an integer from 1 to {100 * MAX_PANELS:,}.")
-    values, good = attempt(panels)
-    while not is_traced(good) and not good and panels < MAX_PANELS:
-        panels *= 16
-        values, good = attempt(panels)
-    message = (
-        f"The mean over the period did not converge with panels={panels}. "
-        "Add the times at which a rate changes quickly to `breakpoints`, or raise `panels`."
-    )
-    return vouch(values, good, message), good
+    first = table, Report.blank(jnp.zeros((), value.dtype)), jnp.array(len(edges) - 1)
+    table, report, _ = iterate(lambda x: ~good(x[0]) & x[1].ok & complete, halve, first, rounds)
+    report = report.needs(~(good(table) & complete), Status.QUADRATURE, Want.PANELS)
+    return table.integral.sum(0), report

@@ -4,29 +4,33 @@ from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._arrays import Numbers, Real
 from .._display import Table
-from .._engine.errors import SolveError
-from .._engine.report import Method
+from .._engine import Method
+from .._jax.context import is_traced
 from .._module import LightModule
-from .arguments import is_traced
 
 if TYPE_CHECKING:
     import xarray
+
+Fields = dict[str, Any]  # of a result, by name
 
 
 class Labelled(NamedTuple):
     """Arrays with the names of their axes, and the coordinates of those."""
 
-    variables: dict[str, tuple[tuple[str, ...], Any]]
-    coordinates: dict[str, Any]
+    variables: dict[str, tuple[tuple[str, ...], Numbers]]
+    coordinates: dict[str, Numbers]
+    estimates: tuple[
+        str, ...
+    ] = ()  # the variables that estimate an error, and vary with the method
 
 
 class Result(LightModule):
-    """A pytree of arrays. Where `ok` is false they are NaN."""
+    """A pytree of arrays. Where `ok` is false they are NaN, or else the variance has no digits."""
 
     ok: Array
 
@@ -52,7 +56,7 @@ class Result(LightModule):
             return xarray.concat(
                 parts, "batch_0", coords="different", compat="equals", join="exact"
             )
-        variables, coordinates = self._labelled()
+        variables, coordinates, _ = self._labelled()
         arrays = {name: (dims, np.asarray(x)) for name, (dims, x) in variables.items()}
         coordinates = {name: np.asarray(x) for name, x in coordinates.items()}
         return xarray.Dataset({**arrays, "ok": bool(self.ok)}, coordinates)
@@ -79,7 +83,7 @@ def density_matrix(rho: Array | None) -> Array:
     return rho
 
 
-def over(name: str, points: Any) -> tuple[str, ...]:
+def over(name: str, points: Real) -> tuple[str, ...]:
     """The axis of `points`, which a single number does not have."""
     return (name,) * np.ndim(points)
 
@@ -88,17 +92,8 @@ def order_name(order: int, first: tuple[str, str] = ("mean", "variance")) -> str
     return first[order - 1] if order <= 2 else f"c{order}"
 
 
-def method_name(code: Any) -> Any:
+def method_name(code: Numbers) -> str | np.ndarray:
     """The methods in a report's `method`, as text; an array of texts for a batch."""
     if np.ndim(code):
         return np.vectorize(method_name, otypes=[object])(np.asarray(code)).astype(str)
     return "+".join(str(method.name).lower() for method in Method(int(code))) or "none"
-
-
-def vouch(values: Any, good: Any, message: str) -> Any:
-    """`values` if they are `good`. If not, raise; or while JAX is tracing, give NaN."""
-    if isinstance(good, jax.core.Tracer):
-        return jax.tree.map(lambda x: x * jnp.where(good, 1, np.nan).astype(x.dtype), values)
-    if not good:
-        raise SolveError(message)
-    return values

@@ -1,7 +1,7 @@
 """Moments and cumulants of the count at given times."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,21 +9,34 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from .._arrays import Numbers, Values
 from .._display import Table
-from .._engine.jobs.cancellation import warn_of_lost_variance
-from .._engine.jobs.evolve import Evolve
-from .._engine.launch import launch_at
-from .._engine.options import Options, Settings, read_options, read_order
-from .._engine.problem import Problem
-from .._engine.report import Report
-from .._engine.transforms.primitive import run
+from .._engine import (
+    LOW_ORDER,
+    Attempt,
+    Cumulants,
+    Effort,
+    Evolve,
+    Outcome,
+    Problem,
+    Report,
+    Settings,
+    launch_at,
+    read_effort,
+    read_order,
+    run,
+    settle,
+)
+from .._jax.context import is_traced
 from .._model.model import Model
+from .._model.variants import from_start
 from . import conversions
-from .arguments import Counter, ascending, is_traced, pose, read_times
-from .dark_states import warn_of_dark_states
-from .factorial import LOW_ORDER, Factorials
-from .result import Labelled, Result, density_matrix, method_name, order_name, over
-from .species.truncation import checked
+from .arguments import Counter, Place, ascending, pose, read_model, read_times, statistic
+from .factorial import Factorials
+from .result import Fields, Labelled, Result, density_matrix, method_name, order_name, over
+
+if TYPE_CHECKING:
+    from .._plain.settings import Choices
 
 KINDS = ("cumulants", "moments", "central_moments", "factorial_moments", "factorial_cumulants")
 
@@ -31,7 +44,7 @@ KINDS = ("cumulants", "moments", "central_moments", "factorial_moments", "factor
 class InTime(Result):
     """Cumulants at some times."""
 
-    ts: Float[Array, "*time"]
+    ts: Float[Numbers, "*time"]
     cumulants: Float[Array, "*time order"]
 
     @property
@@ -69,7 +82,7 @@ class Statistics(InTime):
         return density_matrix(self._rho)
 
     @property
-    def method(self) -> Any:
+    def method(self) -> str | np.ndarray:
         """The methods that ran, such as "explicit+periodic"."""
         return method_name(self._method)
 
@@ -108,7 +121,7 @@ class Statistics(InTime):
                 kept[moments] = found
         return found
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """With values in place of the model, which may hold a function that cannot be pickled."""
         return vars(self) | {"_factorials": (self.factorial_cumulants, self.factorial_moments)}
 
@@ -140,9 +153,14 @@ def cumulant(cumulants: Array, order: int) -> Array:
     return cumulants[..., order]
 
 
-@checked("ts")
+@statistic
 def solve(
-    model: Model, ts: Any, order: int = 2, *, counter: Counter = None, **settings: Unpack[Settings]
+    model: Model,
+    ts: Values,
+    order: int = 2,
+    *,
+    counter: Counter = None,
+    **settings: Unpack[Settings],
 ) -> Statistics:
     """The statistics of the count from t = 0 to each of the times `ts`, through `order`.
 
@@ -154,49 +172,56 @@ def solve(
     >>> stats.cumulants.shape, round(float(stats.variance[1]), 4)
     ((2, 4), 5.0425)
     """
+    if settings.get("method") != "diffrax":
+        return statistics(model, ts, order, counter, read_effort(settings))
+    from .._plain.settings import read_choices  # diffrax is a slow import
+
+    choices = read_choices(settings)
+    return statistics(model, ts, order, counter, choices.effort, choices)
+
+
+def statistics(
+    model: Model,
+    ts: Values,
+    order: int,
+    counter: Counter,
+    effort: Effort,
+    choices: "Choices | None" = None,
+) -> Statistics:
+    """`solve`, for settings that have been read. With `choices` it is solved by diffrax."""
     times = read_times(ts)
     stops, place = ascending(times)
-    index, problem = pose(model, counter, ts=stops)
-    if settings.get("method") == "diffrax":
-        from .._plain.settings import read_choices  # diffrax is a slow import
+    index, problem = pose(from_start(read_model(model)), counter, ts=stops)
+    order = read_order(order, effort)
 
-        choices = read_choices(settings)
-        options = Options(dtype=choices.options.dtype, max_step=choices.options.max_step)
-        job = Evolve(read_order(order, options), index, options)
-        fields, report = _by_diffrax(model, counter, stops, place, job.order, choices)
-    else:
-        options = read_options(settings)
-        job = Evolve(read_order(order, options), index, options)
-        fields, report = launch_at(_recipe, job, problem, place)
-    if job.order > 1:
-        warn_of_lost_variance(report, options)
-        warn_of_dark_states(problem.model, fields["cumulants"], options)
-    fields.setdefault("_factorials", (Factorials.of(job, problem),) * 2)
-    labels = {"ts": times, "_states": model.scheme.labels}
-    return Statistics._of(**fields, **labels, steps=report.steps, _method=report.method)
+    def by_engine(attempt: Attempt) -> Outcome[Fields]:
+        job, posed = Evolve(order, index, attempt.effort), problem._replace(model=attempt.model)
+        cumulants, fields = attempt.add(*launch_at(_recipe, job, posed, place))
+        return Outcome(fields, stops[-1], Cumulants.of(cumulants))
+
+    def by_diffrax(attempt: Attempt) -> Outcome[Fields]:
+        from .._plain.route import evolve
+
+        assert choices is not None
+        model, now = attempt.model, choices._replace(effort=attempt.effort)
+        given = model, model.direction(counter), stops, order, now
+        K, psi = attempt.add(*evolve(*given))
+        cumulants = K[:, : order + 1].at[:, 0].multiply(0)  # ln F is 0, but for its rounding
+        fields: Fields = dict(model.scheme.outputs(model.scheme.basis.clip(psi)[place]))
+        if order > LOW_ORDER:
+            (in_lambda, _), second = evolve(*given, factorial=True)
+            converted = conversions.factorial_cumulants(cumulants)
+            factorial = jnp.where(second.ok, in_lambda.at[:, 0].multiply(0), converted)[place]
+            fields["_factorials"] = factorial, conversions.exponentiate(factorial)
+        return Outcome(fields, stops[-1], Cumulants.of(cumulants[place]))
+
+    fields, cumulants, ok, report = settle(by_diffrax if choices else by_engine, model, effort)
+    again = Effort(dtype=effort.dtype, max_step=effort.max_step) if choices else effort
+    fields.setdefault("_factorials", (Factorials.of(Evolve(order, index, again), problem),) * 2)
+    fields |= {"ts": times, "cumulants": cumulants, "_states": model.scheme.labels}
+    return Statistics._of(**fields, ok=ok, steps=report.steps, _method=report.method)
 
 
-def _recipe(job: Evolve, problem: Problem, place: Any) -> tuple[Any, Report]:
+def _recipe(job: Evolve, problem: Problem, place: Place) -> tuple[tuple[Array, Fields], Report]:
     (cumulants, psi), report = run(job, problem)
-    state = problem.model.scheme.outputs(psi[place, 0])
-    return {"ok": report.ok, "cumulants": cumulants[place], **state}, report
-
-
-def _by_diffrax(
-    model: Model, counter: Counter, ts: Any, place: Any, order: int, choices: Any
-) -> tuple[Any, Report]:
-    from .._plain.route import evolve
-
-    direction = model.direction(counter)
-    K, psi, report = evolve(model, direction, ts, order, choices)
-    cumulants = K[:, : order + 1].at[:, 0].multiply(0)  # ln F is 0, and only its rounding is not
-    fields: Any = {
-        "cumulants": cumulants[place],
-        **model.scheme.outputs(model.scheme.basis.clip(psi)[place]),
-    }
-    if order > LOW_ORDER:
-        in_lambda, _, second = evolve(model, direction, ts, order, choices, factorial=True)
-        converted = conversions.factorial_cumulants(cumulants)
-        factorial = jnp.where(second.ok, in_lambda.at[:, 0].multiply(0), converted)[place]
-        fields["_factorials"] = factorial, conversions.exponentiate(factorial)
-    return {"ok": report.ok, **fields}, report
+    return (cumulants[place], dict(problem.model.scheme.outputs(psi[place, 0]))), report

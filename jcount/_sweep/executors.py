@@ -3,26 +3,33 @@
 import functools
 import os
 import pickle
+import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from queue import SimpleQueue
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from .._engine import memory
-from .._engine.interrupt import Stop
+from .. import _memory
+from .._digest import portable
 from .._extras import require
-from .._model.model import Model
-from .kernel import Traced
+from .._interrupt import Stop
+from .._jax.settings import JaxSettings
+from .kernel import Efforts, Evidence, Traced
+from .settling import Chunk, settled
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 CPU_POINTS = 1024  # enough to hide a call's overhead, and to sort into blocks of like cost
 CPU_FLOATS = 32_000_000  # counted for all points, though only one block is worked on at a time
 ACCELERATOR_POINTS = 65_536
 FEWEST_POINTS = 32  # in a chunk of a small model, which fill one block of lanes
 SMALL_FLOATS = 5000  # for each point, below which a model is small in that sense
+FEW = 8  # points of a larger model, which are tried again one by one and not in a padded block
 SPARE = 4  # the memory is at least this many times what the chunks are estimated to need
 FEWEST_THREADS = 4  # that a cluster is taken to have, so that an adaptive one sees work and grows
 CLUSTER_SHARES = 256  # chunks at least, if there are the points, since a cluster may grow
@@ -39,7 +46,7 @@ def chunk_size(floats: int, points: int, workers: int, platform: str) -> int:
     if platform == "cpu":
         most = min(CPU_POINTS, CPU_FLOATS // floats)
     else:
-        most = int(min(ACCELERATOR_POINTS, memory.capacity() / SPARE / (8 * floats)))
+        most = int(min(ACCELERATOR_POINTS, _memory.capacity() / SPARE / (8 * floats)))
     share = max(-(-points // workers), FEWEST_POINTS if floats < SMALL_FLOATS else 1)
     return min(1 << (share - 1).bit_length(), 1 << max(most, 1).bit_length() - 1)
 
@@ -57,10 +64,11 @@ class Local:
         self.platform = devices[0].platform
         wanted = max(cores(), len(devices)) if self.platform == "cpu" else len(devices)
         needed = SPARE * 8 * traced.kernel.floats
-        fitting = memory.capacity() / needed if self.platform == "cpu" else wanted
+        fitting = _memory.capacity() / needed if self.platform == "cpu" else wanted
         self.workers = self.shares = int(max(1, min(wanted, fitting)))
-        self.kernel, self.x64 = traced.kernel, jax.config.read("jax_enable_x64")
-        self.stop = Stop()
+        self.traced = traced
+        self.stop, self.lock = Stop(), threading.Lock()
+        self.retraced: dict[Efforts, Traced] = {frozenset(): traced}
         self.free: SimpleQueue = SimpleQueue()
         for i in range(self.workers):
             device = devices[i % len(devices)]
@@ -69,13 +77,43 @@ class Local:
             )
             self.free.put((arguments, device))
 
-    def compute(self, points: list[np.ndarray]) -> list[np.ndarray]:
+    def compute(self, points: list[np.ndarray]) -> Chunk:
         arguments, device = self.free.get()
         try:
-            with jax.enable_x64(self.x64):  # a caller's `with` reaches only its own thread
-                return self.kernel(arguments, points, device, self.stop)
+            with self.traced.settings.applied():
+                first = self.traced.kernel(arguments, points, device, self.stop)
+                return settled(*first, functools.partial(self._again, points, device))
         finally:
             self.free.put((arguments, device))
+
+    def _again(
+        self, points: list[np.ndarray], device: jax.Device, efforts: Efforts, places: np.ndarray
+    ) -> tuple[list[np.ndarray], Evidence]:
+        """In batches of one or two sizes, so that few programs serve all chunks."""
+        with self.lock:
+            if efforts not in self.retraced:
+                self.retraced[efforts] = Traced(*self.traced.subject, efforts)
+        kernel, arguments = self.retraced[efforts].kernel, self.retraced[efforts].arguments
+        # The points that fill up the last chunk are all alike.
+        rows = np.hstack([x[places].reshape(len(places), -1) for x in points])
+        _, distinct, back = np.unique(rows, return_index=True, return_inverse=True, axis=0)
+        most = FEWEST_POINTS if self.platform == "cpu" else len(points[0])
+        lanes = chunk_size(kernel.floats, 1 if len(distinct) < FEW else most, 1, self.platform)
+        batches = np.pad(places[distinct], (0, -len(distinct) % lanes), "edge").reshape(-1, lanes)
+        values, evidence = zip(
+            *(
+                kernel(arguments, [x[batch] for x in points], device, self.stop)
+                for batch in batches
+            ),
+            strict=True,
+        )
+        return (
+            [np.concatenate(parts)[back.ravel()] for parts in zip(*values, strict=True)],
+            {
+                note: np.concatenate([x[note] for x in evidence])[back.ravel()]
+                for note in evidence[0]
+            },
+        )
 
     def submit(self, points: list[np.ndarray]) -> Future:
         return _threads(self.workers).submit(self.compute, points)
@@ -91,17 +129,15 @@ class Cluster:
 
     platform = "cpu"
 
-    def __init__(
-        self, client: Any, fn: Callable[[Model], Any], model: Model, names: Sequence[str]
-    ) -> None:
+    def __init__(self, client: "Client", traced: Traced) -> None:
         if not isinstance(client, require("distributed", "dask").Client):
             raise ValueError(f"client is {client!r:.60}. Give a dask.distributed.Client.")
         self.client, self._threads, self._counted = client, 0, -np.inf
         self.shares = max(self.workers, CLUSTER_SHARES)
-        job = require("cloudpickle", "dask").dumps((fn, model, names))
+        job = require("cloudpickle", "dask").dumps((traced.subject, traced.identity))
         # As a task, and not scattered, so that it outlives any worker.
         self.job = client.submit(bytes, job, pure=False)
-        self.x64 = jax.config.read("jax_enable_x64")
+        self.settings = traced.settings
         self.executor = client.get_executor(pure=False)
 
     @property
@@ -112,7 +148,7 @@ class Cluster:
         return max(self._threads, FEWEST_THREADS)
 
     def submit(self, points: list[np.ndarray]) -> Future:
-        return self.executor.submit(_on_worker, self.job, self.x64, points)
+        return self.executor.submit(_on_worker, self.job, self.settings, points)
 
     def cancel(self, futures: Iterable[Future]) -> None:
         """Drop every chunk at once, also one that Ctrl-C caught while it was being submitted."""
@@ -120,11 +156,20 @@ class Cluster:
             self.job.cancel()
 
 
-def _on_worker(job: bytes, x64: bool, points: list[np.ndarray]) -> list[np.ndarray]:
-    with jax.enable_x64(x64):
-        return _unpack(job, x64).compute(points)
+def _on_worker(job: bytes, settings: JaxSettings, points: list[np.ndarray]) -> Chunk:
+    with settings.applied():
+        return _unpack(job, settings).compute(points)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpack(job: bytes, x64: bool) -> Local:
-    return Local(Traced(*pickle.loads(job)))
+def _unpack(job: bytes, settings: JaxSettings) -> Local:
+    subject, identity = pickle.loads(job)
+    traced = Traced(*subject)
+    if portable(traced.identity) != portable(identity):
+        raise ValueError(
+            "The swept function is another on a Dask worker than it is here. A worker imports "
+            "its own copy of each module, without the changes that were made to it here. Pass "
+            "such values as arguments of the sweep, or restart the workers. They also need the "
+            "same versions of jcount and JAX."
+        )
+    return Local(traced)

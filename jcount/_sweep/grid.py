@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ PAIRED = "point"
 class Grid:
     """Every combination of the `axes`, the last running fastest; or if `paired`, their rows."""
 
-    def __init__(self, model: Model, axes: Any, paired: bool) -> None:
+    def __init__(self, model: Model, axes: object, paired: bool) -> None:
         if not isinstance(axes, Mapping) or not axes:
             raise ValueError(f"The axes are {axes!r:.80}. Give {{parameter: values}}.")
         self.axes = {name: _read_axis(model, name, values) for name, values in axes.items()}
@@ -41,7 +41,7 @@ class Grid:
         }
 
 
-def _read_axis(model: Model, name: str, given: Any) -> np.ndarray:
+def _read_axis(model: Model, name: str, given: object) -> np.ndarray:
     model.scheme.require_undefined(name)
     if name not in model.params:
         raise unknown("parameter", name, model.params, "the axes")

@@ -5,11 +5,11 @@ its checksum, which also covers the model, the function and the version of jcoun
 """
 
 import contextlib
+import json
 import os
 import re
 import warnings
 from collections.abc import Iterable, Mapping
-from json import JSONDecodeError
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +17,16 @@ import jax
 import numpy as np
 
 from .._digest import digest
+from .._engine import solves_in
 from .._extras import require
 from .._model.formats.descriptions import describe
 from .._model.model import Model
 from .._version import VERSION
-from . import program
 from .grid import Chunks, Grid, block_shape
 from .kernel import Traced
+from .settling import Chunk
 
-FORMAT = 2
+FORMAT = 3
 DESCRIBED = 10_000  # jumps, up to which the model is written out in full
 AGREEMENT = 1e-6  # between versions: the accuracy that results are meant to have
 ROUNDINGS = 1e3  # that two versions may differ by, where that is more than `AGREEMENT`
@@ -34,7 +35,7 @@ LONGEST_NAME = 200  # bytes; file systems allow 255
 PROGRESS = ""  # stands for the group of flags among the names, since no variable is called that
 
 
-def record(model: Model, grid: Grid, traced: Traced) -> dict[str, Any]:
+def _record(model: Model, grid: Grid, traced: Traced) -> dict[str, Any]:
     """What a store holds about the sweep that made it."""
     fixed = {name: value for name, value in model.params.items() if name not in grid.axes}
     numbers = [np.asarray(x) for x in jax.tree.leaves(fixed) if hasattr(x, "dtype")]
@@ -46,7 +47,7 @@ def record(model: Model, grid: Grid, traced: Traced) -> dict[str, Any]:
         "format": FORMAT,
         "versions": {"jcount": VERSION, "jax": jax.__version__},
         "model": describe(model.arguments) if small else None,
-        "options": program.describe(traced.program),
+        "options": sorted({repr(job) for job, _ in solves_in(traced.program)}),
         "variables": variables,
         "hashes": {
             "model": digest(model.scheme.key, sorted(fixed), *numbers),
@@ -65,23 +66,25 @@ class Store:
     def __init__(
         self,
         place: Any,
-        facts: dict[str, Any],
+        model: Model,
         grid: Grid,
-        coordinates: Mapping[str, Any],
+        traced: Traced,
+        coordinates: Mapping[str, tuple[tuple[str, ...], np.ndarray]],
         lanes: int,
     ) -> None:
         self.zarr, self.place = require("zarr", "store"), place
-        self.grid, self.coordinates = grid, coordinates
+        self.grid, self.coordinates, self.variables = grid, coordinates, traced.variables
+        facts = _record(model, grid, traced)
         layout = {
             "block": block_shape(grid.shape, lanes),
             "renamed": _renamed([*grid.dims, *coordinates, *facts["variables"]]),
         }
         try:
             self.group = self._open(facts | layout)
-            saved: dict[str, Any] = {"renamed": {}, **self.group.attrs["jcount"]}
+            saved: dict[str, Any] = {"renamed": {}, **_from_attribute(self.group.attrs["jcount"])}
             later = saved["format"] > FORMAT
             stamp = None if later else _stamp(saved)
-        except (JSONDecodeError, UnicodeError):
+        except (json.JSONDecodeError, UnicodeError):
             raise self._refusal("has a damaged zarr.json") from None
         except (OSError, KeyError, ValueError, TypeError, AttributeError) as error:
             cause = f"is not a store of a jcount sweep, nor an empty place for one ({error})"
@@ -110,7 +113,7 @@ class Store:
         if not getattr(place, "supports_deletes", True):
             raise TypeError("it cannot replace what it holds")
         with contextlib.suppress(FileExistsError):
-            self.zarr.open_group(place, mode="w-", zarr_format=3, attributes={"jcount": facts})
+            self.zarr.open_group(place, mode="w-", zarr_format=3, attributes=_attributes(facts))
         return self.zarr.open_group(place, mode="r+", use_consolidated=False)
 
     def _check(self, facts: dict[str, Any]) -> None:
@@ -122,7 +125,8 @@ class Store:
                 raise self._refusal(f"was made with a different {name}")
         if any(facts["variables"].get(name) != form for name, form in saved["variables"].items()):
             raise self._refusal("was made with a different function")
-        old, new = ((x["model"] or {}).get("params", {}) for x in (saved, facts))
+        written = (_from_attribute(_attributes(x)["jcount"]) for x in (saved, facts))
+        old, new = ((x["model"] or {}).get("params", {}) for x in written)
         for name in old.keys() & new.keys() - self.grid.axes.keys() if upgraded else ():
             if not np.array_equal(old[name], new[name]):
                 raise self._refusal(f"was made with a different model or function: see {name!r}")
@@ -143,7 +147,7 @@ class Store:
         """Claim the store for this sweep, and make what it lacks."""
         changed = self.inherited or any(array is None for array in self.arrays.values())
         if self.inherited:  # from here on, no checksum of the earlier sweep matches
-            self.group.attrs["jcount"] = self.facts
+            self.group.attrs.update(_attributes(self.facts))
         for name, (dims, values) in self.coordinates.items():
             kind = str if values.dtype.kind == "U" else values.dtype
             array = self._require(self.keys[name], dims, shape=values.shape, dtype=kind)
@@ -214,14 +218,18 @@ class Store:
         self.arrays[self.checksums][chunk : chunk + 1] = self._checksum(chunk, values)
         self.arrays[self.done][chunk : chunk + 1] = True
 
-    def reconcile(self, chunk: int, values: list[np.ndarray]) -> list[np.ndarray]:
-        """What another version stored, where it agrees with today's `values`, and else those.
+    def reconcile(self, chunk: int, found: Chunk) -> list[np.ndarray]:
+        """What another version stored, where it agrees with today's values, and else those.
 
-        A clear difference is refused, as it may be another function's work.
+        A clear difference is refused, as it may be another function's work. It is no such sign in
+        an estimate of an error, nor at a point that had failed or that needs a second attempt.
         """
-        merged = []
-        for name, held, new in zip(
-            self.facts["variables"], self._stored(chunk), values, strict=True
+        merged, stored = [], self._stored(chunk)
+        compared = ~found.retried & (
+            True if stored[-1] is None else stored[-1].ravel() | found.values[-1]
+        )
+        for (name, variable), held, new in zip(
+            self.variables.items(), stored, found.values, strict=True
         ):
             held = new if held is None else held.reshape(new.shape)
             old = held * 1.0
@@ -230,6 +238,7 @@ class Store:
             # A failed point, a missing chunk and a zero-filled one hold NaN or zero.
             known = np.isfinite(old) & (abs(old) >= precision.tiny)
             floor = FLOOR * tolerance * abs(old[known]).max(initial=0)
+            known = (known.T & compared).T & (not variable.estimate)
             if not np.allclose(new[known] * 1.0, old[known], tolerance, floor):
                 raise self._refusal(
                     f"holds other values of {name!r}. It was made with a different model or "
@@ -237,6 +246,18 @@ class Store:
                 )
             merged.append(np.where(np.isclose(old, new * 1.0, tolerance, 0), held, new))
         return merged
+
+
+def _attributes(facts: Mapping[str, object]) -> dict[str, str]:
+    """The facts as one text, since netCDF has no nested attributes."""
+    # JSON has no words for the floats that are not finite, so they become strings.
+    plain = json.loads(json.dumps(facts), parse_constant=str)
+    return {"jcount": json.dumps(plain)}
+
+
+def _from_attribute(held: str | dict[str, Any]) -> dict[str, Any]:
+    """The formats before 3 hold the facts themselves."""
+    return json.loads(held) if isinstance(held, str) else held
 
 
 def _stamp(facts: Mapping[str, Any]) -> str:

@@ -6,6 +6,7 @@ import inspect
 import itertools
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import TYPE_CHECKING, Any
@@ -14,47 +15,49 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine import interrupt, memory
-from .._engine.jobs.cancellation import lost_variance
-from .._engine.options import LEAST_RTOL
-from .._jaxprs import is_tracing
+from .. import _interrupt, _memory
+from .._arrays import Values
+from .._jax.context import is_tracing
 from .._model.model import Model
-from .._statistics.arguments import read_model
+from .._statistics.arguments import read_model, statistic
 from .._warn import warn
 from .executors import Cluster, Local, chunk_size
 from .grid import Chunks, Grid
 from .kernel import Traced
-from .store import Store, record
+from .settling import Chunk
+from .store import Store
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
 
 QUIET = 2.0  # seconds without a progress bar
 COMPILING = 15.0  # seconds that the first chunk may take besides
 POLL = 0.1  # seconds between looks for Ctrl-C and for new workers
 SAVING = 0.5  # seconds for writing finished chunks after Ctrl-C
 
-Keep = Callable[[int, list[np.ndarray]], None]
+Keep = Callable[[int, Chunk], None]
 
 
+@statistic
 def sweep(
-    fn: Callable[..., Any],
+    fn: Callable[..., object],
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Mapping[str, Values],
     *,
     paired: bool = False,
     store: Any = None,
-    client: Any = None,
+    client: "Client | None" = None,
     chunk: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> "xarray.Dataset":
     """`fn(model, **options)` at every combination of the parameter values in `axes`, in parallel.
 
-    `fn` returns a result of jcount, an array, or a dictionary of those. A point that fails is NaN,
-    with `ok` false. With `paired` the lists give one point for each position. Finished chunks go
-    to `store`, a path, URL or Zarr store, from which the same call resumes. `client` is a Dask
-    client.
+    `fn` returns a result of jcount, an array, or a dictionary of those. Each point has the value
+    and the warnings of a direct call, and is NaN with `ok` false where that would raise. With
+    `paired` the lists give one point for each position. Finished chunks go to `store`, a path, URL
+    or Zarr store, from which the same call resumes. `client` is a Dask client.
 
     >>> level = jc.examples.single_level()
     >>> grid = jc.sweep(jc.long_time, level, {"k_in": [0.5, 1.0, 2.0], "k_out": [1.0, 2.0]})
@@ -74,17 +77,14 @@ def sweep(
     traced = Traced(fn, model, list(grid.axes))
     variables, coordinates = traced.variables, _coordinates(grid, traced)
     each = sum(math.prod(v.shape) * v.dtype.itemsize for v in variables.values())
-    memory.require(grid.size * each, "Return fewer fields from the function, or use fewer points.")
-    executor = Local(traced) if client is None else Cluster(client, fn, model, list(grid.axes))
+    _memory.require(grid.size * each, "Return fewer fields from the function, or use fewer points.")
+    executor = Local(traced) if client is None else Cluster(client, traced)
     lanes = chunk or chunk_size(traced.kernel.floats, grid.size, executor.shares, executor.platform)
-    disk = (
-        None
-        if store is None
-        else Store(store, record(model, grid, traced), grid, coordinates, lanes)
-    )
+    disk = None if store is None else Store(store, model, grid, traced, coordinates, lanes)
     run = _Run(grid, disk.chunks if disk else Chunks(grid.size, lanes, grid.size), executor, disk)
     results = [np.empty((grid.size, *v.shape), v.dtype) for v in variables.values()]
     run.fill(results, progress)
+    run.warn()
     data = {
         name: ((*grid.dims, *v.dims), values.reshape(*grid.shape, *v.shape))
         for (name, v), values in zip(variables.items(), results, strict=True)
@@ -92,7 +92,7 @@ def sweep(
     return xarray.Dataset(data, coordinates)
 
 
-def _bind(fn: Callable[..., Any], options: dict[str, Any]) -> Callable[[Model], Any]:
+def _bind(fn: Callable[..., object], options: dict[str, object]) -> Callable[[Model], object]:
     try:
         inspect.signature(fn, follow_wrapped=False).bind(None, **options)
     except TypeError as error:
@@ -105,7 +105,7 @@ def _bind(fn: Callable[..., Any], options: dict[str, Any]) -> Callable[[Model], 
     return functools.partial(_call, fn, options)
 
 
-def _call(fn: Callable[..., Any], options: dict[str, Any], model: Model) -> Any:
+def _call(fn: Callable[..., object], options: dict[str, object], model: Model) -> object:
     output = fn(model, **options)
     # `ok` is the flag of success, which an output of that name can join only if it is boolean.
     if isinstance(output, Mapping) and "ok" in output:
@@ -114,7 +114,7 @@ def _call(fn: Callable[..., Any], options: dict[str, Any], model: Model) -> Any:
     return output
 
 
-def _coordinates(grid: Grid, traced: Traced) -> dict[str, Any]:
+def _coordinates(grid: Grid, traced: Traced) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     own = {name: ((name,) * x.ndim, x) for name, x in traced.coordinates().items()}
     variables = traced.variables
     taken = {*own, *variables, *(dim for v in variables.values() for dim in v.dims)}
@@ -134,23 +134,28 @@ class _Run:
         self, grid: Grid, chunks: Chunks, executor: Local | Cluster, disk: Store | None
     ) -> None:
         self.grid, self.chunks, self.executor, self.disk = grid, chunks, executor, disk
-        self.warned = False
+        self.worst: dict[str, tuple[float, int, str]] = {}  # of each doubt: size, point and words
+        self.doubted: Counter[str] = Counter()
 
     def _submit(self, chunk: int) -> Future:
         return self.executor.submit(self.grid.points(*self.chunks.span(chunk), self.chunks.lanes))
 
-    def _values(self, chunk: int, future: Future) -> list[np.ndarray]:
+    def _values(self, chunk: int, future: Future[Chunk]) -> Chunk:
         start, stop = self.chunks.span(chunk)
-        *values, lost = (values[: stop - start] for values in future.result())
-        if lost.any() and not self.warned:
-            self.warned, worst = True, start + int(lost.argmax())
+        found = future.result().first(stop - start)
+        for kind, (sizes, message) in found.doubts.items():
+            worst = sizes.max(), start + int(sizes.argmax()), message
+            self.worst[kind] = max(worst, self.worst.get(kind, worst))
+            self.doubted[kind] += int(np.count_nonzero(sizes))
+        return found
+
+    def warn(self) -> None:
+        """Once for each cause, in the words of the point where it is largest."""
+        for kind, (_, worst, message) in self.worst.items():
             point = zip(self.grid.axes, self.grid.points(worst, worst + 1, 1), strict=True)
             place = ", ".join(f"{name} = {np.array2string(x[0], threshold=6)}" for name, x in point)
-            warn(
-                f"At {place}, and perhaps at other points, the count {lost_variance(lost.max())} "
-                f"Give rtol={LEAST_RTOL:g}, or count the rare failures instead."
-            )
-        return values
+            others = self.doubted[kind] - 1
+            warn(f"{message} (At {place}{f', and less so at {others:,} more' * bool(others)}.)")
 
     def fill(self, results: list[np.ndarray], progress: bool | None) -> None:
         disk, bar, began, finished = self.disk, None, time.monotonic(), 0
@@ -170,10 +175,10 @@ class _Run:
 
                 bar = tqdm(total=self.grid.size, initial=finished, unit=" points")
 
-        def save(chunk: int, values: list[np.ndarray]) -> None:
+        def save(chunk: int, found: Chunk) -> None:
             if disk is not None:
-                disk.write(chunk, values)
-            keep(chunk, values)
+                disk.write(chunk, found.values)
+            keep(chunk, found.values)
 
         try:
             done = set() if disk is None else self._resume(disk, results, keep)
@@ -182,7 +187,9 @@ class _Run:
             if bar is not None:
                 bar.close()
 
-    def _resume(self, disk: Store, results: list[np.ndarray], keep: Keep) -> set[int]:
+    def _resume(
+        self, disk: Store, results: list[np.ndarray], keep: Callable[[int, list[np.ndarray]], None]
+    ) -> set[int]:
         """Keep the chunks of the store that can be trusted, and say which those are."""
         done = set(disk.flagged())
         if not disk.inherited:
@@ -194,7 +201,7 @@ class _Run:
                     keep(chunk, values)
             return done
         # No sample of another version's chunks can show that the rest agree too.
-        self._compute(iter(sorted(done)), lambda i, values: keep(i, disk.reconcile(i, values)))
+        self._compute(iter(sorted(done)), lambda i, found: keep(i, disk.reconcile(i, found)))
         try:
             disk.prepare()
             for chunk in sorted(done):
@@ -219,7 +226,7 @@ class _Run:
                     del pending[future]
         except BaseException as error:
             # After Ctrl-C or an error nothing more runs, and what is computed is still saved.
-            interrupt.shorten(error)
+            _interrupt.shorten(error)
             self.executor.cancel(pending)
             deadline = time.monotonic() + SAVING
             for future in pending:

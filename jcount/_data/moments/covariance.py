@@ -1,7 +1,5 @@
 """Checking a covariance matrix, and whitening by it."""
 
-from typing import Any
-
 import numpy as np
 
 from .rows import reals
@@ -18,7 +16,7 @@ def _correlation(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     return live, errors, covariance[np.ix_(live, live)] / errors / errors[:, None]
 
 
-def read_covariance(given: Any, size: int) -> np.ndarray:
+def read_covariance(given: object, size: int) -> np.ndarray:
     """The user's matrix for `size` rows, checked and made exactly symmetric."""
     matrix = np.atleast_2d(reals(given, "The covariance"))
     if matrix.shape != (size, size):

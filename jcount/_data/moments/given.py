@@ -1,7 +1,5 @@
 """Statistics that the user has already worked out."""
 
-from typing import Any
-
 import numpy as np
 
 from .covariance import read_covariance
@@ -11,7 +9,7 @@ LEAST_ERROR, LARGEST_ERROR = 1e-150, 1e150  # beyond these its square leaves the
 
 
 def from_values(
-    ts: Any, values: Any, errors: Any, kind: Any, covariance: Any, counter: Any
+    ts: object, values: object, errors: object, kind: str, covariance: object, counter: str | None
 ) -> Estimate:
     """Rows in the order of the keys of `values`, with time running fastest."""
     times, kind, counter = read_times(ts, infinite=True), read_kind(kind), read_counter(counter)
@@ -22,8 +20,7 @@ def from_values(
         raise ValueError("Some values name a counter and some do not. Name it in every key.")
     if errors is not None and covariance is not None:
         raise ValueError("Both errors and a covariance are given. Keep one.")
-    if covariance is not None:
-        covariance = read_covariance(covariance, len(rows))
+    matrix = None if covariance is None else read_covariance(covariance, len(rows))
     if errors is not None:
         widths = read_columns(errors, "errors", times, kind, counter, spread=True)
         for statistic in sorted(columns.keys() ^ widths.keys(), key=str):
@@ -38,5 +35,5 @@ def from_values(
                 f"The error of the {rows[i].name} at t = {rows[i].t:g} is {flat[i]:g}. "
                 "Give a positive error, or leave that time out."
             )
-        covariance = np.diag(flat**2)
-    return Estimate(rows, np.concatenate(list(columns.values())), covariance)
+        matrix = np.diag(flat**2)
+    return Estimate(rows, np.concatenate(list(columns.values())), matrix)

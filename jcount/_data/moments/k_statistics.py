@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from math import factorial, perm, prod
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -104,13 +103,15 @@ def covariance_of(shares: np.ndarray) -> np.ndarray:
     return shares @ shares.T * (n / (n - 1))
 
 
-def read_orders(order: Any, counters: Sequence[str | None]) -> dict[str | None, int]:
+def read_orders(order: object, counters: Sequence[str | None]) -> dict[str | None, int]:
     """The highest order of each counter. A dictionary also chooses the counters."""
     orders = by_counter(order) if isinstance(order, Mapping) else dict.fromkeys(counters, order)
+    found = {}
     for name, value in orders.items():
         if name not in counters:
             known = ", ".join(repr(c) for c in counters if c) or "unnamed, so give one order"
             raise ValueError(f"`order` names the counter {name!r}. The counters are {known}.")
         if not is_integer(value) or not 1 <= value <= MAX_ORDER:
             raise ValueError(f"The order is {value!r:.80}. Give an integer from 1 to {MAX_ORDER}.")
-    return {name: int(value) for name, value in orders.items()}
+        found[name] = int(value)
+    return found

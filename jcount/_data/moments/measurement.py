@@ -1,10 +1,11 @@
 """What a prediction must know about the measurement, beyond the rows."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._model.levels import Levels
 
@@ -21,7 +22,7 @@ class Sampling(eqx.Module):
     dt: np.ndarray
     weights: np.ndarray
     counters: tuple[str, ...] = eqx.field(static=True)
-    labels: tuple[Any, ...] = eqx.field(static=True)
+    labels: tuple[Hashable, ...] = eqx.field(static=True)
     levels: Levels | None = eqx.field(static=True)
     cycle: int | None = eqx.field(static=True)
 
@@ -34,23 +35,23 @@ class StateFunction(eqx.Module):
     """
 
     values: np.ndarray
-    states: tuple[Any, ...] | None = eqx.field(static=True)
+    states: tuple[Hashable, ...] | None = eqx.field(static=True)
     text: str | None = eqx.field(static=True, default=None)
     begins_above_zero: bool = eqx.field(static=True, default=False)
 
 
 Measurement = Sampling | StateFunction
+# What a snapshot shows, and what a detector reports, as a user gives them.
+Of = str | ArrayLike | Mapping[Any, float]
+Reports = Levels | Mapping[Any, object]
 
 
-def to_plain(measurement: Measurement | None) -> dict[str, Any] | None:
+def to_plain(measurement: Measurement | None) -> dict[str, object] | None:
     """Numbers, text and lists, under the name of the kind."""
     if measurement is None:
         return None
     if isinstance(measurement, StateFunction):
-        named = {
-            name: getattr(measurement, name) for name in ("states", "text", "begins_above_zero")
-        }
-        return {"snapshots": {"values": measurement.values.tolist(), **named}}
+        return {"snapshots": vars(measurement) | {"values": measurement.values.tolist()}}
     fields = {name: getattr(measurement, name) for name in ("counters", "labels", "cycle")}
     numbers = {"dt": float(measurement.dt), "weights": measurement.weights.tolist()}
     levels = measurement.levels and measurement.levels.plain()

@@ -2,9 +2,10 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._extras import pd
 from .measurement import Measurement
@@ -21,6 +22,11 @@ RATES = ("current", "noise")
 MAX_ROWS = 5000  # the covariance is dense
 LARGEST_WHOLE = 2**53  # past this a float skips some whole numbers
 JITTER = 0.1  # the part of a step by which a printed or measured time may miss its grid
+
+Order = int | Mapping[str, int]
+Key = int | str | tuple[str | None, int | str]  # a statistic as a user names it
+Statistic = tuple[str, str | None, int]  # its kind, counter and order
+Counted = ArrayLike | Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]]
 
 
 class Row(NamedTuple):
@@ -39,6 +45,10 @@ class Row(NamedTuple):
         if self.kind == "cumulant" and self.order <= 2:
             name = words[self.order - 1]
         return name if self.counter is None else f"{self.counter}: {name}"
+
+    def unit(self, units: Mapping[str, str]) -> str | None:
+        """The unit of the statistic, if that is given for it or for all counters."""
+        return units.get(self.name) or units.get(self._replace(counter=None).name)
 
 
 class Estimate(NamedTuple):
@@ -66,12 +76,12 @@ def cumulant_rows(counter: str | None, top: int, ts: np.ndarray) -> list[Row]:
     return [Row("cumulant", counter, r + 1, t) for r in range(top) for t in ts.tolist()]
 
 
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> TypeGuard[int | np.integer]:
     """Whether `value` is a Python or NumPy integer, and not a truth value."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def reals(value: Any, what: str, infinite: bool = False) -> np.ndarray:
+def reals(value: object, what: str, infinite: bool = False) -> np.ndarray:
     """`value` as a new float array, all finite unless `infinite` lets +inf pass."""
     if np.ma.is_masked(value):
         raise ValueError(f"{what} has masked entries. Leave them out.")
@@ -89,9 +99,9 @@ def reals(value: Any, what: str, infinite: bool = False) -> np.ndarray:
     return array
 
 
-def with_gaps(value: Any, what: str) -> np.ndarray:
+def with_gaps(value: object, what: str) -> np.ndarray:
     """As `reals`, but NaN and masked entries pass, as NaN."""
-    if np.ma.isMaskedArray(value):
+    if isinstance(value, np.ma.MaskedArray):
         missing, value = np.ma.getmaskarray(value), value.data
     else:
         missing = np.zeros((), bool)
@@ -103,9 +113,15 @@ def with_gaps(value: Any, what: str) -> np.ndarray:
     return np.where(missing, np.nan, reals(value, what))
 
 
-def without_gaps(levels: Any) -> tuple[np.ndarray, np.ndarray]:
+def native(value: object) -> np.ndarray:
+    """`value` as an array in this machine's byte order, which pandas and JAX insist on."""
+    array = np.asarray(value)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def without_gaps(levels: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The entries of a flat list that are neither missing nor masked, and which those are."""
-    given = np.asarray(levels)
+    given = native(levels)
     if given.dtype.kind == "U" and isinstance(levels, list | tuple):
         given = np.array(levels, object)  # NumPy has turned any NaN among the names into text
     kept = ~(np.ma.getmask(levels) | (pd.isna(given) if given.dtype == object else given != given))
@@ -118,7 +134,7 @@ def not_whole(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero((values != np.rint(values)) | (abs(values) > LARGEST_WHOLE))
 
 
-def number(value: Any, what: str) -> float:
+def number(value: object, what: str) -> float:
     """`value` as one finite number."""
     array = reals(value, what)
     if array.size != 1:
@@ -126,7 +142,7 @@ def number(value: Any, what: str) -> float:
     return array.item()
 
 
-def positive(value: Any, what: str, zero: bool = False) -> float:
+def positive(value: object, what: str, zero: bool = False) -> float:
     """`value` as one positive number, or also 0 if `zero`."""
     found = number(value, what)
     if found < 0 or (found == 0 and not zero):
@@ -134,7 +150,7 @@ def positive(value: Any, what: str, zero: bool = False) -> float:
     return found
 
 
-def read_times(ts: Any, what: str = "`ts`", infinite: bool = False) -> np.ndarray:
+def read_times(ts: object, what: str = "`ts`", infinite: bool = False) -> np.ndarray:
     """Distinct times, none negative, as a 1-D array."""
     times = np.atleast_1d(reals(ts, what, infinite))
     if times.ndim > 1 or not times.size:
@@ -153,14 +169,14 @@ def check_size(rows: int) -> None:
         raise ValueError(f"{rows:,} observed values are past the limit of {MAX_ROWS:,}. Use fewer.")
 
 
-def read_counter(counter: Any) -> str | None:
+def read_counter(counter: object) -> str | None:
     """The name of a counter, or None."""
     if counter is not None and not (isinstance(counter, str) and counter):
         raise ValueError(f"The counter is {counter!r:.80}. Give its name, as a string.")
     return None if counter is None else str(counter)
 
 
-def by_counter(data: Any) -> dict[str | None, Any]:
+def by_counter(data: object) -> dict[str | None, object]:
     """`{counter: data}`, where plain data belong to the counter None."""
     if not isinstance(data, Mapping):
         return {None: data}
@@ -169,7 +185,7 @@ def by_counter(data: Any) -> dict[str | None, Any]:
     return {read_counter(name): value for name, value in data.items()}
 
 
-def read_units(units: Any) -> dict[str, str]:
+def read_units(units: object) -> dict[str, str]:
     """The text of the unit of "time", and of statistics by name."""
     given = {} if units is None else units
     if not isinstance(given, Mapping) or not all(
@@ -179,7 +195,7 @@ def read_units(units: Any) -> dict[str, str]:
     return dict(given)
 
 
-def read_kind(kind: Any) -> str:
+def read_kind(kind: object) -> str:
     """One of `KINDS`, from its singular or plural."""
     name = str(kind).lower().replace(" ", "_").removesuffix("s")
     if name not in KINDS:
@@ -187,7 +203,7 @@ def read_kind(kind: Any) -> str:
     return name
 
 
-def read_key(key: Any, kind: str, counter: str | None) -> tuple[str, str | None, int]:
+def read_key(key: object, kind: str, counter: str | None) -> Statistic:
     """The kind, counter and order that a key of the user's dictionary stands for."""
     if isinstance(key, tuple) and len(key) == 2:
         counter, key = read_counter(key[0]), key[1]
@@ -205,8 +221,8 @@ def read_key(key: Any, kind: str, counter: str | None) -> tuple[str, str | None,
 
 
 def read_columns(
-    given: Any, what: str, ts: np.ndarray, kind: str, counter: str | None, spread: bool = False
-) -> dict[tuple[str, str | None, int], np.ndarray]:
+    given: object, what: str, ts: np.ndarray, kind: str, counter: str | None, spread: bool = False
+) -> dict[Statistic, np.ndarray]:
     """A dictionary of values or errors over `ts`. With `spread`, one number serves all times."""
     if not isinstance(given, Mapping) or not given:
         raise ValueError(f"The {what} are {given!r:.80}. Give a dictionary {{order: {what}}}.")
@@ -226,7 +242,7 @@ def read_columns(
     return columns
 
 
-def _check_times(key: Any, kind: str, ts: np.ndarray) -> None:
+def _check_times(key: object, kind: str, ts: np.ndarray) -> None:
     word = key[1] if isinstance(key, tuple) else key
     if isinstance(word, str) and word.lower() in RATES and np.isfinite(ts).any():
         raise ValueError(

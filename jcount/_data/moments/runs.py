@@ -1,7 +1,5 @@
 """Cumulants from the counts of independent runs."""
 
-from typing import Any
-
 import numpy as np
 
 from .k_statistics import covariance_of, k_statistics, read_orders
@@ -9,7 +7,7 @@ from .rare import allowance, placed
 from .rows import Estimate, Row, by_counter, check_size, cumulant_rows, read_times, reals
 
 
-def _read_counts(given: Any, name: str | None, ts: np.ndarray) -> np.ndarray:
+def _read_counts(given: object, name: str | None, ts: np.ndarray) -> np.ndarray:
     what = "`counts`" if name is None else f"`counts[{name!r}]`"
     counts = reals(given, what)
     if counts.ndim == 1 and ts.size == 1:
@@ -27,7 +25,7 @@ def _read_counts(given: Any, name: str | None, ts: np.ndarray) -> np.ndarray:
     return counts
 
 
-def from_counts(ts: Any, counts: Any, order: Any) -> Estimate:
+def from_counts(ts: object, counts: object, order: object) -> Estimate:
     """k-statistics of `counts` [run, time], with their jackknife covariance."""
     times, given = read_times(ts), by_counter(counts)
     orders = read_orders(order, list(given))

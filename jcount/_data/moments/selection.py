@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from math import isclose
-from typing import Any
 
 import numpy as np
 
-from .rows import Row, read_key, reals
+from .rows import Key, Row, read_key, reals
 
 
-def _is(row: Row, key: Any) -> bool:
+def _is(row: Row, key: object) -> bool:
     """Whether the row is the statistic `key`. An order stands for any kind but the Fano factor."""
     kind, counter, order = read_key(key, "", row.counter)
     # The first moment of every kind is the mean.
@@ -17,20 +16,24 @@ def _is(row: Row, key: Any) -> bool:
     return same_kind and (row.order, row.counter) == (order, counter)
 
 
-def _absent(what: str, value: Any, known: Sequence[Any]) -> ValueError:
+def _absent(what: str, value: object, known: Sequence[object]) -> ValueError:
     listed = ", ".join(map(str, list(dict.fromkeys(known))[:12]))
     return ValueError(f"The observations have no {what} {value!r}. They have: {listed}.")
 
 
 def choose(
-    rows: Sequence[Row], predicate: Callable[[Row], Any] | None, orders: Any, counters: Any, ts: Any
+    rows: Sequence[Row],
+    predicate: Callable[[Row], object] | None,
+    orders: object,
+    counters: object,
+    ts: object,
 ) -> np.ndarray:
     """The indices of the rows that meet every condition."""
     if predicate is not None and not callable(predicate):
         raise ValueError(f"select got {predicate!r:.80}. Give a function, orders, counters or ts.")
     keep = np.array([predicate is None or bool(predicate(row)) for row in rows])
     times = None if ts is None else reals(ts, "`ts`", infinite=True)
-    conditions: list[tuple[str, Any, Callable[[Row, Any], bool], list[Any]]] = [
+    conditions: list[tuple[str, object, Callable[..., bool], list[object]]] = [
         ("statistic", orders, _is, [row.name for row in rows]),
         ("counter", counters, lambda row, c: row.counter == c, [row.counter for row in rows]),
         ("time", times, lambda row, t: isclose(row.t, t, rel_tol=1e-12), [row.t for row in rows]),
@@ -51,7 +54,7 @@ def choose(
     return np.flatnonzero(keep)
 
 
-def column(rows: Sequence[Row], values: np.ndarray, key: Any, counter: str | None) -> np.ndarray:
+def column(rows: Sequence[Row], values: np.ndarray, key: Key, counter: str | None) -> np.ndarray:
     """The statistic `key` at each distinct time of `rows`."""
     counters = list(dict.fromkeys(row.counter for row in rows))
     if isinstance(key, tuple) and len(key) == 2:

@@ -1,13 +1,13 @@
 """Cumulants of cells or runs that are each seen once."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._warn import warn
 from .k_statistics import covariance_of, k_statistics, read_orders
-from .measurement import StateFunction
+from .measurement import Of, StateFunction
 from .rare import allowance, placed
 from .rows import Estimate, check_size, cumulant_rows, read_counter, reals
 from .windows.pooling import is_nested
@@ -17,7 +17,7 @@ CELLS_PER_ORDER = 20
 PRINTED = 1e-6  # the part of the range of `of` that a printed value may have lost
 
 
-def _read_cells(ts: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
+def _read_cells(ts: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The time and the value of each cell."""
     times = reals(ts, "`ts`")
     if is_nested(values):
@@ -37,7 +37,7 @@ def _read_cells(ts: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.broadcast_to(times, cells.shape), cells
 
 
-def _read_of(of: Any) -> tuple[str | None, StateFunction | None]:
+def _read_of(of: Of) -> tuple[str | None, StateFunction | None]:
     if isinstance(of, str):
         return read_counter(of), None
     states = tuple(np.asarray(list(of)).tolist()) if isinstance(of, Mapping) else None
@@ -65,7 +65,7 @@ def _check_sizes(times: np.ndarray, sizes: np.ndarray, top: int) -> None:
         )
 
 
-def from_snapshots(ts: Any, values: Any, of: Any, order: Any) -> Estimate:
+def from_snapshots(ts: ArrayLike, values: ArrayLike, of: Of, order: int) -> Estimate:
     """k-statistics of the cells at each distinct time. Different times are independent."""
     (when, cells), (counter, function) = _read_cells(ts, values), _read_of(of)
     top = read_orders(order, [counter])[counter]

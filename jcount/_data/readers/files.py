@@ -1,15 +1,20 @@
 """`Observations.from_file`: what a table holds, and the constructor that takes it."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._model.levels import Levels
+from ..._model.model import Model
 from ..._warn import warn
-from ..moments.rows import number, read_counter
+from ..moments.measurement import Of, Reports
+from ..moments.rows import Order, number, read_counter
 from . import roles, runs, series
-from .formats.sources import named, read_table
+from .formats.sources import Source, named, read_table
 from .moment_table import read_moments
 from .numerals import PRINTED
 from .options import Options
@@ -19,20 +24,20 @@ from .units import Clock
 
 def observations(
     cls: Any,
-    path: Any,
+    path: Source,
     *,
-    ts: Any = None,
-    windows: Any = None,
-    model: Any = None,
-    order: Any = None,
+    ts: ArrayLike | None = None,
+    windows: ArrayLike | None = None,
+    model: Model | None = None,
+    order: Order | None = None,
     start: Any = None,
     stop: Any = None,
-    spans: Any = None,
+    spans: Iterable[Sequence[roles.Instant]] | np.ndarray | None = None,
     dt: float | None = None,
-    times: Any = None,
-    levels: Any = None,
+    times: Source | Sequence[float] | None = None,
+    levels: Reports | None = None,
     resolution: float | None = None,
-    of: Any = None,
+    of: Of | None = None,
     blocks: int | None = None,
     counter: str | None = None,
     columns: Mapping[str, str | int] | None = None,
@@ -59,6 +64,7 @@ def observations(
     """
     if spans is None and np.ndim(start) == 1 == np.ndim(stop) and len(start) == len(stop):
         spans, start, stop = list(zip(start, stop, strict=True)), None, None
+    given: series.Arguments
     given = dict(ts=ts, windows=windows, order=order, start=start, stop=stop, spans=spans, dt=dt)
     given |= dict(times=times, levels=levels, resolution=resolution, of=of, blocks=blocks)
     given |= dict(counter=read_counter(counter), column=column)
@@ -101,7 +107,7 @@ _ARGUMENTS = {
 }
 
 
-def _content(table: Table, given: Mapping[str, Any], model: Any) -> str:
+def _content(table: Table, given: Mapping[str, Any], model: Model | None) -> str:
     """What a table holds, by the arguments and then by the roles of its columns."""
     if "windows" in given and not table.named and table.with_role("time") is None:
         _check_lone_column(table, given, model)
@@ -121,7 +127,7 @@ def _content(table: Table, given: Mapping[str, Any], model: Any) -> str:
     return "a trace" if "dt" in given else "event times"
 
 
-def _check_lone_column(table: Table, given: Mapping[str, Any], model: Any) -> None:
+def _check_lone_column(table: Table, given: Mapping[str, Any], model: Model | None) -> None:
     """Without a clock, a lone column headed "counts" may as well hold event times or states."""
     rest = [i for i in table.rest() if table.headings[i].role not in ("weight", "counter")]
     i, *others = [table.chosen] if table.chosen is not None else rest or table.rest() or [0]
@@ -160,7 +166,7 @@ def _events(table: Table, given: Mapping[str, Any]) -> series.Arguments:
     """For `from_events`. The events must not be bins or sorted waits in disguise."""
     parts = series.events(table, given, ("wait",))
     first, times = parts[0], max(parts[0].times.values(), key=len)
-    if first.weights is not None and (step := roles.grid_step(times)):
+    if first.weights and (step := roles.grid_step(times)):
         bins = np.array([number(w, "`windows`") for w in np.ravel(given["windows"])]) / step
         if not np.allclose(bins, np.rint(bins), rtol=PRINTED, atol=0):
             raise ValueError(f"The rows are bins of {step:g}. Give windows that are whole bins.")
@@ -176,12 +182,12 @@ def _events(table: Table, given: Mapping[str, Any]) -> series.Arguments:
     found = {"windows": given["windows"], "start": first.start, "stop": first.stop}
     if first.cut:
         found |= {"start": [p.start for p in parts], "stop": [p.stop for p in parts]}
-    if first.weights is not None:
+    if first.weights:
         found["weights"] = {name: [p.weights[name] for p in parts] for name in first.times}
     return found | {"times": {name: [p.times[name] for p in parts] for name in first.times}}
 
 
-def _trace(table: Table, given: Mapping[str, Any], model: Any) -> series.Arguments:
+def _trace(table: Table, given: Mapping[str, Any], model: Model | None) -> series.Arguments:
     """For `from_trace`."""
     if not hasattr(model, "scheme"):
         raise ValueError(

@@ -40,6 +40,7 @@ _ERROR = "stderror|stderr|errors|error|err|sem|se|uncertainty|unc"
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{（［](.*)[)\]}）］]")
 _SUFFIXED = re.compile(r"(.*?)(?:^|[ _]in[ _]|[\s_/,.]+|(?<=\d))([^\W\d_]+)")
 _CAMEL_CASE = re.compile(r"(?<=[a-z]{3})(?:In)?([A-Z][a-z]+)$")
+_DATED = re.compile(r"(?<![a-z])(?i:date|datum)|Date")
 MAX_NAME = 200
 
 
@@ -51,6 +52,7 @@ class Heading(NamedTuple):
     counter: str | None = None
     kind: str = "cumulant"
     key: int | str = 0
+    dated: bool = False  # the name says that any numbers in it stand for dates
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -73,9 +75,9 @@ def bare(name: str) -> str:
 
 def read_heading(name: str) -> Heading:
     """The meaning of a heading such as "Time [s]", "hours", "c3_err" or "left:mean"."""
-    stem, unit = split_unit(name)
+    (stem, unit), dated = split_unit(name), bool(_DATED.search(name))
     if bare(name) in ROLES:
-        return Heading(ROLES[bare(name)], unit)
+        return Heading(ROLES[bare(name)], unit, dated=dated)
     if not stem:
         return Heading("time" if seconds(unit) and len(unit) > 1 else "", unit)
     counter, _, rest = stem.rpartition(":")
@@ -89,4 +91,4 @@ def read_heading(name: str) -> Heading:
     parts = re.fullmatch(r"(\D+)([1-9]\d?)", stem)
     if parts and parts[1] in _KINDS:
         return Heading(role, unit, counter.strip() or None, _KINDS[parts[1]], int(parts[2]))
-    return Heading("", unit)
+    return Heading("", unit, dated=dated)

@@ -1,19 +1,23 @@
 """A table with a row for each time and a column for each statistic."""
 
 import re
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from ..moments.rows import RATES, Row, read_key
+from ..moments.rows import RATES, Key, Row, Statistic, read_key
 from .tables import Table
 from .units import period, scaled, seconds
 
+Columns = dict[Statistic, int]
+Made = TypeVar("Made")
 
-def _columns(table: Table, time: int | None, counter: str | None) -> tuple[dict, dict]:
+
+def _columns(table: Table, time: int | None, counter: str | None) -> tuple[Columns, Columns]:
     """The columns of the values and of the errors, by statistic."""
-    found: dict[str, dict[Any, int]] = {"statistic": {}, "error": {}}
+    found: dict[str, Columns] = {"statistic": {}, "error": {}}
     for i in table.rest(time):
         heading = table.headings[i]
         where = f"{table.word} {table.header_line}: the" if table.header_line else "The"
@@ -40,7 +44,7 @@ def _columns(table: Table, time: int | None, counter: str | None) -> tuple[dict,
     return found["statistic"], found["error"]
 
 
-def _times(table: Table, time: int | None, values: dict[Any, int]) -> np.ndarray:
+def _times(table: Table, time: int | None, values: Columns) -> np.ndarray:
     keys = {table.headings[i].key for i in values.values()}
     of_count = bool(keys & {"mean", "variance"})  # these must not pass for current and noise
     if time is None:
@@ -78,7 +82,7 @@ def _factors(table: Table, units: dict[int, str], ts: np.ndarray) -> dict[int, F
     }
 
 
-def read_moments(cls: Any, table: Table, counter: str | None) -> Any:
+def read_moments(cls: Callable[..., Made], table: Table, counter: str | None) -> Made:
     """The statistics in a table whose header names them."""
     time = table.with_role("time")
     values, errors = _columns(table, time, counter)
@@ -95,8 +99,8 @@ def read_moments(cls: Any, table: Table, counter: str | None) -> Any:
         units[i] = table.headings[i].unit or table.headings[errors.get(statistic, i)].unit
     factors = _factors(table, units, ts)
 
-    def read(columns: dict[Any, int]) -> dict[Any, np.ndarray]:
-        found = {}
+    def read(columns: Columns) -> dict[Key, np.ndarray]:
+        found: dict[Key, np.ndarray] = {}
         for statistic, i in columns.items():
             heading, factor = table.headings[i], factors.get(values.get(statistic, i), Fraction(1))
             found[heading.counter or counter, heading.key] = scaled(table.numbers(i), factor)

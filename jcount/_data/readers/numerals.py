@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterable
 
+from .dates import DATE
+
 GROUPED_ALIKE = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234: one and a bit, or a thousand?
-STAMP = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*( ?(?:Z|UTC|[+-]\d\d:?\d*))?)?")
 PRINTED = 1e-3  # the relative error of a time that was printed to about four digits
 TRUTH = {"false": 0, "true": 1}
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.I | re.A)
@@ -19,8 +20,8 @@ def is_numeral(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """Whether `cell` is a number, an ISO date or a truth value, and so no column's name."""
-    return is_numeral(cell) or bool(STAMP.fullmatch(cell)) or cell.lower() in TRUTH
+    """Whether `cell` is a number, a date or a truth value, and so no column's name."""
+    return is_numeral(cell) or bool(DATE.fullmatch(cell)) or cell.lower() in TRUTH
 
 
 def decimal_mark(columns: Iterable[list[str]], separator: str | None) -> str | None:
@@ -48,7 +49,7 @@ def parse(cell: str, mark: str | None, groups: bool) -> float:
     if cell.lower() in TRUTH:
         return TRUTH[cell.lower()]
     if re.match(r"\d+([/.-])\d\d?\1\d\d?\b|\d+([/.-])\d\d?\2\d{4}|\d+:\d\d", cell):
-        raise ValueError("is not a number. A column of dates must be all like 2024-01-31T12:00:00")
+        raise ValueError("is not a number. Write a column of dates like 2024-01-31T12:00:00")
     if not is_numeral(cell):
         raise ValueError("is not a number" if cell else "is empty")
     text = cell.translate(_SPELLING)

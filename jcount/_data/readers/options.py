@@ -1,10 +1,8 @@
 """The arguments that both `from_file` methods share."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 from .headings import bare, read_heading
 from .units import seconds
@@ -14,9 +12,9 @@ from .units import seconds
 class Options:
     """What the columns of a source are, and how it is written. If `flat`, a row is a column."""
 
-    columns: Any = None
-    column: Any = None
-    ignore: Any = None
+    columns: Mapping[str, str | int] | None = None
+    column: str | int | None = None
+    ignore: str | int | Sequence[str | int] | None = None
     header: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -24,17 +22,14 @@ class Options:
     flat: bool = False
 
     def __post_init__(self) -> None:
-        self.columns = {} if self.columns is None else self.columns
-        self.ignore = [self.ignore] if isinstance(self.ignore, str | int) else self.ignore or ()
-        if not isinstance(self.columns, Mapping):
+        self.roles = {} if self.columns is None else self.columns
+        self.ignored = [self.ignore] if isinstance(self.ignore, str | int) else self.ignore or ()
+        if not isinstance(self.roles, Mapping):
             raise ValueError(f"`columns` is {self.columns!r:.80}. Give {{role: name or position}}.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"`decimal` is {self.decimal!r}. Give '.' or ','.")
-
-    @cached_property
-    def asked(self) -> list[Any]:
-        """Every name and position that the arguments mention."""
-        return [self.column, *self.columns.values(), *self.ignore]
+        # Every name and position that the arguments mention.
+        self.asked = [self.column, *self.roles.values(), *self.ignored]
 
     def knows(self, cell: str) -> bool:
         """Whether `cell` is the name of a column."""

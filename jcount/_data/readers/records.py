@@ -8,7 +8,7 @@ import numpy as np
 from ..._model.levels import Levels
 from ..._warn import warn
 from . import roles, runs, series
-from .formats.sources import named, read_table
+from .formats.sources import Source, named, read_table
 from .options import Options
 from .tables import Table
 from .units import Clock
@@ -16,7 +16,7 @@ from .units import Clock
 # The arguments that go to the constructor as they are, and those that the reader uses.
 _ARGUMENTS = {
     "samples": ("levels given_first", "dt times"),
-    "dwells": ("levels resolution merge unfinished", "times"),
+    "dwells": ("levels resolution merge unfinished given_first", "times"),
     "events": ("dead_time", "start stop spans counter"),
     "bins": ("", "dt"),
     "snapshots": ("of", "ts start"),
@@ -26,7 +26,7 @@ KINDS = tuple(_ARGUMENTS)
 
 def from_file(
     cls: Any,
-    path: Any,
+    path: Source,
     kind: str,
     columns: Mapping[str, str | int] | None = None,
     *,
@@ -107,12 +107,13 @@ def _parts(
             )
         return traces
     if "dwells" in traces[0]:
-        return [{"values": t["values"], "durations": t["dwells"]} for t in traces]
+        ending = {"unfinished": given.get("unfinished", table.unfinished)}
+        return [{"values": t["values"], "durations": t["dwells"], **ending} for t in traces]
     if "dt" in traces[0] or repeats > len(traces) + changes / 10:
         raise ValueError("It holds samples, and not dwells. Read it as the kind 'samples'.")
-    # Each stay begins at its time. A last row that repeats the level marks the end of recording.
+    # Each stay begins at its time, so the recording stops as the last one begins.
     return [
-        {"values": x[:-1], "durations": np.diff(times), "unfinished": (x[-2:] == x[-1]).all()}
+        {"values": x, "durations": np.diff(times, append=times[-1]), "unfinished": True}
         for x, times in (t.values() for t in traces)
     ]
 

@@ -1,27 +1,59 @@
 """Which column holds what, and the times, levels and counts that columns hold."""
 
 import re
+from collections.abc import Hashable, Sequence
 from datetime import date
-from typing import Any
+from fractions import Fraction
+from typing import NamedTuple, cast
 from unicodedata import normalize
 
 import numpy as np
 
 from ..._extras import pd
 from ..._warn import warn
-from ..moments.rows import JITTER
+from ..moments.rows import JITTER, LARGEST_WHOLE, number
+from . import dates
 from .numerals import PRINTED
-from .tables import Table, Text
-from .units import COUNTED, period
+from .tables import Rows, Table, Text
+from .units import COUNTED, period, scaled, seconds
 
 ROLES_HELP = (
     "Say what the columns hold with columns={role: name or position}. The roles are time, "
     "wait (since the last event), state, dwell, count, weight, counter and record (a run or trial)"
 )
+_SERIAL_HELP = "Choose a `time_unit`, or to keep the numbers give it the role 'time [days]'."
+_PLAIN_HELP = "In `columns`, give it the role 'date', or one with a unit such as 'time [s]'."
 MAX_COUNTERS = 100
 FEWEST_ON_GRID, MOST_ON_GRID = 10, 10_000  # the times that are needed, and read, to tell a grid
 REGULAR = 0.9  # the part of the steps of a sampling clock that must be alike; the rest are pauses
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "<na>")
+Instant = float | str | date | np.datetime64
+
+
+class Origin(NamedTuple):
+    """The date or the stamp from which times count, and a second or a tick in the result's unit."""
+
+    at: "pd.Timestamp | int"
+    tick: Fraction
+    serial: bool = False  # the file gave its dates as numbers
+
+    def ticks_to(self, value: Instant) -> Fraction | None:
+        """The ticks until a start or a stop, or None if that counts from the origin already."""
+        stamped = isinstance(self.at, int)
+        # Beside a spreadsheet's dates, a number like them could be a date or a length of time.
+        if is_date(value) or (self.serial and dates.within(np.asarray(value), dates.SERIAL)):
+            elapsed = _date(value, None if stamped else self.at) - self.at
+            return Fraction(elapsed / pd.Timedelta(1, "s"))
+        if not stamped:
+            return None
+        number(value, "A start or stop")
+        exact = Fraction(np.asarray(value).item())
+        # A stamp is so large that its size tells whether it is in the file's unit or the result's.
+        ticks = min(exact - self.at, exact / self.tick - self.at, key=abs)
+        return ticks if abs(ticks) < abs(exact / self.tick) else None
+
+
+Times = tuple[np.ndarray, Origin | None]
 
 
 def main_column(table: Table, roles: tuple[str, ...], *used: int | None) -> int:
@@ -49,7 +81,7 @@ def main_column(table: Table, roles: tuple[str, ...], *used: int | None) -> int:
     return found
 
 
-def records(table: Table, column: int | None, kept: Any = ...) -> list[Any]:
+def records(table: Table, column: int | None, kept: Rows = slice(None)) -> Sequence[Rows]:
     """The rows of each record among those `kept`, in the order in which records first appear."""
     if column is None:
         return [slice(None)]
@@ -66,35 +98,51 @@ def lengths(table: Table, column: int) -> np.ndarray:
     return table.in_time_unit(values, column)
 
 
-def times(table: Table, column: int, origin: Any = None) -> tuple[np.ndarray, Any]:
-    """Times in the unit of the result. Dates count from `origin` if it is one, or the earliest."""
-    dates = table.dates(column)
-    if dates is None:
-        return table.in_time_unit(table.numbers(column), column), None
-    origin = _date(origin, dates[0]) if is_date(origin) else dates.min()
-    elapsed = ((dates - origin) / pd.Timedelta(1, "s")).to_numpy()
-    return table.clock.convert(elapsed, "s", f"The column {table.label(column)}"), origin
+def times(table: Table, column: int, start: Instant | None = None) -> Times:
+    """Times in the unit of the result. Dates and stamps count from `start`, or the earliest."""
+    what, days = f"The column {table.label(column)}", table.dates(column)
+    if days is not None:
+        first = table.columns[column][0]
+        serial = type(first) is not Text and first.dtype.kind != "M"
+        serial |= type(first) is Text and not dates.DATE.fullmatch(first.cell(0))
+        if serial and not table.clock.asked:
+            warn(f"{what} is read as dates, which become seconds. {_SERIAL_HELP}")
+        at = _date(start, days[0]) if is_date(start) else days.min()
+        origin = Origin(at, table.clock.ratio("s", what), serial)
+        return scaled(((days - at) / pd.Timedelta(1, "s")).to_numpy(), origin.tick), origin
+    values, unit = table.numbers(column), table.unit(column)
+    least, most, stated = values.min().item(), values.max().item(), unit or table.clock.tick
+    if not stated and dates.within(values, dates.RECENT):
+        warn(f"{what} may hold a spreadsheet's dates, but is read as plain times. {_PLAIN_HELP}")
+    # Stamps such as nanoseconds since 1970 keep their digits only if they are subtracted first.
+    if not isinstance(least, int) or least <= max(LARGEST_WHOLE, 2 * (most - least)):
+        return table.in_time_unit(values, column), None
+    if not stated and (seconds(table.clock.unit or "") or 0) > Fraction(1, 10**9):
+        raise ValueError(f"{what} has stamps of no stated unit. Give it the role 'time [ns]'.")
+    origin = Origin(least, table.clock.ratio(unit, what))
+    shift = (start is not None and origin.ticks_to(start) or 0) // 1
+    ticks = (values - least).astype(np.int64 if most - least < LARGEST_WHOLE else float) - shift
+    return scaled(ticks, origin.tick), origin._replace(at=least + shift)
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     """Whether an argument is meant as a date."""
     return isinstance(value, str | date | np.datetime64)
 
 
-def _date(value: Any, like: Any) -> Any:
-    found = pd.to_datetime(value, format="ISO8601", errors="coerce")
+def _date(value: object, like: "pd.Timestamp | None") -> "pd.Timestamp":
+    found = pd.to_datetime(value, format="ISO8601", errors="coerce") if is_date(value) else pd.NaT
     if like is None or pd.isna(found) or (found.tz is None) != (like.tz is None):
-        example = "a number" if like is None else f"a date like {like.isoformat()}"
-        raise ValueError(f"A start or stop is {value!r:.80}. Give {example}, as in the file.")
+        example = "a number, as in the file" if like is None else f"a date like {like.isoformat()}"
+        raise ValueError(f"A start or stop is {value!r:.80}. Give {example}.")
     return found
 
 
-def instant(table: Table, value: Any, origin: Any) -> Any:
-    """A start or stop that is a time or a date, on the clock that `times` gave."""
-    if not is_date(value):
-        return value
-    elapsed = (_date(value, origin) - origin) / pd.Timedelta(1, "s")
-    return float(table.clock.convert(elapsed, "s", "A date"))
+def instant(value: Instant | None, origin: Origin | None) -> float | None:
+    """A start or stop that is a time, a stamp or a date, on the clock that `times` gave."""
+    if origin and value is not None and (ticks := origin.ticks_to(value)) is not None:
+        return float(ticks * origin.tick)
+    return _date(value, None) if is_date(value) else cast(float | None, value)
 
 
 def even_step(ts: np.ndarray) -> float | None:
@@ -125,7 +173,7 @@ def amounts(table: Table, column: int) -> np.ndarray:
     return table.numbers(column)
 
 
-def counters(table: Table, column: int, only: str | None) -> dict[Any, np.ndarray]:
+def counters(table: Table, column: int, only: str | None) -> dict[str | None, np.ndarray]:
     """The rows of each counter that `column` names."""
     text = table.labels(column)
     codes, names = text
@@ -154,17 +202,17 @@ def _check_spelling(table: Table, column: int, text: Text, rare: int) -> None:
                 table.require(
                     text.codes != i, column, f"looks like {usual[key]!r}. Spell them alike"
                 )
-        usual[plain] = name
+        usual[plain] = usual[plain.rstrip(".")] = name
 
 
-def levels(table: Table, column: int, names: Any, gaps: bool) -> np.ndarray:
+def levels(table: Table, column: int, names: Sequence[Hashable] | None, gaps: bool) -> np.ndarray:
     """A column of levels, as the `names` that they match. With `gaps`, missing ones are masked."""
     text, known = table.labels(column, empty=gaps), {str(name): name for name in names or ()}
     missing = np.array([gaps and c.lower() in _GAPS and c not in known for c in text.distinct])
     cells = [cell for cell, gap in zip(text.distinct, missing, strict=True) if not gap]
     if not cells:
         raise table.error(0, column, "is missing, like all below it")
-    found: list[Any] = [_level_number(table, cell) for cell in cells]
+    found: Sequence[Hashable] = [_level_number(table, cell) for cell in cells]
     if known:
         folded = {key.casefold(): name for key, name in known.items()}
         folded = folded if len(folded) == len(known) else {}

@@ -2,9 +2,9 @@
 
 import contextlib
 import re
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._warn import warn
 from ..moments.rows import read_times
@@ -21,16 +21,18 @@ _STATED = re.compile(
 )
 
 
-def counts(table: Table, ts: Any, ask: bool) -> tuple[Any, np.ndarray]:
+def counts(table: Table, ts: ArrayLike | None, ask: bool) -> tuple[np.ndarray, np.ndarray]:
     """The times and the counts [run, time]. A table is long if its times recur."""
     time = table.with_role("time")
     if time is not None and ts is not None and time not in table.named:
         if table.dates(time) is not None or len(np.unique(table.numbers(time))) == len(table):
             time = None
-    return (ts, _wide(table, ts, ask)) if time is None else _long(table, ts)
+    return (read_times(ts), _wide(table, ts, ask)) if time is None else _long(table, ts)
 
 
-def snapshots(table: Table, ts: Any, start: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+def snapshots(
+    table: Table, ts: ArrayLike | None, start: roles.Instant | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The time and the value of each cell, at `ts` or at all times, and which rows those are."""
     if table.with_role("time") is None and ts is not None:
         values = _wide(table, ts, False)
@@ -48,7 +50,7 @@ def snapshots(table: Table, ts: Any, start: Any) -> tuple[np.ndarray, np.ndarray
 
 
 def _at_times(
-    table: Table, ts: Any, start: Any = None
+    table: Table, ts: ArrayLike | None, start: roles.Instant | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times and values in the rows that are at `ts`, and which rows those are."""
     time = table.with_role("time")
@@ -70,7 +72,7 @@ def _at_times(
     return times[kept], values[kept], kept
 
 
-def _long(table: Table, ts: Any) -> tuple[np.ndarray, np.ndarray]:
+def _long(table: Table, ts: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     """The times, and the counts [run, time], of a table with a row for each run and time."""
     times, values, kept = _at_times(table, ts)
     ts, record = np.unique(times) if ts is None else read_times(ts), table.with_role("record")
@@ -103,7 +105,7 @@ def _long(table: Table, ts: Any) -> tuple[np.ndarray, np.ndarray]:
     return ts, counts
 
 
-def _wide(table: Table, ts: Any, ask: bool) -> np.ndarray:
+def _wide(table: Table, ts: ArrayLike | None, ask: bool) -> np.ndarray:
     """The values [run, time] of a table with a column for each time."""
     ts, record = read_times(ts), table.with_role("record")
     picked = [i for i in table.rest(record) if i in table.named or i == table.chosen]

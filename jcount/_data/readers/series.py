@@ -1,19 +1,19 @@
 """Events, traces and bins in a table, as the arguments of a constructor for each record."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from math import lgamma, log
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..._warn import warn
 from ..moments.rows import JITTER, number, reals
 from . import roles
-from .formats.sources import named, read_table
+from .formats.sources import Source, named, read_table
 from .options import Options
-from .tables import Table
+from .tables import Rows, Table
 from .units import Clock
 
 Arguments = dict[str, Any]
@@ -31,29 +31,31 @@ _UNSORTED = (
 class Events(NamedTuple):
     """Ascending times and their weights, by counter. A part that was `cut` has its own clock."""
 
-    times: dict[Any, np.ndarray]
-    weights: Any
-    start: Any
-    stop: Any
+    times: dict[str | None, np.ndarray]
+    weights: dict[str | None, np.ndarray]  # empty if there are none
+    start: float | None
+    stop: float | None
     cut: bool = False
 
     @property
     def size(self) -> int:
         return sum(times.size for times in self.times.values())
 
-    def between(self, start: float, stop: float, side: Any = "left") -> "Events":
+    def between(
+        self, start: float, stop: float, side: Literal["left", "right"] = "left"
+    ) -> "Events":
         """The part in [start, stop], or in (start, stop] with the `side` "right"."""
         rows = {
             name: slice(times.searchsorted(start, side), times.searchsorted(stop, "right"))
             for name, times in self.times.items()
         }
-        weights = self.weights and {name: self.weights[name][r] for name, r in rows.items()}
-        return Events(
-            {name: self.times[name][r] for name, r in rows.items()}, weights, start, stop, True
-        )
+        times = {name: own[rows[name]] for name, own in self.times.items()}
+        weights = {name: own[rows[name]] for name, own in self.weights.items()}
+        return Events(times, weights, start, stop, True)
 
     def from_zero(self) -> "Events":
         """The events after the start, on a clock that begins there."""
+        assert self.start is not None and self.stop is not None  # a part that was cut has both
         part = self.between(self.start, self.stop, "right")
         times = {name: times - self.start for name, times in part.times.items()}
         return Events(times, part.weights, 0, self.stop - self.start)
@@ -92,30 +94,35 @@ def events(table: Table, given: Mapping[str, Any], waits: tuple[str, ...]) -> li
     elif record is not None:
         _check_absent(table, record, len(parts))
     weights, only = None if weight is None else roles.amounts(table, weight), given.get("counter")
-    masks: Any = {only: None} if label is None else roles.counters(table, label, only)
-    start, stop = (roles.instant(table, t, origin) for t in (start, stop))
+    masks = {only: None} if label is None else roles.counters(table, label, only)
+    lasting = origin is not None and stop is not None and origin.ticks_to(stop) is None
+    start, stop = (roles.instant(t, origin) for t in (start, stop))
     found = []
     for rows in parts:
         own = {name: _in_order(table, column, times, rows, mask) for name, mask in masks.items()}
-        amounts = None if weights is None else {name: weights[r] for name, r in own.items()}
+        amounts = {} if weights is None else {name: weights[r] for name, r in own.items()}
         whole = Events({name: times[r] for name, r in own.items()}, amounts, start, stop)
         if origin is not None and start is None and spans is None:
             # Dates do not say when the recording began, so its first event marks that.
             first = times[rows].min()
-            whole = whole.between(first, times[rows].max() if stop is None else first + stop)
+            whole = whole.between(
+                first, times[rows].max() if stop is None else first * lasting + stop
+            )
             whole = whole.from_zero() if len(parts) > 1 else whole
         found.append(whole)
-    return found if spans is None else _cut(found, _read_spans(table, spans, origin))
+    return found if spans is None else _cut(found, _read_spans(spans, origin))
 
 
-def _on_one_clock(times: np.ndarray, parts: list[Any]) -> bool:
+def _on_one_clock(times: np.ndarray, parts: Sequence[Rows]) -> bool:
     """Whether each trial's events follow those of the last, beyond what chance would do."""
     if len(parts) < 2 or any(times[a].max() > times[b].min() for a, b in pairwise(parts)):
         return False
-    return sum(lgamma(len(rows) + 1) for rows in parts) - lgamma(len(times) + 1) < log(UNLIKELY)
+    return sum(lgamma(times[r].size + 1) for r in parts) - lgamma(len(times) + 1) < log(UNLIKELY)
 
 
-def _in_order(table: Table, column: int, times: np.ndarray, rows: Any, mask: Any) -> Any:
+def _in_order(
+    table: Table, column: int, times: np.ndarray, rows: Rows, mask: np.ndarray | None
+) -> Rows:
     """The `rows` that are in `mask`, reversed if the latest event comes first."""
     if mask is not None:
         rows = np.flatnonzero(mask) if isinstance(rows, slice) else rows[mask[rows]]
@@ -138,14 +145,16 @@ def _check_absent(table: Table, column: int, trials: int) -> None:
             )
 
 
-def _read_spans(table: Table, spans: Any, origin: Any) -> np.ndarray:
+def _read_spans(
+    spans: Iterable[Sequence[roles.Instant]], origin: roles.Origin | None
+) -> np.ndarray:
     try:
         pairs = [(start, stop) for start, stop in spans]
     except (TypeError, ValueError):
         pairs = []
     if not pairs:
         raise ValueError(f"`spans` is {spans!r:.80}. Give a list of (start, stop).")
-    ends = reals([[roles.instant(table, t, origin) for t in pair] for pair in pairs], "`spans`")
+    ends = reals([[roles.instant(t, origin) for t in pair] for pair in pairs], "`spans`")
     steps = np.diff(ends[ends[:, 0].argsort()].ravel())
     if steps[::2].min() <= 0 or steps.min() < -4 * np.spacing(abs(ends).max()):
         raise ValueError("Each of `spans` must stop after it starts, and overlap no other.")
@@ -162,7 +171,7 @@ def _cut(whole: list[Events], spans: np.ndarray) -> list[Events]:
     return found
 
 
-def read_clock(source: Any, how: Options, clock: Clock) -> tuple[np.ndarray, Any]:
+def read_clock(source: "Source | Sequence[float]", how: Options, clock: Clock) -> roles.Times:
     """The times of a trace that are kept apart from it, as `roles.times` gives them."""
     how = replace(how, columns=None, column=None, ignore=None, sheet=None)
     with named(source):
@@ -172,7 +181,9 @@ def read_clock(source: Any, how: Options, clock: Clock) -> tuple[np.ndarray, Any
         return roles.times(table, roles.main_column(table, ("time",)))
 
 
-def trace(table: Table, given: Mapping[str, Any], names: Any, gaps: bool) -> list[Arguments]:
+def trace(
+    table: Table, given: Mapping[str, Any], names: Sequence[Hashable] | None, gaps: bool
+) -> list[Arguments]:
     """`values`, with `dt`, `times` or `dwells`. With `gaps`, a value may be missing."""
     time, dwell, record = (table.with_role(*r) for r in (["time"], ["dwell", "wait"], ["record"]))
     column = roles.main_column(table, ("state", "value"), time, dwell, record)
@@ -199,11 +210,11 @@ def trace(table: Table, given: Mapping[str, Any], names: Any, gaps: bool) -> lis
             )
         return [{"values": values[r], "dt": given.get("dt", table.clock.step)} for r in parts]
     times, origin = given.get("times", (None, None)) if time is None else roles.times(table, time)
-    dwells: Any = None if dwell is None else roles.lengths(table, dwell)
+    dwells = None if dwell is None else roles.lengths(table, dwell)
     if time is not None:
         for rows in parts:
-            _check_times(table, time, times[rows], None if dwell is None else dwells[rows], rows)
-    if dwell is not None:
+            _check_times(table, time, times[rows], None if dwells is None else dwells[rows], rows)
+    if dwells is not None:
         return [{"values": values[rows], "dwells": dwells[rows]} for rows in parts]
     if len(times) != len(table):
         raise ValueError(f"`times` has {len(times):,} entries for {len(table):,} states.")
@@ -211,7 +222,9 @@ def trace(table: Table, given: Mapping[str, Any], names: Any, gaps: bool) -> lis
     return [{"values": values[r], "times": times[r] - times[r][0] * dated} for r in parts]
 
 
-def _check_times(table: Table, column: int, times: np.ndarray, dwells: Any, rows: Any) -> None:
+def _check_times(
+    table: Table, column: int, times: np.ndarray, dwells: np.ndarray | None, rows: Rows
+) -> None:
     """A clock ascends. Beside `dwells` it marks their beginnings or their ends."""
     advice = "If a new record begins there, give a column the role record"
     table.require(times[1:] >= times[:-1], column, f"goes back in time. {advice}", rows)
@@ -222,17 +235,18 @@ def _check_times(table: Table, column: int, times: np.ndarray, dwells: Any, rows
         table.require(max(fits, key=np.sum), column, cause, rows)
 
 
-def bins(table: Table, dt: Any) -> tuple[list[np.ndarray], Any]:
+def bins(table: Table, dt: float | None) -> tuple[list[np.ndarray], float]:
     """The counts of each record, and the length of a bin."""
     time, record = table.with_role("time"), table.with_role("record")
     column = roles.main_column(table, ("count", "total", "value"), time, record)
     values, parts = roles.amounts(table, column), roles.records(table, record)
     step = table.clock.step if time is None else _bin_length(table, time, parts)
-    if dt is None and step is None:
+    if (dt := step if dt is None else dt) is None:
         raise ValueError("Counts in bins need a column of times, or the length of a bin as `dt`.")
-    if None not in (time, dt) and not np.isclose(number(dt, "`dt`"), step, rtol=ROUNDED_DT, atol=0):
+    clocked = None if time is None else step
+    if clocked and not np.isclose(number(dt, "`dt`"), clocked, rtol=ROUNDED_DT, atol=0):
         raise ValueError(f"`dt` is {dt}, but the times are {step:g} apart. Check its unit.")
-    counts, dt = [values[rows] for rows in parts], step if dt is None else dt
+    counts = [values[rows] for rows in parts]
     rises = [np.diff(own.astype(float)) for own in counts]
     if table.headings[column].role == "total":
         return rises, dt
@@ -244,7 +258,7 @@ def bins(table: Table, dt: Any) -> tuple[list[np.ndarray], Any]:
     return counts, dt
 
 
-def _bin_length(table: Table, column: int, parts: list[Any]) -> float:
+def _bin_length(table: Table, column: int, parts: Sequence[Rows]) -> float:
     times = roles.times(table, column)[0]
     longest = max((times[rows] for rows in parts), key=len)
     if len(longest) < 2:

@@ -2,7 +2,6 @@
 
 import re
 from fractions import Fraction
-from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -47,7 +46,7 @@ def period(unit: str) -> Fraction | None:
     return _HERTZ.get(unit) or seconds(_HERTZ_IN_ANY_CASE.get(unit.lower(), ""))
 
 
-def scaled(values: Any, factor: Fraction) -> Any:
+def scaled(values: np.ndarray, factor: Fraction) -> np.ndarray:
     """`values` × `factor`, rounded once where the factor or its inverse is whole."""
     if factor == 1:
         return values
@@ -67,9 +66,9 @@ class Clock:
             self.unit, self.tick = unit or "s", 1 / Fraction(hertz)
 
     @property
-    def step(self) -> Any:
+    def step(self) -> float | None:
         """The time from one sample to the next, or None without a sample rate."""
-        return self.tick and float(self.convert(1, "", "A sample"))
+        return None if self.tick is None else float(self.convert(1, "", "A sample"))
 
     def factor(self, length: Fraction | None, stated: str, what: str) -> Fraction:
         """How many of the result's units make `length` seconds, which `stated` stands for."""
@@ -82,13 +81,16 @@ class Clock:
             )
         return length / own
 
-    def convert(self, times: Any, stated: str, what: str) -> Any:
-        """Times in the `stated` unit, which may be empty, in the unit of the result."""
+    def ratio(self, stated: str, what: str) -> Fraction:
+        """How many of the result's units make one `stated` unit, which may be empty."""
         if self.tick is not None:
             if seconds(stated):
                 raise ValueError(f"{what} is in {stated}, not samples. Leave `sample_rate` out.")
-            return scaled(times, self.factor(self.tick, "samples", what))
+            return self.factor(self.tick, "samples", what)
         self.unit = self.unit or stated or None
-        if stated in ("", self.unit):
-            return times
-        return scaled(times, self.factor(seconds(stated), stated, what))
+        same = stated in ("", self.unit)
+        return Fraction(1) if same else self.factor(seconds(stated), stated, what)
+
+    def convert(self, times: np.ndarray | float, stated: str, what: str) -> np.ndarray:
+        """Times in the `stated` unit in the unit of the result."""
+        return scaled(np.asarray(times), self.ratio(stated, what))

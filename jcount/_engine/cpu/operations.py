@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .barrier import stored
+from ..._jax.tuning.barrier import stored
+from ..._jax.tuning.fusion import BLOCK
 
 MOST_PAIRED = 512  # entries that are sorted by comparing all pairs, since XLA's sort cannot fuse
 MOST_SCANNED = 32  # entries that are searched one by one, and not by bisection
 MOST_MASKED = 8  # entries that are placed by a mask each, and not by a gather
-BLOCK, VECTOR = 32, 8  # lanes that run at once, and that fill a vector register
+VECTOR = 8  # lanes that fill a vector register
 CACHE_FLOATS = 4_000_000  # about what the last level of cache holds
 CORE_FLOATS = 130_000  # and a core's own: past that, half a block is about a fifth faster
 
@@ -29,6 +30,18 @@ def power_of_two(x: Array) -> Array:
     """The largest that is not above `x`. The bits of inf are those of the exponent."""
     exponent = np.array(np.inf, x.dtype).view(f"i{x.dtype.itemsize}")
     return (x.view(exponent.dtype) & exponent).view(x.dtype)
+
+
+def entry(x: Array, index: Array) -> Array:
+    """`x[index]`, without the arithmetic for a negative one."""
+    return lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False)
+
+
+def first_largest(x: Array) -> Array:
+    """1 at the largest entry of each lane, and 0 elsewhere."""
+    x = lax.stop_gradient(x)
+    index = jnp.arange(len(x), dtype=jnp.int32)[:, None]
+    return (index == jnp.where(x == x.max(0), index, len(x)).min(0)).astype(x.dtype)
 
 
 def placed(values: Array, places: np.ndarray, size: int) -> Array:

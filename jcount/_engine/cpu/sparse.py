@@ -1,29 +1,35 @@
 """Sparse matrices in the ELLPACK format, which gathers: XLA's scatter is slow, and cannot fuse."""
 
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from numpy.typing import ArrayLike
 
-from .barrier import stored
+from ..._arrays import Numbers
+from ..._jax.tuning.barrier import stored
 
 PADDED = 400_000  # up to this many slots, every row is padded to the longest
 LONG, NARROW = 1000, 32  # rows and slots of a table that is gathered faster one slot at a time
 MOST_SLICED = 2  # rows that one slice can take; a gather copies one number at a time
 SPILL_COST = 5  # of scattering one entry, in gathers
 
+X = TypeVar("X", Array, np.ndarray)
+Order = int | EllipsisType  # one order of a series, or all
+
 
 class Entries(NamedTuple):
     """Each entry is `scale × values[channel]`, and multiplies `x[column]`."""
 
-    column: Any
-    channel: Any
-    scale: Any
+    column: Numbers
+    channel: Numbers
+    scale: Numbers
 
-    def weigh(self, values: Any) -> Any:
+    def weigh(self, values: X) -> X:
         scale = self.scale if values.dtype == object else self.scale.astype(values.real.dtype)
-        return scale[..., None] * _take(values, self.channel)
+        return _take(values, self.channel) * scale[..., None]
 
 
 class SparseMatrix(NamedTuple):
@@ -31,17 +37,17 @@ class SparseMatrix(NamedTuple):
 
     table: Entries
     spill: Entries
-    spill_row: Any
+    spill_row: Numbers
 
-    def total(self, values: Any) -> Any:
+    def total(self, values: X) -> X:
         """The sum of each row. `values` is [..., channel, lane]."""
-        return self._add([part.weigh(values) for part in self._parts()])
+        return self._add(self.weigh(values))
 
-    def weigh(self, values: Any) -> list[Any]:
+    def weigh(self, values: X) -> list[X]:
         """The entries, for `times`."""
         return [part.weigh(values) for part in self._parts()]
 
-    def times(self, entries: list[Any], x: Any, order: Any = ...) -> Any:
+    def times(self, entries: list[Array], x: Array, order: Order = ...) -> Array:
         """The matrix times `x[order]`, which is [..., column, lane]."""
         if order is ... and x.ndim > 2 and len(entries) > 2:  # and one order at a time
             entries = stored(entries)
@@ -61,7 +67,7 @@ class SparseMatrix(NamedTuple):
         return sums.at[..., self.spill_row, :].add(spill) if self.spill_row.size else sums
 
 
-def _take(x: Any, index: Any) -> Any:
+def _take(x: X, index: Numbers) -> X:
     if isinstance(x, np.ndarray):
         return x[..., index, :]
     if isinstance(index, np.ndarray) and 0 < index.size <= MOST_SLICED:
@@ -73,7 +79,9 @@ def _take(x: Any, index: Any) -> Any:
     return x.at[..., index, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def sparse_matrix(rows: int, row: Any, column: Any, channel: Any, scale: Any) -> SparseMatrix:
+def sparse_matrix(
+    rows: int, row: np.ndarray, column: ArrayLike, channel: np.ndarray, scale: ArrayLike
+) -> SparseMatrix:
     """The matrix with these entries. Those that differ only in scale are merged."""
     row, column, channel, scale = np.broadcast_arrays(row, column, channel, scale)
     order = np.lexsort((channel, row.astype(np.int64) * (column.max(initial=0) + 1) + column))

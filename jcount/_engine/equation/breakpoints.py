@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._model.terms.term import Switches
@@ -61,6 +62,11 @@ class Breakpoints:
             sooner = real & (found > left) & (found < right - time_rounding(right) / 2)
             right = jnp.where(sooner & (passed < len(times)), found, right)
         return right
+
+
+def golden_parts(count: int) -> np.ndarray:
+    """Parts of an interval that no drive falls into step with: multiples of the golden ratio."""
+    return np.arange(1, count + 1) * ((5**0.5 - 1) / 2) % 1
 
 
 def time_rounding(t: Array) -> Array:

@@ -8,61 +8,92 @@ L acts in three parts, Lψ = gains(ψ) + arrivals(counting(ψ)) − escape ψ. E
 
 import copy
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._arrays import Numbers, Real
+from ..._jax.tuning.barrier import stored
 from ..._model.terms.term import Number, Timing
 from ..cpu import unrolled
-from ..cpu.barrier import stored
-from ..lanes import Lanes
+from ..cpu.sparse import Order
+from ..lanes import Lanes, at_index
 from . import series
 from .tables import Tables
-from .tilt import Tilt, expand, weights
+from .tilt import Tilt, expand, weights, with_noise
 from .waves import with_shared_waves
+
+T = TypeVar("T")
 
 LEAST_TRACE = 0.1  # of Σ|ψ|: a complex ψ with a smaller trace is scaled by that sum instead
 NEAR_ONE = 0.5  # within this of 1, a trace is better known by its excess over 1
 
 
 class State(NamedTuple):
+    """`tally` is the mean number of counted jumps so far, whatever their sign, if the generator
+    `tallies` them. Propagators add it up as they do K. It is rough, and has no derivatives."""
+
     K: Array  # [order, lane]
     psi: Array  # [order, state, lane]
+    tally: Array | None = None  # [lane]
 
-    @classmethod
-    def of(cls, probabilities: Array, length: int) -> "State":
-        """Nothing counted yet."""
-        psi = series.constant(probabilities, length)
-        return cls(jnp.zeros_like(psi[:, 0]), psi)
+    @property
+    def counts(self) -> tuple[Array, Array | None]:
+        return self.K, self.tally
+
+    def recount(self, change: Callable[..., Array], *others: "State") -> "State":
+        """With `change` made to K and to the tally. It is also given those of the `others`."""
+        K, tally = jax.tree.map(change, self.counts, *(other.counts for other in others))
+        return State(K, self.psi, tally)
 
     def reset_count(self) -> "State":
-        return State(jnp.zeros_like(self.K), self.psi)
+        return self.recount(jnp.zeros_like)
+
+    def add_jumps(self, jumps: Array) -> "State":
+        return self if self.tally is None else self._replace(tally=self.tally + jumps)
+
+    def untallied(self) -> "State":
+        return State(self.K, self.psi)
+
+
+def _as_is(x: T) -> T:
+    return x
 
 
 class Instant(NamedTuple):
     """The generator's ingredients at one time, or at several along a leading axis."""
 
-    rates: Any  # [channel, lane]
+    rates: Array  # [channel, lane]
     tilt: Tilt | None  # if the weights depend on time
 
 
 class Generator:
     """Series have `length` terms in ε = `unit` × (s − s₀), which makes every weight about 1."""
 
-    def __init__(self, lanes: Lanes, unit: Any, length: int) -> None:
+    def __init__(self, lanes: Lanes, unit: Real, length: int) -> None:
         problem, scheme = lanes.problem, lanes.scheme
         self.lanes, self.unit, self.length = lanes, unit, length
         self.tables: Tables = lanes.tables
         self.size, self.basis, self.trace = len(scheme.states), scheme.basis, scheme.basis.trace
-        self.tilted = problem.tilt is not None
-        self.complex = self.tilted and len(problem.tilt) == 2
+        self.tilted, self.complex = problem.tilt is not None, problem.is_complex
         self.fixed: Tilt | None = None
         if scheme.network.weights.timing == Timing.CONSTANT:
-            self.fixed = self._expand(weights(lanes, lanes.zero[None])[0])
+            self.fixed = self.expand(weights(lanes, lanes.zero[None])[0])
+
+    @property
+    def tallies(self) -> bool:
+        """Whether its states have a tally, by which the rounding of a variance is judged."""
+        return not self.tilted and self.length > 2
+
+    def initial(self, probabilities: Array) -> State:
+        """Nothing counted yet."""
+        psi = series.constant(probabilities, self.length)
+        K = jnp.zeros_like(psi[:, 0])
+        return State(K, psi, K[0] if self.tallies else None)
 
     @functools.cached_property
     def linear(self) -> bool:
@@ -71,18 +102,17 @@ class Generator:
         That costs less and errs less, since φ holds no products of the modes. It needs a step to
         hold only a few counts, which its stability ensures if each of them changes the state.
         """
-        network, plain = self.lanes.scheme.network, self.lanes.problem.factorial is None
+        network, plain = self.lanes.scheme.network, self.lanes.problem.scale is None
         if self.tilted or not plain or not 1 < self.length <= unrolled.MOST_ORDERS:
             return False
         owner = network.counted.owner
         moves = (network.source[owner] != network.target[owner]).all()
         return bool(moves) and not network.dwells.owner.size
 
-    def _expand(self, w: Any) -> Tilt:
+    def expand(self, w: Numbers, x: Array | None = None) -> Tilt:
         counted = self.tables.counted
-        return expand(
-            self.lanes, w, self.unit, self.length, counted.dwells, counted.moves, counted.noise
-        )
+        tilt = expand(self.lanes, w, self.unit, self.length, counted.dwells, counted.moves, x)
+        return tilt if counted.noise is None else with_noise(self.lanes, tilt, counted.noise)
 
     def on(self, lanes: Lanes) -> "Generator":
         """The same generator, reading its rates from other values of the parameters."""
@@ -93,35 +123,52 @@ class Generator:
     def at(self, ts: Array) -> Instant:
         """The generator at the times [time, lane]."""
         rates = self.lanes.evaluate(with_shared_waves(self.lanes.scheme.network.rates), ts)
-        tilt = None if self.fixed else jax.vmap(self._expand)(weights(self.lanes, ts))
+        tilt = None if self.fixed else jax.vmap(self.expand)(weights(self.lanes, ts))
         return Instant(rates, tilt)
 
-    def tilt(self, now: Instant) -> Any:
-        return now.tilt or self.fixed
+    def instant(self, t: Array) -> Instant:
+        """The generator at one time in each lane."""
+        return at_index(self.at(t[None]), 0)
 
-    def counted_rates(self, rates: Any) -> Any:
+    def tilt(self, now: Instant) -> Tilt:
+        tilt = now.tilt or self.fixed
+        assert tilt is not None
+        return tilt
+
+    def detached(self, now: Instant) -> Instant:
+        """`now` without derivatives, also in a tilt that is fixed."""
+        return lax.stop_gradient(Instant(now.rates, self.tilt(now)))
+
+    def counted_rates(self, rates: Array) -> Array:
         return self.tables.counted.rate.weigh(rates) + self.tables.counted.dwells
 
-    def flux(self, rates: Any, psi: Any) -> Any:
+    def tilted_rates(self, now: Instant) -> Array:
+        """The entry of each counted jump in the matrix that `gains` applies."""
+        return self.counted_rates(now.rates) * self.tilt(now).gain
+
+    def growth(self, now: Instant) -> Array:
+        """What the tilt of each counted jump or dwell adds to the sum of its column."""
+        return self.tilt(now).factor[0] * self.counted_rates(now.rates)
+
+    def flux(self, rates: Array, psi: Array) -> Array:
         """The rate of each counted jump times ψ at its source."""
         return self.counted_rates(rates) * psi[..., self.tables.counted.rate.column, :]
 
-    def escape(self, rates: Any) -> Any:
+    def escape(self, rates: Array) -> Array:
         """The rate at which each state is left."""
         return self.tables.escape.total(rates)
 
-    def arrivals(self, flux: Any) -> Any:
+    def arrivals(self, flux: Array) -> Array:
         """What each state receives of a flux through the counted jumps."""
         return self.tables.counted.arrive.total(flux)
 
-    def gains(self, now: Instant, store: Callable = lambda x: x) -> Callable[..., Any]:
+    def gains(self, now: Instant, store: Callable = _as_is) -> Callable[..., Array]:
         """The map x ↦ L₀x + escape x, to which it can add the arrivals of some `extra` flux.
         A caller that uses it many times has it `store` its parts."""
         uncounted, source = self.tables.uncounted, self.tables.counted.rate.column
-        entries = store(uncounted.weigh(now.rates))
-        tilted = store(self.counted_rates(now.rates) * self.tilt(now).gain)
+        entries, tilted = store(uncounted.weigh(now.rates)), store(self.tilted_rates(now))
 
-        def apply(x: Any, extra: Any = None, order: Any = ...) -> Any:
+        def apply(x: Array, extra: Array | None = None, order: Order = ...) -> Array:
             flux = store(tilted * store(x)[order][..., source, :])
             flux = flux if extra is None else extra[order] + flux
             return uncounted.times(entries, x, order) + self.arrivals(flux)
@@ -130,13 +177,9 @@ class Generator:
 
     def entries(self, now: Instant) -> tuple[Array, Array, Array]:
         """The rows, columns and values of the matrix that `gains` applies. A place may repeat."""
-        counted = self.counted_rates(now.rates) * self.tilt(now).gain
-        source, target, weighed = self.tables.entries(now.rates)
-        return (
-            target,
-            source,
-            jnp.concatenate([counted, weighed[len(counted) :]], dtype=counted.dtype),
-        )
+        counted, (source, target, weighed) = self.tilted_rates(now), self.tables.entries(now.rates)
+        values = jnp.concatenate([counted, weighed[len(counted) :]], dtype=counted.dtype)
+        return target, source, values
 
     def magnitude(self, now: Instant, x: Array) -> Array:
         """|L₀| |x|, the size of the terms in L₀x."""
@@ -145,7 +188,9 @@ class Generator:
         counted = self.arrivals(abs(self.flux(now.rates, x) * self.tilt(now).gain))
         return uncounted.times(entries, x) + counted + abs(self.escape(now.rates)) * x
 
-    def counting(self, now: Instant, psi: Any, order: Any = None) -> tuple[Any, Any]:
+    def counting(
+        self, now: Instant, psi: Array, order: Array | int | None = None
+    ) -> tuple[Array, Array]:
         """tr Lψ, and (L − L₀)ψ as a flux through the counted jumps: all orders, or one `order`.
         Uncounted flow cancels in the trace, so it is left out of it."""
         factor, flux = self.tilt(now).factor, self.flux(now.rates, psi)
@@ -156,45 +201,39 @@ class Generator:
         total = extra + factor[0] * flux if self.tilted else extra
         return self.trace(total, -2, self.tables.counted.target), extra
 
-    def _apply(self, now: Instant, psi: Any) -> tuple[Any, Any]:
-        total, extra = self.counting(now, psi)
-        return total, self.gains(now)(psi, extra) - self.escape(now.rates) * psi
-
-    def _normalised(self, now: Instant, psi: Any) -> tuple[Any, Any]:
-        total, flow = self._apply(now, psi)
-        # tr ψ is 1, but without this division its rounding would grow like a power of the count.
-        rho = unrolled.kept(series.quotient(total, unrolled.kept(self.trace(psi, 1))))
-        if self.lanes.mode.accelerator and not self.lanes.mode.scalars:
-            rho = lax.optimization_barrier(rho)  # so that its sums and division are one kernel
-        return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
-
-    def _by_orders(self, now: Instant, psi: Array, normalised: bool) -> tuple[Array, list[Array]]:
-        """`_apply` or `_normalised`, with a loop for each order. One over all would branch in each
-        row."""
-        total, extra = stored(self.counting(now, psi))
-        gains, escape = self.gains(now, stored), stored(self.escape(now.rates))
-        flows = [gains(psi, extra, k) - escape * psi[k] for k in range(len(psi))]
-        if not normalised:
-            return total, flows
-        rho = stored(series.quotient(total, stored(self.trace(psi, 1))))
-        for k, j in zip(*np.tril_indices(len(psi), 0 if self.tilted else -1), strict=True):
-            flows[k] -= rho[k - j] * psi[j]
-        return rho, flows
+    def _slopes(
+        self, now: Instant, psi: Array, normalised: bool, by_orders: bool = False
+    ) -> tuple[Array, Array | list[Array]]:
+        """The formula of `apply`, or if `normalised` of `field`. `by_orders` gives each order a
+        loop of its own, since one over all would branch in each row."""
+        store, keep = (stored, stored) if by_orders else (_as_is, unrolled.kept)
+        orders: Sequence[Order] = range(len(psi)) if by_orders else [...]
+        rho, extra = store(self.counting(now, psi))
+        gains, escape = self.gains(now, store), store(self.escape(now.rates))
+        flows = [gains(psi, extra, k) - escape * psi[k] for k in orders]
+        if normalised:
+            # tr ψ is 1, but without this division its rounding would grow as a power of the count.
+            rho = keep(series.quotient(rho, keep(self.trace(psi, 1))))
+            if self.lanes.mode.accelerator and not self.lanes.mode.scalars:
+                rho = lax.optimization_barrier(rho)  # so that its sums and division are one kernel
+            drain = series.product(rho[:, None], psi, first=0 if self.tilted else 1)
+            flows = [flow - drain[k] for k, flow in zip(orders, flows, strict=True)]
+        return rho, flows if by_orders else flows[0]
 
     def _evaluate(self, now: Instant, psi: Array, rows: bool, normalised: bool) -> State:
         tables, length = self.tables, self.length
         pairs = length * (len(tables.counted.moves) + self.size) // 2
-        products = length * (tables.uncounted.table.scale.size + pairs)
+        products: float = length * (tables.uncounted.table.scale.size + pairs)
         mode = self.lanes.mode
         if self.lanes.problem.tables is not None or (mode.accelerator and not mode.scalars):
             products = np.inf
         now = Instant(now.rates, self.tilt(now))
+        formula = functools.partial(self._slopes, normalised=normalised)
         if rows and unrolled.suits_orders(psi, products):
-            return State(*self._by_orders(now, psi, normalised))  # type: ignore[arg-type]
+            return State._make((*formula(now, psi, by_orders=True), None))
         parts = self.lanes.scheme.network.rates.parts
         known = [p.value if isinstance(p, Number) else np.full(p.shape, np.nan) for p in parts]
         numbers = np.hstack([x.ravel() for x in known])[:, None] if rows else np.nan
-        formula = self._normalised if normalised else self._apply
         return State(*unrolled.evaluate(formula, now, psi, products, numbers, rows))
 
     def apply(self, now: Instant, psi: Array, rows: bool = False) -> State:
@@ -217,19 +256,16 @@ class Generator:
 
     def traffic(self, now: Instant, p: Array) -> Array:
         """The rate of counted jumps, whatever their sign."""
-        each = abs(self.tilt(now).factor[:2]).sum(0) * abs(self.flux(now.rates, p))
+        each = jnp.abs(self.tilt(now).factor[:2]).sum(0) * abs(self.flux(now.rates, p))
         return self.trace(each, 0, self.tables.counted.target)
 
-    def with_traffic(self, state: State, traffic: Any) -> State:
-        """Without a tilt K₀ is 0, so its place holds the mean number of counted jumps so far,
-        whatever their sign. Propagators add it up as they do K, and `weigh_rounding` reads it."""
-        if self.tilted or self.length < 3:
-            return state
-        return State(series.with_first(state.K, lax.stop_gradient(traffic)), state.psi)
+    def step_traffic(self, nodes: Instant, before: Array, after: Array) -> Array:
+        """The same in a step between these probabilities. Its end tells the size well enough."""
+        return self.traffic(at_index(nodes, -1), after)
 
     def normalise(self, state: State, excess: Array | None = None) -> State:
         """Move tr ψ into K. `excess` is tr ψ₀ − 1, if it is known better than that sum."""
-        (K, psi), mass = state, self.trace(state.psi, 1)
+        K, psi, mass = state.K, state.psi, self.trace(state.psi, 1)
         scale = mass[0]
         if jnp.iscomplexobj(psi):
             size = lax.stop_gradient(abs(psi[0]).sum(0))
@@ -240,7 +276,7 @@ class Generator:
         else:
             K, psi = K + series.log(mass), series.quotient(psi, mass[:, None])
         if not self.tilted:
-            return State(K, psi)
+            return State(K, psi, state.tally)
         growth = jnp.log(scale)
         if excess is not None:
             near = abs(excess) < NEAR_ONE
@@ -260,8 +296,8 @@ class Generator:
         """`state` after each of its states has added its entry of `amounts` to the count."""
         no, yes = np.zeros((1, 1), np.int8), np.ones((1, 1), np.int8)
         factor, gain = expand(self.lanes, amounts, self.unit, self.length, dwells=no, moves=yes)
-        psi = series.product(series.with_first(factor, gain), state.psi)
-        return self.normalise(State(state.K, psi))
+        psi = series.product(series.with_first(jnp.asarray(factor), gain), state.psi)
+        return self.normalise(state._replace(psi=psi))
 
     def derivatives(self, coefficients: Array) -> Array:
         """Derivatives in s from coefficients in ε. Axis 0 is the order, and the last the lane."""

@@ -1,26 +1,29 @@
 """A first look at the rates: their sizes, and whether they have the period that was declared."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._arrays import Mask, Real
 from ..._model.form.periods import MISMATCH, onset, repeats
-from ..._model.terms.term import Timing
+from ..._model.form.rounding import Rounding
+from ..._model.terms.term import Number, Stack, Timing
 from ..cpu.operations import power_of_two
-from ..lanes import Lanes
+from ..lanes import Lanes, at_index
 from ..problem import Problem
 from ..report import Report, Status
-from .breakpoints import Breakpoints, time_rounding
+from .breakpoints import Breakpoints, golden_parts, time_rounding
 from .generator import Generator, Instant
 from .search import first_cut, form_of
 from .tilt import weights
 
-# Multiples of the golden ratio, which no drive falls into step with.
-PROBES = np.sort((np.arange(1, 9) * 0.6180339887498949) % 1)[:, None]
+PROBES = np.sort(golden_parts(8))[:, None]  # of the span, at which the rates are looked at
 NARROWEST = 1e-6  # of a period: a probe in a narrower pulse could miss it by such rounding
+TERMS = 1e-2  # of a rate's terms, which stands for its peak: their rounding is known, not guessed
 BLUR = {"float64": 1e-5, "float32": 1e-2}  # the part of a pulse's width that rounding may change
 ACTIVE = 1e-2, 30  # lifetimes in a pulse, between which its width matters
 CLEARANCE = 100  # roundings of its time that a pulse must also span
@@ -31,14 +34,21 @@ class RateScales:
     of each rate, the `fastest` escape, the `period`, and the `generator` in units that suit it.
 
     With no `span` it is the long-time regime, which starts when all trains of pulses have begun,
-    unless it is to be taken `at_once`.
+    unless it is to be taken `at_once`. A job with an equation of its own says how to `build` it.
     """
 
-    def __init__(self, lanes: Lanes, span: Array | None, order: int, at_once: bool = False) -> None:
+    def __init__(
+        self,
+        lanes: Lanes,
+        span: Array | None,
+        order: int,
+        at_once: bool = False,
+        build: Callable[[Lanes, Real, int], Generator] = Generator,
+    ) -> None:
         problem, scheme = lanes.problem, lanes.scheme
         self.lanes = lanes
-        self.form = lanes.each(lambda p: form_of(p.model, lanes.options.dtype))
-        switches = lanes.each(lambda p: p.model.switches(lanes.options.dtype))
+        self.form = lanes.each(lambda p: form_of(p.model, lanes.effort.dtype))
+        switches = lanes.each(lambda p: p.model.switches(lanes.effort.dtype))
         self.breakpoints = Breakpoints(switches, self._search if self.form.searched else None)
         self.timing = scheme.timing
         self.start = lanes.zero if problem.start is None else lanes.read("start")
@@ -61,18 +71,32 @@ class RateScales:
             span = lanes.zero if self.period is None else self.period
         self.span = lax.stop_gradient(span)
         parts = PROBES[:1] if self.timing == Timing.CONSTANT else PROBES
-        probes = self.start + self.span * parts.astype(span.dtype)
-        rates = lax.stop_gradient(lanes.evaluate(scheme.network.rates, probes))
+        self.probes = self.start + self.span * parts.astype(span.dtype)
+        rates = lax.stop_gradient(lanes.evaluate(scheme.network.rates, self.probes))
         self.peak = _largest(rates)
         self.fastest = lanes.tables.fastest(self.peak)
-        self.generator = Generator(lanes, self._unit(probes), order + 1)
+        # Far from a narrow peak, a difference such as tanh(x + 1) − tanh(x − 1) is all rounding.
+        terms = self.rounded_beside(self.probes, Timing.GENERAL)
+        self._sizes = (
+            self.peak if terms is None else jnp.maximum(self.peak, TERMS * _largest(terms))
+        )
+        self.generator = build(lanes, self._unit(), order + 1)
+
+    def rounded_beside(self, ts: Array, least: Timing) -> Array | None:
+        """The size of the terms in each rate whose timing is at `least` this, if any has one."""
+        parts = self.lanes.scheme.network.rates.parts
+        if all(part.timing < least for part in parts):
+            return None
+        sizes = [Rounding(p) if p.timing >= least else Number(np.zeros(p.shape)) for p in parts]
+        fixed = dataclasses.replace(self.lanes, leaves=lax.stop_gradient(list(self.lanes.leaves)))
+        return fixed.evaluate(Stack(sizes), lax.stop_gradient(ts))
 
     def _search(self, left: Array, right: Array) -> Array:
         return self.lanes.each(lambda p, *ends: first_cut(p.model, *ends), left, right)
 
-    def _unit(self, probes: Array) -> Any:
+    def _unit(self) -> Real:
         """The size of a weight: a jump's own, or a dwell's over the shortest stay."""
-        sizes, dwells = weights(self.lanes, probes), self.lanes.tables.counted.dwells
+        sizes, dwells = weights(self.lanes, self.probes), self.lanes.tables.counted.dwells
         if isinstance(sizes, np.ndarray) and not dwells.any():
             return float(abs(sizes).max()) or 1.0
         sizes = _largest(lax.stop_gradient(jnp.asarray(sizes)))
@@ -102,9 +126,9 @@ class RateScales:
         frequency = (network.turning.astype(rates.dtype)[:, None] * abs(rates)).sum(0)
         return lax.stop_gradient(jnp.where(frequency > 0, frequency * lasting, 0))
 
-    def check(self, report: Report, now: Instant, ts: Array, where: Any = True) -> Report:
+    def check(self, report: Report, now: Instant, ts: Array, where: Mask = True) -> Report:
         """Fail the lanes in which a rate or weight is out of bounds at one of the times `ts`."""
-        allowed = self.lanes.scheme.allows_rates(lax.stop_gradient(now.rates), self.peak)
+        allowed = self.lanes.scheme.allows_rates(lax.stop_gradient(now.rates), self._sizes)
         found = [(Status.BAD_RATE, ~allowed.all(1))]
         if now.tilt is not None:
             found.append((Status.BAD_WEIGHT, jnp.isnan(now.tilt.factor).any((1, 2))))
@@ -112,6 +136,11 @@ class RateScales:
             when = jnp.where(bad, lax.stop_gradient(ts), np.inf).min(0)
             report = report.fail(where & (when < np.inf), status, when)
         return report
+
+    def at_start(self, report: Report) -> tuple[Instant, Report]:
+        """The generator at the start, checked."""
+        now = self.generator.at(self.start[None])
+        return at_index(now, 0), self.check(report, now, self.start[None])
 
     def check_width(
         self, report: Report, rates: Array, left: Array, right: Array, where: Array
@@ -121,9 +150,9 @@ class RateScales:
         if not self.breakpoints.any:
             return report
         rates, length, t = lax.stop_gradient((rates, right - left, right))
-        options, tables = self.lanes.options, self.lanes.tables
+        effort, tables = self.lanes.effort, self.lanes.tables
         jumps = jnp.maximum(tables.fastest(rates), tables.counted.rate.weigh(rates).max(0)) * length
-        short = (BLUR[options.dtype] * length < options.eps * t) & (length > time_rounding(t))
+        short = (BLUR[effort.dtype] * length < effort.eps * t) & (length > time_rounding(t))
         short &= left > self.start
         return report.fail(
             where & short & (ACTIVE[0] < jumps) & (jumps < ACTIVE[1]), Status.BLURRED, t
@@ -137,20 +166,20 @@ class RateScales:
         start = self.start if self.lead is None else self.start + self.lead
         start, period = lax.stop_gradient((start, self.period))
         early, turns = self._comparisons(start, period)
-        allowed = MISMATCH[self.lanes.options.dtype] * turns[:, None]
+        allowed = MISMATCH[self.lanes.effort.dtype] * turns[:, None]
         counts = self.generator.length > 1 or self.generator.tilted
         varying = [network.rates] + [network.weights] * (counts and network.weights.timing > 0)
 
         def proof(problem: Problem, start: Array, period: Array) -> Array:
             return repeats(varying, start + time_rounding(start), period, problem.model.scope)
 
-        def compare(lanes: Lanes, _: None) -> tuple[Array, Any]:
+        def compare(lanes: Lanes, _: None) -> tuple[Array, tuple[list[Array], Array]]:
             period = jnp.where(self.cyclic, lanes.period, 1)
             ts = jnp.concatenate([early, early + turns * period])
             values = [lanes.evaluate(stack, ts) for stack in varying]
             return lax.stop_gradient(_excess(values[0], allowed)), (values, allowed)
 
-        def worst(errors: list[Any]) -> Array:
+        def worst(errors: list[tuple[list[Array], Array]]) -> Array:
             found = [_excess(x, errors[0][1]).max(0) for values, _ in errors for x in values]
             return jnp.stack(found).max(0)
 

@@ -5,25 +5,26 @@ failure. A piece passes if no gap can change sign in it, and if all pieces so fa
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from ..._arrays import Numbers, Real
 from ..._model.form.features import Form, features, form, general_terms, is_resolved
 from ..._model.form.intervals import Interval, enclose
 from ..._model.form.rounding import rounded_beside
 from ..._model.model import Model
 from ..._model.terms.term import Scope, Term
-from .breakpoints import Breakpoints, time_rounding
+from .breakpoints import Breakpoints, golden_parts, time_rounding
 
 SHRINK = 4  # a failed piece, by this factor
 SLACK = 16  # a cut before a peak may come this part of its segment too early
 TIE = 100  # roundings, within which a gap is zero at all of the following parts of the search
-TIE_TIMES = np.array([0.146, 0.382, 0.854])
+TIE_TIMES = golden_parts(3)
 MOST_PIECES = 4096  # after which the search makes a cut, and so gives control back to its caller
 
 
@@ -35,7 +36,7 @@ class _Search(NamedTuple):
     ended: Array
 
 
-def form_of(model: Model, dtype: Any) -> Form:
+def form_of(model: Model, dtype: DTypeLike) -> Form:
     """What the model's rates and weights hold."""
     return form(_terms(model), model.scope, dtype)
 
@@ -44,7 +45,7 @@ def _terms(model: Model) -> list[Term]:
     return general_terms(model.scheme.network.rates, model.scheme.network.weights)
 
 
-def segment_ends(model: Model, dtype: Any) -> Callable[[Array, Array], Array]:
+def segment_ends(model: Model, dtype: DTypeLike) -> Callable[[Array, Array], Array]:
     """`Breakpoints.end` for one model, outside the engine's lanes."""
 
     def search(left: Array, right: Array) -> Array:
@@ -55,10 +56,10 @@ def segment_ends(model: Model, dtype: Any) -> Callable[[Array, Array], Array]:
     return lambda left, limit: breakpoints.end(left[None], limit[None])[0]
 
 
-def list_cuts(model: Model, start: Array, stop: Array, room: int) -> Array:
+def list_cuts(model: Model, start: Real, stop: Numbers, room: int) -> Array:
     """The ends of the first `room` segments from `start`. Once they reach `stop` they stay."""
-    end = segment_ends(model, stop.dtype)
-    return lax.scan(lambda t, _: (end(t, stop),) * 2, start + 0 * stop, length=room)[1]
+    end, limit = segment_ends(model, stop.dtype), jnp.asarray(stop)
+    return lax.scan(lambda t, _: (end(t, limit),) * 2, 0 * limit + start, length=room)[1]
 
 
 def first_cut(model: Model, left: Array, right: Array) -> Array:
@@ -89,9 +90,9 @@ def first_cut(model: Model, left: Array, right: Array) -> Array:
         if first.gaps.size:
             # Bounds are too wide where a gap only touches zero. Its slope settles that quickly.
             slope = enclose(lambda t: jax.jvp(gaps, (t,), (jnp.ones_like(t),))[1], old.t, t)
-            signed = (found.gaps.low > 0) == (found.gaps.high > 0)
-            signed |= (abs(gaps(t)) > slope.size * width) | (slope.low >= 0) | (slope.high <= 0)
-            passed &= (~flipped(t) & (signed | tied | shortest)).all()
+            one_sign = (found.gaps.low > 0) == (found.gaps.high > 0)
+            one_sign |= (abs(gaps(t)) > slope.size * width) | (slope.low >= 0) | (slope.high <= 0)
+            passed &= (~flipped(t) & (one_sign | tied | shortest)).all()
         near = ~resolved & (SLACK * width <= old.t - start)
         return _Search(
             jnp.where(passed | shortest, t, old.t),
@@ -127,14 +128,13 @@ def _edge(terms: Sequence[Term], scope: Scope, t: Array, flipped: Array) -> Arra
     return t
 
 
-def _moving(scope: Scope, moving: Any) -> Scope:
+def _moving(scope: Scope, moving: Array | bool) -> Scope:
     """The same values, which have their derivatives only if `moving`."""
 
-    def gate(x: Any) -> Any:
+    def gate(x: Array) -> Array:
         if not eqx.is_inexact_array(x):
             return x
-        return (
-            lax.stop_gradient(x) if moving is False else jnp.where(moving, x, lax.stop_gradient(x))
-        )
+        fixed = lax.stop_gradient(x)
+        return fixed if moving is False else jnp.where(moving, x, fixed)
 
     return jax.tree.map(gate, scope)

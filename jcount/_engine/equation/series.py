@@ -3,21 +3,21 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import stored
+from ..._arrays import Numbers, Real
+from ..._jax.tuning.barrier import stored
 from ..cpu.unrolled import MOST_ORDERS, stack
 
 
-def _sum(terms: Iterable[Any]) -> Any:
+def _sum(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def along(values: Any, like: Array) -> Array:
+def along(values: np.ndarray, like: Array) -> Array:
     """One number for each order, shaped to multiply the series `like`."""
     return jnp.asarray(values, like.real.dtype).reshape(-1, *[1] * (like.ndim - 1))
 
@@ -27,18 +27,18 @@ def constant(value: Array, length: int) -> Array:
     return jnp.concatenate([value[None], jnp.zeros((length - 1, *value.shape), value.dtype)])
 
 
-def with_first(a: Array, value: Array | float) -> Array:
+def with_first(a: Array, value: Real) -> Array:
     """`a` with another coefficient of order 0."""
     return jnp.concatenate([jnp.broadcast_to(value, a.shape[1:])[None].astype(a.dtype), a[1:]])
 
 
-def coefficient(a: Array, b: Array, order: Array) -> Array:
+def coefficient(a: Array, b: Array, order: Array | int) -> Array:
     """One coefficient of (a − a₀) b, which needs only the lower ones of b."""
     padded = jnp.concatenate([b[::-1], jnp.zeros_like(b)])
     return (a[1:] * lax.dynamic_slice_in_dim(padded, len(b) - order, len(b) - 1)).sum(0)
 
 
-def product(a: Array, b: Array, first: int = 0) -> Array:
+def product(a: Numbers, b: Numbers, first: int = 0) -> Array:
     """a b, leaving out the coefficients of a below the order `first`."""
     length = len(a)
     if length <= MOST_ORDERS:
@@ -48,7 +48,7 @@ def product(a: Array, b: Array, first: int = 0) -> Array:
     return stored(_sum(a[j] * padded[length - j : 2 * length - j] for j in range(first, length)))
 
 
-def _recur(start: Array, a: Array, rule: Callable[[Any, Array], Array]) -> Array:
+def _recur(start: Array, a: Array, rule: Callable[[Array | int, Array], Array]) -> Array:
     """The series x with x₀ = `start` and xₖ = rule(k, Σ aⱼ xₖ₋ⱼ over j ≥ 1)."""
     if len(a) <= MOST_ORDERS:
         x = [start]

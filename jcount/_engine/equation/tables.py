@@ -1,26 +1,29 @@
 """The index tables of a model's generator. They depend on its structure alone."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from ..._arrays import Numbers
 from ..._model.structure.scheme import Scheme
 from ..cpu.sparse import Entries, SparseMatrix, sparse_matrix
+from ..dispatch import LinearSolver
 
 
 class Counted(NamedTuple):
     """The counted jumps and dwells. A dwell is like a jump whose rate is 1."""
 
     rate: Entries  # its column is the source
-    target: Any
-    moves: Any  # 1 if it leads to another state, else 0
-    dwells: Any  # 1 for a dwell, else 0
+    target: Numbers
+    moves: Numbers  # 1 if it leads to another state, else 0
+    dwells: Numbers  # 1 for a dwell, else 0
     weight: SparseMatrix  # from the weights of each counter
     arrive: SparseMatrix  # from these to their targets
     leave: SparseMatrix  # from these to their sources
-    noise: Any  # 1 for a dwell that stands for the noise of a homodyne current; None if none does
+    noise: "Numbers | None"  # 1 for a dwell that stands for a homodyne current's noise, if any does
 
 
 class Band(NamedTuple):
@@ -28,29 +31,33 @@ class Band(NamedTuple):
 
     `slots` fills the leading corner [width, width], and then for each later state its row and
     column up to the diagonal [state, 2, width]. Its channels are the rates, then the counted.
-    A signed generator has none.
+    Only elimination without subtraction has them.
     """
 
-    order: Any
-    place: Any
+    order: Numbers
+    place: Numbers
     slots: SparseMatrix | None
 
 
 class Tables(NamedTuple):
-    """`escape` holds every jump that leaves its state, counted or not. For a signed generator it
-    is minus the diagonal."""
+    """`escape` is minus the diagonal of the untilted generator."""
 
     uncounted: SparseMatrix
     escape: SparseMatrix
     counted: Counted
-    reach: Any  # the largest escape rate that one unit of each channel gives
+    reach: Numbers  # the largest escape rate that one unit of each channel gives
     band: Band | None
 
-    def fastest(self, rates: Any) -> Any:
+    def fastest(self, rates: Array) -> Array:
         """About the largest escape rate, or frequency."""
-        return (self.reach.astype(rates.dtype) * abs(rates)).max(-2)
+        return (abs(rates) * self.reach.astype(rates.dtype)).max(-2)
 
-    def entries(self, rates: Any) -> tuple[Any, Any, Any]:
+    def speed(self, rates: Array) -> Array:
+        """The same as a unit of rate: positive, and without derivatives."""
+        fastest = lax.stop_gradient(self.fastest(rates))
+        return jnp.where(fastest > 0, fastest, 1)
+
+    def entries(self, rates: Array) -> tuple[Array, Array, Array]:
         """The sources, targets and rates of the counted jumps, then of the other moving ones."""
         uncounted, size = self.uncounted, self.uncounted.table.scale.shape[1]
         parts = self.counted.rate, uncounted.table, uncounted.spill
@@ -63,25 +70,27 @@ class Tables(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def build_tables(scheme: Scheme, counter: int | None, banded: bool, gauged: bool) -> Tables:
+def build_tables(
+    scheme: Scheme, counter: int | None, solver: LinearSolver, all_jumps: bool
+) -> Tables:
     """The tables for one counter, or with None for any combination of the counters."""
     network, n = scheme.network, len(scheme.states)
     source, target, (channel, scale) = network.source, network.target, network.rate
-    counted, chosen = _counted(scheme, counter, gauged)
+    counted, chosen = _counted(scheme, counter, all_jumps)
     moves = (source != target) & (scale != 0)
     uncounted = moves.copy()
     uncounted[chosen] = False
-    lost, sign = (source == target, -1) if network.signed else (moves, 1)
+    lost, sign = scheme.basis.escapes(source == target, moves)
     escape = sparse_matrix(n, source[lost], 0, channel[lost], sign * scale[lost])
     reach = np.zeros(network.rates.shape) + network.turning
     for entries in (escape.table, escape.spill):
         np.maximum.at(reach, entries.channel.ravel(), entries.scale.ravel())
     matrix = sparse_matrix(n, *(a[uncounted] for a in (target, source, channel, scale)))
-    band = _band(scheme, moves, chosen) if banded else None
+    band = None if solver == "BiCGStab" else _band(scheme, solver, moves, chosen)
     return Tables(matrix, escape, counted, reach[:, None], band)
 
 
-def _counted(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Counted, np.ndarray]:
+def _counted(scheme: Scheme, counter: int | None, all_jumps: bool) -> tuple[Counted, np.ndarray]:
     network, n = scheme.network, len(scheme.states)
     jumps = network.source.size
     tallies = network.counted, network.dwells
@@ -91,7 +100,7 @@ def _counted(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Counted
         channel = which * network.weights.shape[0] + channel
     else:
         owner, channel, scale = (a[which == counter] for a in (owner, channel, scale))
-    owners = np.union1d(owner, np.arange(jumps * (gauged and not network.signed)))
+    owners = np.union1d(owner, np.arange(jumps * all_jumps))
     row = np.searchsorted(owners, owner)
     if not owners.size:
         owners = np.array([jumps])  # a dwell of weight 0, since empty axes are awkward
@@ -115,11 +124,11 @@ def _counted(scheme: Scheme, counter: int | None, gauged: bool) -> tuple[Counted
     ), chosen
 
 
-def _band(scheme: Scheme, moves: np.ndarray, chosen: np.ndarray) -> Band:
+def _band(scheme: Scheme, solver: LinearSolver, moves: np.ndarray, chosen: np.ndarray) -> Band:
     network, n = scheme.network, len(scheme.states)
     order, width = scheme.graph.band
     place = np.argsort(order).astype(np.int32)
-    if network.signed:
+    if solver != "GTH":
         return Band(order, place, None)
     channel, scale = network.rate.channel.copy(), network.rate.scale.copy()
     channel[chosen], scale[chosen] = network.rates.shape[0] + np.arange(chosen.size), 1.0

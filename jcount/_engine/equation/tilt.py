@@ -1,7 +1,7 @@
 """The factor e^{sw} on each counted jump, as a series in ε = unit × (s − s₀)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,56 +9,64 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.jet import jet
 
+from ..._arrays import Numbers, Real
+from ..._jax.context import eagerly
+from ..._jax.tuning.barrier import stored
 from ..._model.terms.term import Number
-from ..cpu.barrier import stored
 from ..cpu.unrolled import stack
 from ..lanes import Lanes
 from . import series
 
 
 class Tilt(NamedTuple):
-    factor: Any  # [order, counted, lane]: the series of e^{sw} − 1, or of s w for a dwell
-    gain: Any  # [counted, lane]: the part of its flux that reaches its target at order 0
+    factor: Numbers  # [order, counted, lane]: the series of e^{sw} − 1, or of s w for a dwell
+    gain: Numbers  # [counted, lane]: the part of its flux that reaches its target at order 0
 
 
 def expand(
-    lanes: Lanes, w: Any, unit: Any, length: int, dwells: Any, moves: Any, noise: Any = None
+    lanes: Lanes,
+    w: Numbers,
+    unit: Real,
+    length: int,
+    dwells: Numbers,
+    moves: Numbers,
+    x: Array | None = None,
 ) -> Tilt:
-    """The tilt for the weights `w`. Where `noise` is 1, the factor of a dwell is (sw)²/2."""
-    tilt = _expand(lanes, w, unit, length, dwells, moves)
-    if noise is None:
-        return tilt
-    factor = tilt.factor + 0 * lanes.zero
-    factor = jnp.where(noise, series.product(factor, factor) / 2, factor)
-    return Tilt(
-        factor, tilt.gain if lanes.problem.tilt is None else jnp.where(noise, factor[0], tilt.gain)
-    )
-
-
-def _expand(lanes: Lanes, w: Any, unit: Any, length: int, dwells: Any, moves: Any) -> Tilt:
+    """The tilt for the weights `w`. `x` takes the place of s₀w, as after a balance."""
     scaled = w / unit
-    powers = _exponential(scaled * (1 - dwells), length)
-    line = [scaled * (k == 1) for k in range(length)]
-    if lanes.problem.factorial is not None:
-        # In λ − 1 they are the binomial and the logarithmic series, whose zeros must be exact.
-        chosen, step = lanes.read("factorial") != 0, 1 / unit
-        binomial = powers[0] = jnp.ones((len(w), lanes.count), w.dtype)
+    if lanes.problem.scale is None:
+        powers = _exponential(scaled * (1 - dwells), length)
+        line = [scaled * (k == 1) for k in range(length)]
+    else:  # in λ − 1 they are the binomial and the logarithmic series, whose zeros must be exact
+        powers, line, step = [jnp.ones((len(w), lanes.count), w.dtype)], [0 * scaled], 1 / unit
         for k in range(1, length):
-            binomial = binomial * (scaled * unit - (k - 1)) * step / k
-            powers[k] = jnp.where(chosen, binomial, powers[k])
-            line[k] = jnp.where(chosen, scaled * (-step) ** (k - 1) / k, line[k])
+            powers.append(powers[-1] * (scaled * unit - (k - 1)) * step / k)
+            line.append(scaled * (-step) ** (k - 1) / k)
     if lanes.problem.tilt is None:
         dwells, moves = dwells.astype(w.dtype), moves.astype(w.dtype)
         rows = [dwells * a + (1 - dwells) * b for a, b in zip(line, powers, strict=True)]
         return Tilt(stack([0 * rows[0], *rows[1:]]), moves)
-    real, *imaginary = lanes.read("tilt")
-    # λ = 0 is s = −∞, which must leave a weight of 0 alone.
-    exponent = w * jnp.maximum(real, -(float(jnp.finfo(w.dtype).max) ** 0.5))
-    exponent = lax.complex(exponent, w * imaginary[0]) if imaginary else exponent
-    gain = jnp.exp(jnp.where(dwells, 0, exponent))
-    first = jnp.where(dwells, exponent, jnp.expm1(jnp.where(dwells, 0, exponent)))
+    x = exponent(lanes, w) if x is None else x
+    gain = jnp.exp(jnp.where(dwells, 0, x))
+    first = jnp.where(dwells, x, jnp.expm1(jnp.where(dwells, 0, x)))
     rest = [jnp.where(dwells, a, gain * b) for a, b in zip(line, powers, strict=True)]
     return Tilt(jnp.stack([first, *rest[1:]]), jnp.where(moves, gain, first))
+
+
+def exponent(lanes: Lanes, w: Numbers) -> Array:
+    """s₀w."""
+    real, *imaginary = lanes.read("tilt")
+    # λ = 0 is s = −∞, which must leave a weight of 0 alone.
+    x = jnp.maximum(real, -(float(jnp.finfo(w.dtype).max) ** 0.5)) * w
+    return lax.complex(x, imaginary[0] * w) if imaginary else x
+
+
+def with_noise(lanes: Lanes, tilt: Tilt, noise: Numbers) -> Tilt:
+    """Where `noise` is 1, the factor of a dwell is (sw)²/2."""
+    factor = 0 * lanes.zero + tilt.factor
+    factor = jnp.where(noise, series.product(factor, factor) / 2, factor)
+    gain = tilt.gain if lanes.problem.tilt is None else jnp.where(noise, factor[0], tilt.gain)
+    return Tilt(factor, gain)
 
 
 @functools.partial(jax.jit, static_argnums=1, inline=True)
@@ -70,16 +78,16 @@ def _taylor(w: Array, length: int) -> Array:
     return jnp.stack([value, *rest][:length])
 
 
-def _exponential(w: Any, length: int) -> list[Any]:
+def _exponential(w: Numbers, length: int) -> list[Numbers]:
     if length == 1:
         return [0 * w + 1]
     if not isinstance(w, np.ndarray):
         return list(stored(_taylor(w, length)))
-    with jax.core.eval_context():
+    with eagerly():
         return list(np.asarray(_taylor(w, length)))
 
 
-def weights(lanes: Lanes, ts: Array) -> Any:
+def weights(lanes: Lanes, ts: Array) -> Numbers:
     """w [time, counted, lane]; in NumPy if it is known while tracing."""
     problem, terms, counted = lanes.problem, lanes.scheme.network.weights, lanes.tables.counted
     inputs = problem.direction, problem.gauge, problem.tables

@@ -6,16 +6,16 @@ A travelling wave has a phase for each jump, and its sines would cost a tenth of
 import functools
 import math
 from collections import defaultdict
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._jax.tuning.barrier import stored
 from ..._model.terms.arithmetic import evaluate, without_cancellation
 from ..._model.terms.expression import Expression
 from ..._model.terms.syntax import Node, is_constant, walk
-from ..._model.terms.term import Composite, Scope, Stack, Timing
-from ..cpu.barrier import stored
+from ..._model.terms.term import Composite, Scope, Stack, Term, Timing
 
 SMOOTH = {"t", "+", "-", "*", "/", "**", "sin", "cos"}
 ZERO = Node("number", value=0.0)
@@ -35,10 +35,11 @@ def with_shared_waves(stack: Stack) -> Stack:
     return Stack([_Waves(p, shared) if shared and _is_smooth(p) else p for p in stack.parts])
 
 
-def _is_smooth(term: Any) -> TypeGuard[Expression]:
+def _is_smooth(term: Term) -> TypeGuard[Expression]:
     """A root or a comparison could magnify the changed rounding, so those are left alone."""
-    gentle = isinstance(term, Expression) and term.timing == Timing.GENTLE
-    return gentle and all(node.op in SMOOTH or is_constant(node) for node in walk(term.tree))
+    if not isinstance(term, Expression) or term.timing != Timing.GENTLE:
+        return False
+    return all(node.op in SMOOTH or is_constant(node) for node in walk(term.tree))
 
 
 def _divide(angle: Node) -> tuple[Node, Node]:
@@ -58,7 +59,7 @@ def _divide(angle: Node) -> tuple[Node, Node]:
 class _Waves(Composite):
     """An expression, with angle addition for the turning angles that are `shared`."""
 
-    def __init__(self, expression: Any, shared: set[Node]) -> None:
+    def __init__(self, expression: Expression, shared: set[Node]) -> None:
         super().__init__([expression])
         self.expression, self.shared, self.shape = expression, shared, expression.shape
 

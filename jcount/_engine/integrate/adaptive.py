@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..cpu.barrier import stored
+from ..._arrays import Mask
+from ..._jax.tuning.barrier import stored
 from ..equation.generator import State
 from ..equation.rate_scales import RateScales
 from ..lanes import Lanes, at_index, select
-from ..report import Method, Report, Status
+from ..report import Method, Report, Status, Want
 from ..steppers.stepper import Step
 from . import controller, stiffness
 from .allowances import Allowances, still_filling
-from .error_norm import StepError
+from .error_norm import Bounds, StepError
 
 STEP_BUDGET = 10_000_000  # for each ten states: it ends a hopeless solve within about a minute
 FEWEST_STEPS = 100_000  # that any model is allowed
@@ -38,24 +39,25 @@ class _Position(NamedTuple):
     left: Array
     right: Array
     u: Array
-    lower_bounds: State
-    workspace: Any = None
+    lower_bounds: Bounds
+    workspace: State | None = None
 
 
 class AdaptiveIntegrator:
     """Integrates the tilted master equation with error control."""
 
-    def __init__(self, scales: RateScales, columns: Any = False) -> None:
+    def __init__(self, scales: RateScales, columns: Mask = False) -> None:
         self.scales, self.lanes, self.generator = scales, scales.lanes, scales.generator
-        self.allowances = Allowances(scales, columns)
+        self.allowances = Allowances.of(scales, columns)
         self.steppers = stiffness.steppers(scales, self.allowances.rtol)
         budget = max(FEWEST_STEPS, STEP_BUDGET // (1 + self.generator.size // 10))
-        self.limit = self.lanes.options.max_steps or budget
+        self.limit = self.lanes.effort.max_steps or budget
 
     def begin(self, state: State, report: Report) -> Solution:
-        tangent = jax.tree.map(jnp.zeros_like, state) if self.lanes.mode.reverse else None
+        smooth = state.untallied()
+        tangent = jax.tree.map(jnp.zeros_like, smooth) if self.lanes.mode.reverse else None
         h = controller.FIRST / self.scales.characteristic_rate
-        state = self.lanes.with_tangents(state)
+        state = self.lanes.with_tangents(smooth)._replace(tally=state.tally)
         return Solution(state, report, (h, stiffness.first(self.scales)), tangent)
 
     def advance(self, solution: Solution, start: Array, stop: Array, active: Array) -> Solution:
@@ -63,15 +65,13 @@ class AdaptiveIntegrator:
 
         def enter(solution: Solution, left: Array) -> _Position:
             right = self.scales.breakpoints.end(left, stop)
-            if self.generator.basis.signed and self.scales.breakpoints.any:
-                # A switch may start an oscillation, which a long implicit step would damp unseen.
+            if self.scales.breakpoints.any:
                 h, choice = solution.control
-                h = jnp.minimum(h, controller.FIRST / self.scales.characteristic_rate)
-                solution = solution._replace(control=(h, choice))
+                solution = solution._replace(control=(self.allowances.after_switch(h), choice))
             bounds = self.allowances.lower_bounds(solution.state, left, right, active)
             return _Position(solution, left, right, (~active).astype(left.dtype), bounds)
 
-        def segment(at: _Position, ratio: Array | None) -> tuple[_Position, Array]:
+        def segment(at: _Position, ratio: Array | None) -> tuple[_Position, Array | None]:
             """Each stepper runs for as long as a lane wants it. A lane at a switch moves on."""
             at, judged = self._steps(stop, at, ratio)
             if not self.scales.breakpoints.any:
@@ -84,7 +84,9 @@ class AdaptiveIntegrator:
 
         return self.lanes.judged_loop(_going, segment, enter(solution, start)).solution
 
-    def _steps(self, stop: Array, at: _Position, ratio: Array | None) -> tuple[_Position, Any]:
+    def _steps(
+        self, stop: Array, at: _Position, ratio: Array | None
+    ) -> tuple[_Position, Array | None]:
         """A loop for each stepper. Nested checkpoints would multiply the work of a backward pass,
         so that takes one step, and the outer loop comes back for the next."""
         wanted = [functools.partial(_uses, method) for method in self.steppers]
@@ -96,8 +98,8 @@ class AdaptiveIntegrator:
                     at = at._replace(workspace=self.lanes.with_tangents(workspace))
                 at = self.lanes.judged_loop(going, step, at)._replace(workspace=None)
             return at, None
-        chosen: Any = len(steps) - 1
-        for i in reversed(range(chosen)):
+        chosen: Array | int = len(steps) - 1
+        for i in reversed(range(len(steps) - 1)):
             chosen = jnp.where(wanted[i](at).any(), i, chosen)
         # Without the checkpoint, a branch that is not taken would still fill its residuals.
         return lax.switch(chosen, [jax.checkpoint(s, prevent_cse=False) for s in steps], at, ratio)
@@ -110,14 +112,14 @@ class AdaptiveIntegrator:
         active, length = _uses(method, at), lax.stop_gradient(abs(at.right - at.left))
         wanted = jnp.minimum(h, controller.longest(scales, stop))
         trial = controller.trial(wanted, at.u, length, active)
-        attempt = functools.partial(self._attempt, method, at, trial)
+        attempt, old = functools.partial(self._attempt, method, at, trial), state.untallied()
         if ratio is None:
             norm = self.allowances.norm(self.steppers[method].rounding, Method.KRYLOV in method)
-            found, tangents, ratio = self.lanes.run_and_judge(attempt, norm, state, tangent)
+            found, tangents, ratio = self.lanes.run_and_judge(attempt, norm, old, tangent)
             new, ts, now, traffic, workspace = found
             ratio = stored(self.allowances.with_unseen(ratio, self.steppers[method], now.rates))
         else:
-            (new, ts, now, traffic, workspace), tangents = attempt(self.lanes, state)[0], None
+            (new, ts, now, traffic, workspace), tangents = attempt(self.lanes, old)[0], None
 
         accepted, stalled = controller.accept(trial, ratio, traffic, active)
         size = controller.next_size(trial, accepted, self.steppers[method].factor(ratio), h)
@@ -130,9 +132,9 @@ class AdaptiveIntegrator:
         report = report._replace(steps=report.steps + active).fail(stalled, Status.STALLED, ts[0])
         report = report.fail(active & (report.steps > self.limit), Status.STEP_LIMIT, ts[0])
         if len(self.steppers) < len(self.lanes.plan.steppers):
-            report = report.fail(choice.implicit, Status.STIFF)
+            report = report.needs(choice.implicit, Status.LEFT_OUT, Want.IMPLICIT)
         tangent = tangent if tangents is None else select(accepted, tangents[0], tangent)
-        new = self.generator.with_traffic(new, state.K[0] + traffic)
+        new = new._replace(tally=state.tally).add_jumps(traffic)
         moved = new, trial.u, still_filling(at.lower_bounds, state, new)
         state, u, bounds = select(accepted, moved, (state, at.u, at.lower_bounds))
         solution = Solution(state, report, (h, choice), tangent)
@@ -144,7 +146,6 @@ class AdaptiveIntegrator:
         """The new state, the times and instants that it saw, its traffic and the workspace;
         then its error."""
         stepper, generator, allow = self.steppers[method], self.generator, self.allowances
-        old = generator.with_traffic(old, 0.0)
         step = Step(generator.on(lanes), at.left, at.right, at.u, trial.u, at.workspace)
         ts = step.times(stepper.nodes)
         now = step.generator.at(ts)
@@ -152,9 +153,9 @@ class AdaptiveIntegrator:
         ts, seen, value = lax.stop_gradient((ts, now, new))
         # A step that blows up must not be excused by its own traffic.
         p = jnp.minimum(abs(value.psi[0]), 1)
-        traffic = lax.stop_gradient(generator.traffic(at_index(seen, -1), p) * trial.h)
+        traffic = lax.stop_gradient(generator.step_traffic(seen, old.psi[0], p) * trial.h)
         if generator.tilted:
-            traffic = jnp.minimum(traffic, MOST_TRAFFIC / self.lanes.options.eps)
+            traffic = jnp.minimum(traffic, MOST_TRAFFIC / self.lanes.effort.eps)
         error = StepError(
             estimate,
             new,

@@ -1,26 +1,26 @@
 """The errors that a step may make beyond `rtol`, because they cannot show or cannot be avoided."""
 
-import dataclasses
 import functools
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.count_resolved import CountResolved
-from ..._model.form.rounding import Rounding
+from ..._arrays import Mask
+from ..._jax.tuning.barrier import stored
 from ..._model.structure.basis import HermitianBasis
-from ..._model.terms.term import Number, Stack, Timing
-from ..cpu.barrier import stored
+from ..._model.terms.term import Timing
+from ..._model.variants import CountResolved
 from ..equation.breakpoints import inside
 from ..equation.generator import Instant, State
 from ..equation.rate_scales import RateScales
 from ..lanes import Norm, at_index
 from ..report import Method
 from ..steppers.stepper import Stepper
-from .error_norm import error_norm
+from .controller import FIRST
+from .error_norm import Bounds, error_norm
 
 ATOL = 1e-20  # where no variance tells what can show: enough for six digits of a 1e-13 event
 FLOOR = 1e-30, 1e-3  # the least floor, which float32 holds; and the largest share of the variance
@@ -37,56 +37,42 @@ BOUND_TIMES = np.array([0.02, 0.21, 0.47, 0.66, 0.93])[:, None]  # uneven, to mi
 class Allowances:
     """Those of one job. `rtol` is its relative tolerance."""
 
-    def __init__(self, scales: RateScales, columns: Any = False) -> None:
+    def __init__(self, scales: RateScales, columns: Mask) -> None:
         """In the lanes where `columns` holds, the steps build a propagator."""
-        self.scales, self.generator, self.options = scales, scales.generator, scales.lanes.options
-        self.rtol, self.columns = self.options.tolerance(self.generator.length - 1), columns
+        self.scales, self.generator, self.effort = scales, scales.generator, scales.lanes.effort
+        self.rtol, self.columns = self.effort.tolerance(self.generator.length - 1), columns
+
+    @staticmethod
+    def of(scales: RateScales, columns: Mask) -> "Allowances":
+        kinds = {"relative": Allowances, "coherent": _Coherent}
+        return kinds[scales.lanes.plan.algorithms.allowances](scales, columns)
 
     def share(self, rates: Array) -> Array | None:
-        """The part of `rtol` that one step of a quantum model may use. Nothing damps the error of
-        an oscillation, so it adds up; and a propagator's columns cancel for a weak drive."""
-        if not self.generator.basis.signed:
-            return None
-        least = min(max(LEAST_SHARE, SAFE_ROUNDINGS * self.options.eps / self.rtol), 1)
-        span = None if self.scales.endless else self.scales.span
-        share = jnp.clip(RADIANS / self.scales.radians(abs(rates).max(0), span), least, 1)
-        return jnp.where(self.columns, least, share)
+        """The part of `rtol` that one step may use, if not all of it."""
+        return None
 
-    def least(self, bounds: State, old: State, new: State) -> State:
-        """The sizes beside which the traffic and each entry of ψ₀ are judged, if they are less."""
-        basis = self.generator.basis
-        if isinstance(basis, HermitianBasis):
-            return State(bounds.K, basis.bounds(jnp.maximum(abs(old.psi[0]), abs(new.psi[0]))))
+    def after_switch(self, h: Array) -> Array:
+        """The size of the first step in a segment, if `h` was to be next."""
+        return h
+
+    def least(self, bounds: Bounds, old: State, new: State) -> Bounds:
+        """Those of the `lower_bounds` that hold for a step."""
         return lax.stop_gradient(still_filling(bounds, old, new))
-
-    def noise(
-        self, method: Method, stepper: Stepper, t: Array, now: Instant, state: State, h: Array
-    ) -> State | None:
-        """The `_rate_noise`, and for a quantum model the rounding of terms that interfere. That of
-        a coherence reaches the populations within the same step."""
-        found, generator = self._rate_noise(method, stepper, t, now, state, h), self.generator
-        if not generator.basis.signed:
-            return found
-        stay = h / (1 + h * generator.tables.fastest(now.rates))
-        terms = stored(stay * generator.magnitude(now, state.psi))
-        terms += stay * generator.magnitude(now, terms)
-        own = State(h * jax.vmap(generator.traffic, (None, 0))(now, terms), stored(terms))
-        return own if found is None else jax.tree.map(jnp.add, own, found)
 
     def norm(self, rounding: float, krylov: bool) -> Norm:
         """For a method that magnifies rounding by this much."""
-        noise = rounding * self.options.eps
+        noise = rounding * self.effort.eps
         return functools.partial(error_norm, self.rtol, noise, SPREAD * krylov)
 
     def floor(self, state: State) -> Array:
         """The error allowed in any probability: `atol`, or one that cannot show in the counts."""
-        generator, atol = self.generator, self.options.atol
+        generator, atol = self.generator, self.effort.atol
         if atol is not None and isinstance(generator.lanes.scheme, CountResolved):
             return atol * lax.stop_gradient(abs(state.psi[0, :-1]).sum(0))  # of those that survive
         if atol is None and generator.tilted and not generator.complex:
             # A stray probability may outgrow the rest, by as much as the tilt changes any rate.
-            factor = generator.tilt(at_index(generator.at(self.scales.start[None]), 0)).factor[0]
-            growth = abs(factor * generator.counted_rates(self.scales.peak))
+            now = generator.instant(self.scales.start)._replace(rates=self.scales.peak)
+            growth = abs(generator.growth(now))
             lead = 2 * generator.tables.counted.leave.total(growth).max(0) * self.scales.span
             least = float(np.finfo(lead.dtype).tiny) ** 0.9
             return lax.stop_gradient(jnp.maximum(ATOL * jnp.exp(-lead), least))
@@ -108,21 +94,17 @@ class Allowances:
         rows = relative(rates, abs(rates).max(0)), relative(length, self.scales.span)[None]
         return jnp.concatenate([*rows, state.psi[0].real])
 
-    def _rate_noise(
+    def noise(
         self, method: Method, stepper: Stepper, t: Array, now: Instant, state: State, h: Array
     ) -> State | None:
         """A rate such as k(1 + cos t) is rounded beside k, however small it has become.
         No step could follow that noise, so its effect on the state is allowed for."""
-        generator, lanes = self.generator, self.scales.lanes
+        generator = self.generator
         least = Timing.GENTLE if Method.IMPLICIT in method else Timing.GENERAL
-        parts = lanes.scheme.network.rates.parts
-        if all(part.timing < least for part in parts):
+        if (size := self.scales.rounded_beside(t[None], least)) is None:
             return None
-        exact = [Number(np.zeros(part.shape)) for part in parts]
-        sizes = [Rounding(p) if p.timing >= least else e for p, e in zip(parts, exact, strict=True)]
-        fixed = dataclasses.replace(lanes, leaves=lax.stop_gradient(list(lanes.leaves)))
-        size = jnp.fmin(fixed.evaluate(Stack(sizes), t[None])[0], self.scales.peak)
-        faded = abs(now.rates) * self.rtol < stepper.rounding * self.options.eps * size
+        size = jnp.fmin(size[0], self.scales.peak)
+        faded = abs(now.rates) * self.rtol < stepper.rounding * self.effort.eps * size
         noisy = now._replace(rates=jnp.where(faded, size, 0))
         stay = h / (1 + h * generator.escape(abs(now.rates)))
         traffic = jax.vmap(generator.traffic, (None, 0))(noisy, state.psi)
@@ -137,7 +119,7 @@ class Allowances:
         allowed = jnp.maximum(self.scales.peak, abs(rates).max(0)) * UNSEEN * self.rtol
         return jnp.maximum(ratio, jnp.nan_to_num(unseen / allowed).max(0))
 
-    def lower_bounds(self, state: State, left: Array, right: Array, active: Array) -> State:
+    def lower_bounds(self, state: State, left: Array, right: Array, active: Array) -> Bounds:
         """On the traffic and the mean probabilities in a segment: by slowest gains, fastest losses.
 
         A state that starts empty fills as a power of t, and holding that to a relative tolerance
@@ -145,15 +127,15 @@ class Allowances:
         """
         generator, general = self.generator, self.scales.timing == Timing.GENERAL
         p, left, right = lax.stop_gradient((abs(state.psi[0]), left, right))
-        none = State(jnp.zeros_like(left), jnp.zeros_like(p))
-        if self.options.atol is not None or generator.tilted or general or generator.basis.signed:
+        none = Bounds(jnp.zeros_like(left), jnp.zeros_like(p))
+        if self.effort.atol is not None or generator.tilted or general:
             return none
         if generator.lanes.mode.accelerator or generator.lanes.mode.reverse or len(left) == 1:
             return self._bounds(p, left, right)
         # Where no lane takes powers of a period, all columns of its propagator but one are idle.
         return lax.cond(active.any(), lambda: self._bounds(p, left, right), lambda: none)
 
-    def _bounds(self, p: Array, left: Array, right: Array) -> State:
+    def _bounds(self, p: Array, left: Array, right: Array) -> Bounds:
         generator = self.generator
         ts = inside(left + BOUND_TIMES.astype(p.dtype) * (right - left), left, right)
         now, span = lax.stop_gradient(generator.at(ts)), (right - left) / 2
@@ -162,9 +144,45 @@ class Allowances:
         staying = 1 / (1 + span * generator.escape(now.rates.max(0)))
         mean = lax.fori_loop(0, SWEEPS, lambda _, x: staying * (p + span * gains(x)), staying * p)
         traffic = span * generator.traffic(slowest, mean) * (slowest.tilt is None)
-        return lax.stop_gradient(State(traffic, jnp.minimum(BOUND_MARGIN * mean, BOUND_MOST)))
+        return lax.stop_gradient(Bounds(traffic, jnp.minimum(BOUND_MARGIN * mean, BOUND_MOST)))
 
 
-def still_filling(bounds: State, before: State, after: State) -> State:
+class _Coherent(Allowances):
+    """Those of a density matrix, whose elements oscillate and interfere."""
+
+    def share(self, rates: Array) -> Array:
+        """Nothing damps the error of an oscillation, so it adds up; and a propagator's columns
+        cancel for a weak drive."""
+        least = min(max(LEAST_SHARE, SAFE_ROUNDINGS * self.effort.eps / self.rtol), 1)
+        span = None if self.scales.endless else self.scales.span
+        share = jnp.clip(RADIANS / self.scales.radians(abs(rates).max(0), span), least, 1)
+        return jnp.where(self.columns, least, share)
+
+    def after_switch(self, h: Array) -> Array:
+        """A switch may start an oscillation, which a long implicit step would damp unseen."""
+        return jnp.minimum(h, FIRST / self.scales.characteristic_rate)
+
+    def lower_bounds(self, state: State, left: Array, right: Array, active: Array) -> Bounds:
+        """Gains may cancel, so nothing is sure to follow."""
+        return Bounds(jnp.zeros_like(left), jnp.zeros_like(state.psi[0].real))
+
+    def least(self, bounds: Bounds, old: State, new: State) -> Bounds:
+        basis = cast(HermitianBasis, self.generator.basis)
+        return bounds._replace(p=basis.bounds(jnp.maximum(abs(old.psi[0]), abs(new.psi[0]))))
+
+    def noise(
+        self, method: Method, stepper: Stepper, t: Array, now: Instant, state: State, h: Array
+    ) -> State:
+        """Also the rounding of terms that interfere. That of a coherence reaches the populations
+        within the same step."""
+        found, generator = super().noise(method, stepper, t, now, state, h), self.generator
+        stay = h / (1 + h * generator.tables.fastest(now.rates))
+        terms = stored(stay * generator.magnitude(now, state.psi))
+        terms += stay * generator.magnitude(now, terms)
+        own = State(h * jax.vmap(generator.traffic, (None, 0))(now, terms), stored(terms))
+        return own if found is None else jax.tree.map(jnp.add, own, found)
+
+
+def still_filling(bounds: Bounds, before: State, after: State) -> Bounds:
     """The bounds without the states that have begun to empty, which must keep their digits."""
-    return State(bounds.K, jnp.where(abs(after.psi[0]) >= abs(before.psi[0]), bounds.psi, 0))
+    return bounds._replace(p=jnp.where(abs(after.psi[0]) >= abs(before.psi[0]), bounds.p, 0))

@@ -1,12 +1,13 @@
 """The step size controller: how long a step is, and whether it is accepted."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import stored
+from ..._arrays import Real
+from ..._jax.tuning.barrier import stored
 from ..equation.rate_scales import RateScales
 
 FIRST = 0.7  # the first step times the characteristic rate, which order 8 can usually take
@@ -54,10 +55,10 @@ def next_size(step: Trial, accepted: Array, factor: Array, h: Array) -> Array:
     return stored(jnp.where(accepted & step.last, jnp.maximum(h, size), size))
 
 
-def longest(scales: RateScales, stop: Array) -> Any:
+def longest(scales: RateScales, stop: Array) -> Real:
     """A rate that cannot be bounded may hide a pulse, which a long step would pass over."""
-    if scales.lanes.options.max_step is not None or not scales.form.opaque:
-        return scales.lanes.options.max_step or np.inf
+    if scales.lanes.effort.max_step is not None or not scales.form.opaque:
+        return scales.lanes.effort.max_step or np.inf
     h = (stop - scales.start) / PER_RUN
     if scales.period is not None:
         cycle = jnp.minimum(stop - scales.start, scales.period)

@@ -2,15 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..cpu.barrier import stored
+from ..._jax.tuning.barrier import stored
 from ..cpu.operations import maximum
 from ..equation.generator import State
+
+
+class Bounds(NamedTuple):
+    """The sizes beside which the traffic and each entry of ψ₀ are judged, if they are less."""
+
+    traffic: Array
+    p: Array
 
 
 class StepError(NamedTuple):
@@ -20,14 +27,16 @@ class StepError(NamedTuple):
     after: State
     before: State
     references: Array  # numbers of size 1, whose derivatives show how large a derivative is natural
-    floor: Any
+    floor: Array
     traffic: Array  # the counted jumps in this step, whatever their sign
-    lower_bounds: State
+    lower_bounds: Bounds
     rate_noise: State | None = None
     share: Array | None = None  # of rtol
 
 
-def error_norm(rtol: Any, rounding: float, spread: float, errors: list[StepError]) -> Array:
+def error_norm(
+    rtol: Array | float, rounding: float, spread: float, errors: list[StepError]
+) -> Array:
     """The largest ratio of error to allowance; inf if an error is not finite.
 
     Errors are relative, state by state, so that rare events keep their digits; `spread` adds a part
@@ -37,7 +46,7 @@ def error_norm(rtol: Any, rounding: float, spread: float, errors: list[StepError
     rtol = rtol if value.share is None else rtol * value.share
     references = [stored(abs(error.references).max(0)) for error in errors]
     noise = rounding * value.traffic
-    counted = rtol * jnp.minimum(value.traffic + value.lower_bounds.K, 1) + noise
+    counted = rtol * jnp.minimum(value.traffic + value.lower_bounds.traffic, 1) + noise
 
     def with_rate_noise(rows: list[Array], part: str) -> list[Array]:
         if value.rate_noise is None:
@@ -53,7 +62,7 @@ def error_norm(rtol: Any, rounding: float, spread: float, errors: list[StepError
         return rows if m else with_rate_noise(rows, "K")
 
     def allowed_psi(m: int) -> list[Array]:
-        known = (None, None) if m else (value.before.psi, value.lower_bounds.psi)
+        known = (None, None) if m else (value.before.psi, value.lower_bounds.p)
         sizes = _sizes(errors[m].after.psi, *known)
         if spread:
             sizes = [size + spread * size.max(0) for size in sizes]

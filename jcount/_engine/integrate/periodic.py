@@ -1,12 +1,11 @@
 """Through time to a list of stops: straight, or by powers of one period's propagator."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._arrays import Mask, Real
 from ..cpu.operations import argsort
 from ..equation.generator import State
 from ..equation.rate_scales import RateScales
@@ -16,10 +15,10 @@ from . import propagator
 from .adaptive import AdaptiveIntegrator, Solution
 from .exponential import ExponentialIntegrator
 
+Integrator = AdaptiveIntegrator | ExponentialIntegrator
 
-def integrator(
-    scales: RateScales, columns: Any = False
-) -> AdaptiveIntegrator | ExponentialIntegrator:
+
+def integrator(scales: RateScales, columns: Mask = False) -> Integrator:
     """`columns` marks the lanes in which it will build a propagator."""
     if scales.lanes.plan.exponential:
         return ExponentialIntegrator(scales)
@@ -27,20 +26,20 @@ def integrator(
 
 
 def save_at(
-    method: Any,
+    method: Integrator,
     state: State,
     report: Report,
     stops: Array,
     active: Array,
     orders: int,
-    shift: Any = 0,
+    shift: Real = 0,
 ) -> tuple[Report, State]:
     """The states at the ascending `stops`, along a new first axis, with that many `orders` of ψ.
     It begins `shift` after the problem's start."""
 
     def leg(carry: tuple[Solution, Array], stop: Array) -> tuple[tuple[Solution, Array], State]:
         found = method.advance(*carry, stop, active)
-        return (found, stop), State(found.state.K, found.state.psi[:orders])
+        return (found, stop), found.state._replace(psi=found.state.psi[:orders])
 
     start = method.scales.start + shift
     (found, _), states = lax.scan(leg, (method.begin(state, report), start), stops)
@@ -48,7 +47,12 @@ def save_at(
 
 
 def propagators(
-    scales: RateScales, report: Report, stops: Array, whole: Array, single: State, lead: Any = None
+    scales: RateScales,
+    report: Report,
+    stops: Array,
+    whole: Array,
+    single: State,
+    lead: Array | None = None,
 ) -> tuple[Report, State]:
     """The propagators to each of the `stops` where `whole` holds. In the other lanes, the first
     column holds the course of the state `single` instead.
@@ -59,14 +63,13 @@ def propagators(
     length, method = len(single.psi), integrator(scales, whole)
 
     def column(report: Report, start: Array) -> tuple[Report, State]:
-        unit = State.of(start[:, None] + jnp.zeros_like(single.psi[0]), length)
-        if scales.lead is None:
-            first, active = select(whole, unit, single), whole | (start[0] == 1)
-            return save_at(method, first, report, stops, active, length)
+        unit = scales.generator.initial(start[:, None] + jnp.zeros_like(single.psi[0]))
+        active = whole | (start[0] == 1)
+        if scales.lead is None or lead is None:
+            return save_at(method, select(whole, unit, single), report, stops, active, length)
         extra = start.sum() == 0
         shift = jnp.where(whole & ~extra, scales.lead, 0)
         first, times = select(whole & ~extra, unit, single), jnp.where(extra, lead, stops + shift)
-        active = whole | (start[0] == 1)
         return save_at(method, first, report, times, active, length, shift)
 
     starts = np.pad(scales.generator.basis.starts, ((0, int(lead is not None)), (0, 0)))
@@ -82,7 +85,7 @@ def by_powers(
     lanes, period, generator, lead = scales.lanes, scales.period, scales.generator, scales.lead
     assert period is not None
     later = ts if lead is None else jnp.where(ts < lead, 0, ts - lead)
-    forced = settle or lanes.options.method == "periodic"
+    forced = settle or lanes.effort.method == "periodic"
     whole = allowed & (forced | (later[-1] > lanes.plan.break_even * period))
     turns = lax.stop_gradient(jnp.where(whole & report.ok, jnp.floor(later / period), 0))
     phases = jnp.where(whole, later, ts) - turns * period
@@ -100,8 +103,9 @@ def by_powers(
         found, state = jax.tree.map(lambda x: x[..., :-1, :], found), at_index(before, -1)
     cycle, partial = at_index(found, -1), jax.tree.map(lambda x: _reorder(x[:-1], place), found)
     if settle:
-        settled, unique = propagator.dominant(generator, *at_index((cycle, state), slice(1)))
-        state = State.of(settled.psi[0], len(state.K))
+        lowest = at_index((cycle.untallied(), state.untallied()), slice(1))
+        settled, unique = propagator.dominant(generator, *lowest)
+        state = generator.initial(settled[0])
         report = report.fail(~unique, Status.NOT_UNIQUE, jnp.nan)
     copies = jax.tree.map(lambda x: jnp.repeat(x[..., None, :], len(ts), -2), state)
     turned = propagator.powers(generator, cycle, copies, turns)

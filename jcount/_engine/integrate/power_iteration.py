@@ -1,20 +1,22 @@
 """Period after period until the state repeats: for models too large to hold a propagator."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import stored
+from ..._jax.tuning.barrier import stored
 from ..equation.generator import Generator, Instant, State
 from ..equation.rate_scales import RateScales
-from ..lanes import at_index, select
+from ..equation.tilt import Tilt
+from ..lanes import select
 from ..linalg.bicgstab import ripple
 from ..linalg.solvers import Stationary
 from ..report import Method, Report, Status
 from .adaptive import AdaptiveIntegrator, Solution
-from .error_norm import StepError
+from .error_norm import Bounds, StepError
 from .segments import accumulate
 
 DRIFT = 1e-3  # tolerances in one period, below which a change is taken for the steps' error
@@ -27,7 +29,7 @@ class _Iterate(NamedTuple):
     solution: Solution
     t: Array
     going: Array
-    gain: Array  # of K, in the last period
+    gain: tuple[Array, Array | None]  # of K and the tally, in the last period
     reference: tuple[State, State | None]  # a state and its tangent, `age` periods ago
     age: Array
 
@@ -53,27 +55,27 @@ class PowerIteration(AdaptiveIntegrator):
         if not self.generator.tilted:  # with a tilt, slow jumps add no more to θ than their rate
             report = self._check_relaxation(report, report.ok)
         end = self._run(super().begin(state, report), start, start + np.inf, report.ok)
-        return State(end.gain / self.period, end.solution.state.psi), end.solution.report
+        K, tally = jax.tree.map(lambda gain: gain / self.period, end.gain)
+        return State(K, end.solution.state.psi, tally), end.solution.report
 
     def _check_relaxation(self, report: Report, where: Array) -> Report:
         """Fail if the mean rates have a mode so slow that the state would only seem to repeat."""
         scales, where = self.scales, where & report.ok
         generator = Generator(self.lanes.untilted(), 1.0, 1)
 
-        def is_slow(rates: Array, tilt: Any, period: Array) -> Array:
-            found = Stationary(generator, Instant(rates / period, tilt))
+        def is_slow(rates: Array, tilt: Tilt, period: Array) -> Array:
+            found = Stationary.of(generator, Instant(rates / period, tilt))
             signs = ripple(generator.size, rates.dtype) + 0 * period
             drift = found.solve(signs - found.p * generator.trace(signs))
             # Random signs have about 1/√n of their size in each mode.
             time = abs(drift).sum(0) / generator.size**0.5
             slow = found.unresolved | ~(time < SLOWEST * period)
-            # No graph has shown a quantum model's steady state to be unique.
-            return jnp.where(found.unique, slow, generator.basis.signed)
+            return jnp.where(found.unique, slow, not generator.basis.graph_proves_uniqueness)
 
         rates = accumulate(
             scales, lambda now, a, b: abs(now.rates) * (b - a), 0 * scales.peak, where
         )
-        tilt = generator.tilt(at_index(generator.at(scales.start[None]), 0))
+        tilt = generator.tilt(generator.instant(scales.start))
         known = lax.stop_gradient((rates, tilt, self.period))
         slow = lax.cond(where.any(), is_slow, lambda *_: where, *known)
         return report.fail(where & slow, Status.SLOW)
@@ -88,9 +90,9 @@ class PowerIteration(AdaptiveIntegrator):
             # The same first step in every period makes their errors alike too.
             new = new._replace(control=select(full, first.control, new.control))
             new = advance(new, old.t, t, old.going)
-            gain, psi = found = self.generator.normalise(new.state)
+            found = self.generator.normalise(new.state)
             if change is None:
-                change = self._change(found, new.tangent, *old.reference)
+                change = self._change(found.untallied(), new.tangent, *old.reference)
             left = lax.stop_gradient(jnp.floor((stop - t) / span))
             slow = change <= old.age * jnp.maximum(DRIFT, TOTAL_DRIFT / left)
             settled = old.going & full & (change <= 1) & slow
@@ -98,15 +100,17 @@ class PowerIteration(AdaptiveIntegrator):
             report = new.report.using(Method.PERIODIC, settled)
             going = full & report.ok & ~(settled & (stop == np.inf))
             renew = change > 1
-            reference = select(renew, (found, new.tangent), old.reference)
+            reference = select(renew, (found.untallied(), new.tangent), old.reference)
             age = jnp.where(renew, 1, old.age + 1)
-            state = State(old.solution.state.K + gain * (1 + skipped), psi)
+            state = found.recount(
+                lambda gain, past: past + gain * (1 + skipped), old.solution.state
+            )
             new = new._replace(state=state, report=report)
-            now = _Iterate(new, t + skipped * span, going, gain, reference, age)
+            now = _Iterate(new, t + skipped * span, going, found.counts, reference, age)
             return select(old.going, now, old), change
 
-        going, gain = active & first.report.ok, jnp.zeros_like(first.state.K)
-        reference = first.state, first.tangent
+        going, gain = active & first.report.ok, first.state.reset_count().counts
+        reference = first.state.untallied(), first.tangent
         carry = _Iterate(first, start, going, gain, reference, jnp.ones_like(start))
         return self.lanes.judged_loop(lambda carry: carry.going, period, carry)
 
@@ -118,8 +122,7 @@ class PowerIteration(AdaptiveIntegrator):
 
         def error(new: State, old: State) -> StepError:
             change, zero = State(0 * new.K, new.psi - old.psi), 0 * floor
-            new = self.generator.with_traffic(new, 0.0)
-            least = self.allowances.least(State(zero, zero), new, new)
+            least = self.allowances.least(Bounds(zero, zero), new, new)
             return StepError(change, new, new, new.psi[0].real, floor, zero, least)
 
         norm = self.allowances.norm(ROUNDING, self.lanes.plan.linear == Method.KRYLOV)

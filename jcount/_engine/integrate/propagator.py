@@ -6,23 +6,24 @@ cover a long time in few operations, and never subtract large cumulants.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._arrays import Real
+from ..._model.structure.basis import HermitianBasis
 from ..equation import series
 from ..equation.generator import NEAR_ONE, Generator, Instant, State
 from ..equation.tilt import weights as weights_at
-from ..lanes import at_index, select
+from ..lanes import select
 from ..linalg.paths import Paths
 from ..linalg.perron import Perron
 
 MIXED = 64  # roundings by which the columns may differ once the start is forgotten
 HEADROOM = 0.9  # of the largest exponent, so that sums and products of e^gap stay finite
-COHERENT = 0.65  # the power of 1/ε in turns, after which rounding itself would join dark states
 MILD = 100  # the growth of ln F in a segment, up to which its rounding needs no balance
 
 
@@ -30,18 +31,18 @@ def apply(generator: Generator, propagator: State, state: State) -> State:
     """`state`, carried through the propagator's time."""
     shares = generator.basis.shares(state.psi, 1)
     surplus = _surplus(generator, propagator.psi[0])
-    (K, psi), gained = _carried(generator, propagator, (1, surplus), shares, shares[0])
+    moved, gained = _carried(generator, propagator, (1, surplus), shares, shares[0])
     excess = None if gained is None else _surplus(generator, state.psi[0]) + gained
-    return generator.normalise(State(state.K + K, psi), excess)
+    return generator.normalise(moved.recount(jnp.add, state), excess)
 
 
 def _carried(
-    generator: Generator, propagator: State, traces: tuple[Any, Array], shares: Array, guide: Array
+    generator: Generator, propagator: State, traces: tuple[Real, Array], shares: Array, guide: Array
 ) -> tuple[State, Array | None]:
     """The sum of the columns in these `shares`, and with a tilt what its trace has gained.
 
-    Its K is that of the columns which weigh most in `guide`. The trace of each column is given as
-    that of its start and a surplus.
+    Its counts are those of the columns which weigh most in `guide`. The trace of each column is
+    given as that of its start and a surplus.
     """
     K, weights, gained = propagator.K, abs(lax.stop_gradient(guide)), None
     if generator.tilted:
@@ -49,15 +50,22 @@ def _carried(
         weights = jnp.exp(size - size.max(0))
         leading = (size == size.max(0)).astype(size.dtype)
         scale = (leading * K[0]).sum(0) / leading.sum(0)
-    common = (weights * K).sum(1) / weights.sum(0)
+    mean = propagator.recount(lambda x: (weights * x).sum(-2) / weights.sum(0))
+    common = mean.K
     amounts = series.product(shares, series.exp(K - common[:, None]))
     if generator.tilted:
         # The gap can only be huge for a state that is empty.
-        gap, ceiling = K[0] - scale, HEADROOM * float(np.log(jnp.finfo(size.dtype).max))
+        gap, ceiling = K[0] - scale, _ceiling(size)
         gap = jnp.where(gap.real > ceiling, ceiling, gap)
         amounts, common = amounts * jnp.exp(gap), series.with_first(common, scale)
         gained = (shares[0] * (jnp.expm1(gap) * traces[0] + jnp.exp(gap) * traces[1])).sum(0)
-    return State(common, series.product(propagator.psi, amounts[:, None]).sum(2)), gained
+    return State(
+        common, series.product(propagator.psi, amounts[:, None]).sum(2), mean.tally
+    ), gained
+
+
+def _ceiling(like: Array) -> float:
+    return HEADROOM * float(np.log(jnp.finfo(like.dtype).max))
 
 
 class ByElement(NamedTuple):
@@ -74,7 +82,7 @@ class ByElement(NamedTuple):
     @classmethod
     def normalised(cls, generator: Generator, columns: State, excess: Array) -> "ByElement":
         """`excess` is how far the trace of each column is from that of its start."""
-        basis: Any = generator.basis
+        basis = cast(HermitianBasis, generator.basis)
         levels, diagonal = np.flatnonzero(basis.diagonal), basis.diagonal[:, None]
         own = jax.tree.map(lambda x: x[..., levels, :], (columns.reset_count(), excess))
         K = jax.vmap(generator.normalise, -2, -2)(*own).K[:, np.searchsorted(levels, basis.pair)]
@@ -84,26 +92,27 @@ class ByElement(NamedTuple):
         scale = jnp.exp(-K[0]) if generator.tilted else 1 / mass
         psi = series.product(columns.psi, series.exp(-K)[:, None]) * scale
         surplus = jnp.where(diagonal, _surplus(generator, psi[0]), excess * scale)
-        return cls(State(columns.K + K, psi), surplus)
+        return cls(State(columns.K + K, psi, columns.tally), surplus)
 
     def _carry(self, generator: Generator, psi: Array, guide: Array) -> tuple[State, Array]:
-        basis: Any = generator.basis
+        basis = cast(HermitianBasis, generator.basis)
         traces = basis.diagonal[:, None], self.surplus
         moved, gained = _carried(generator, self.columns, traces, psi, basis.populations(guide))
         return moved, jnp.zeros_like(psi[0, 0]) if gained is None else gained
 
     def squared(self, generator: Generator) -> "ByElement":
-        basis: Any = generator.basis
-        K, psi = self.columns
+        basis = cast(HermitianBasis, generator.basis)
+        psi = self.columns.psi
         guides = abs(psi[0])[:, basis.pair].sum(1)
         moved, gained = jax.vmap(functools.partial(self._carry, generator), -2, -2)(psi, guides)
-        return self.normalised(generator, State(K + moved.K, moved.psi), self.surplus + gained)
+        return self.normalised(
+            generator, moved.recount(jnp.add, self.columns), self.surplus + gained
+        )
 
     def apply(self, generator: Generator, state: State) -> State:
-        (K, psi), gained = self._carry(generator, state.psi, state.psi[0])
-        return generator.normalise(
-            State(state.K + K, psi), _surplus(generator, state.psi[0]) + gained
-        )
+        moved, gained = self._carry(generator, state.psi, state.psi[0])
+        excess = _surplus(generator, state.psi[0]) + gained
+        return generator.normalise(moved.recount(jnp.add, state), excess)
 
 
 def balanced(
@@ -117,19 +126,16 @@ def balanced(
     """The propagator that `state` needs, for the generator `now` at the one time in `ts`.
 
     Squaring magnifies rounding by the largest tilted rate times the duration. Balancing makes that
-    rate no larger than the growth of F, where the job is `gauged` and so can tilt every jump.
+    rate no larger than the growth of F, where the job is `all_jumps` and so can tilt every jump.
     """
-    now, lanes = at_index(now, 0), generator.lanes
-    if (
-        not generator.tilted
-        or not generator.tables.counted.dwells.size >= lanes.scheme.network.source.size
-    ):
+    lanes, listed = generator.lanes, generator.tables.counted.dwells.size
+    if not generator.tilted or listed < lanes.scheme.network.source.size:
         return exponential(generator, now, duration)
     reached = Paths(generator, now.rates).reached(abs(state.psi).sum(0))
     perron = Perron(generator, now.rates, weights_at(lanes, ts)[0], reached)
     found = perron.balance(MILD / lax.stop_gradient(abs(duration)))
     step, u = exponential(generator, perron.balanced(found.u), duration), found.u
-    shift, ceiling = u[None] - u[:, None], HEADROOM * float(np.log(jnp.finfo(u.dtype).max))
+    shift, ceiling = u[None] - u[:, None], _ceiling(u)
     scale = lax.stop_gradient(jnp.log(abs(step.psi[0])) + shift).max(0)
     psi = step.psi * jnp.exp(jnp.minimum(shift - scale, ceiling))
     plain = State(series.with_first(step.K, step.K[0] + scale), psi)
@@ -137,7 +143,7 @@ def balanced(
     # A state that has evolved may have lost to underflow what the next segment would magnify.
     evolved = (state.K[0] != 0) | (lanes.scheme.period is not None)
     lost = ~found.done | (evolved & (-u.min(0) > ceiling))
-    return State(jnp.where(lost, np.nan, plain.K), plain.psi)
+    return plain._replace(K=jnp.where(lost, np.nan, plain.K))
 
 
 def _surplus(generator: Generator, psi: Array) -> Array:
@@ -167,19 +173,19 @@ def powers(generator: Generator, propagator: State, states: State, turns: Array)
     return jax.tree.map(lambda x: x[..., n:, :], both)
 
 
-def dominant(generator: Generator, propagator: State, state: State) -> tuple[State, Array]:
-    """What `state` settles to after endless turns, and whether every start settles to it."""
+def dominant(generator: Generator, propagator: State, state: State) -> tuple[Array, Array]:
+    """The ψ that `state` settles to after endless turns, and whether every start settles to it."""
     lanes, eps = generator.lanes, float(jnp.finfo(state.K.dtype).eps)
     axes = (2,) if generator.tilted else (1, 2)  # a tilt may give a rare state a great weight
 
     def spread(steps: list[State]) -> Array:
-        parts = [(psi, abs(psi).max(axes, keepdims=True)) for _, psi in steps]
+        parts = [(psi, abs(psi).max(axes, keepdims=True)) for _, psi, _ in steps]
         gaps = [abs(psi - psi[..., :1, :]) - MIXED * eps * size for psi, size in parts]
         return jnp.stack(gaps).max((0, 1, 2, 3))
 
     def square(carry: tuple[State, Array]) -> tuple[State, Array]:
         step, left = carry
-        K, psi = apply_each(generator, step, step)
+        K, psi, _ = apply_each(generator, step, step)
         leading = jnp.where(state.psi[0] > 0, K[:1], -np.inf) if generator.tilted else K[:1]
         common = jnp.concatenate([leading.max(1, keepdims=True), K[1:].mean(1, keepdims=True)])
         # Each squaring squares what is left of the start, so two more end it in every derivative.
@@ -187,10 +193,8 @@ def dominant(generator: Generator, propagator: State, state: State) -> tuple[Sta
         step = select(left > 0, State(K - common, psi), step)
         return step, jnp.where(mixed, jnp.minimum(left - 1, 3), left - 1)
 
-    # Enough squarings for a relaxation that is ε² times slower than one turn.
-    doublings = -np.log2(eps) * (COHERENT if generator.basis.signed else 2)
-    turns = jnp.full(lanes.count, round(doublings), jnp.int32)
-    limit, _ = lanes.loop(lambda carry: carry[1] > 0, square, (propagator, turns))
+    turns = jnp.full(lanes.count, round(-np.log2(eps) * generator.basis.mixing), jnp.int32)
+    limit, _ = lanes.loop(lambda carry: carry[1] > 0, square, (propagator.untallied(), turns))
     # Columns that have mixed agree to rounding, and those that cannot differ in the first digits.
     apart = abs(limit.psi[0] - limit.psi[0, :, :1]).max((0, 1))
-    return apply(generator, limit, state).reset_count(), apart < eps**0.5
+    return apply(generator, limit, state.untallied()).psi, apart < eps**0.5

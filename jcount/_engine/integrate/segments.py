@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from ..equation.generator import Instant
 from ..equation.rate_scales import RateScales
-from ..lanes import at_index
 
 PARTS = 8  # of the span, which is the longest that one sample stands for
 SAMPLE = 0.47  # the part of its segment at which it lies: off the middle, where drives may vanish
@@ -25,7 +24,7 @@ def accumulate(
     def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total, left = carry
         right = scales.breakpoints.end(left, jnp.minimum(left + (stop - start) / PARTS, stop))
-        now = at_index(scales.generator.at((left + SAMPLE * (right - left))[None]), 0)
+        now = scales.generator.instant(left + SAMPLE * (right - left))
         total += jnp.where(left < stop, term(*lax.stop_gradient((now, left, right))), 0)
         return lax.stop_gradient((total, jnp.where(right > left, right, stop)))
 

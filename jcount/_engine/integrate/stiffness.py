@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..cpu.barrier import stored
+from ..._jax.tuning.barrier import stored
 from ..equation.rate_scales import RateScales
-from ..report import Method
+from ..report import Method, Want
 from ..steppers.extrapolation import ExtrapolatedEuler
 from ..steppers.stepper import Stepper
 
@@ -32,13 +32,13 @@ def steppers(scales: RateScales, rtol: float) -> dict[Method, Stepper]:
     from ..steppers.diffrax_step import DiffraxStep  # diffrax is a slow import
     from ..steppers.dopri8 import Dopri8
 
-    plan, options = scales.lanes.plan, scales.lanes.options
+    plan, effort = scales.lanes.plan, scales.lanes.effort
     found: dict[Method, Stepper] = {}
-    for method in plan.steppers[:1] if options.explicit_only else plan.steppers:
+    for method in plan.steppers if Want.IMPLICIT in effort.routes else plan.steppers[:1]:
         if method == Method.IMPLICIT:
             found[method | plan.linear] = ExtrapolatedEuler()
         else:
-            found[method] = DiffraxStep(options.solver, rtol) if options.solver else Dopri8()
+            found[method] = DiffraxStep(effort.solver, rtol) if effort.solver else Dopri8()
     return found
 
 

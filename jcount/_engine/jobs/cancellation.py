@@ -1,41 +1,31 @@
 """Counted jumps that go back and forth far faster than their net flow.
 
 The net count is then a small difference of large terms. So is the variance of a count that has
-become almost certain. The error is estimated, and a result that it may spoil fails or warns. A
-direct call first tries again, in the model's spanning tree gauge and then with shorter steps.
+become almost certain. The error is estimated, and a result that it may spoil fails or warns.
+`settle` first tries again, in the model's spanning tree gauge and then with shorter steps.
 """
-
-import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.ad_checkpoint import checkpoint_name
 
-from ..._warn import warn
+from ..effort import Effort
 from ..equation.generator import State
 from ..equation.rate_scales import RateScales
 from ..equation.tilt import weights
-from ..errors import known
-from ..lanes import Lanes, select
+from ..lanes import select
 from ..linalg.paths import Paths
-from ..options import Options
-from ..problem import Problem
+from ..linalg.solvers import DARK
 from ..report import Method, Report, Status
 from ..steppers.extrapolation import ExtrapolatedEuler
-from .job import Job
 
 # The relative rounding at which a gauge is tried, and at which a result fails.
 LIMITS = {"float64": (1e-7, 1e-6), "float32": (1e-3, 3e-2)}
 MAGNIFICATION = ExtrapolatedEuler.rounding / 4, 4  # typical, by implicit steps and by the others
 # The tolerances, and the roundings, that remain of a variance that has risen to 1 and fallen.
 SWING = 1e-3, 10
-EXPECTED = 100  # times a given rtol: an error that its user expects, and needs no warning of
-INTERFERENCE = 4  # typical roundings in a column of a quantum propagator
-RADIANS_PER_ROUNDING = 10  # for which the steps of such a column add that much again
-LOST = "jcount: lost variance"  # its name in a traced program
+RADIANS_PER_ROUNDING = 10  # for which a quantum propagator's steps add its `interference` again
 STEPPED = int(Method.EXPLICIT | Method.IMPLICIT | Method.SOLVER | Method.DIFFRAX)
 
 
@@ -47,17 +37,17 @@ def weigh_rounding(
     The result fails if its mean and variance are both lost. The `rounding` that is reported is that
     of the variance alone, or of ln F, which a direct call tries to improve.
     """
-    generator, problem, options = scales.generator, scales.lanes.problem, scales.lanes.options
+    generator, problem, effort = scales.generator, scales.lanes.problem, scales.lanes.effort
     if generator.length < 3 and not generator.tilted:
         return report
-    (K, psi), spans = lax.stop_gradient((states, spans))
-    traffic, size = abs(K[:, 0]), abs(K[:, 0 if generator.tilted else 1 : 3]).max(1)
-    if generator.tilted or (spans is None and scales.period is None):  # K₀ does not hold it
+    (K, psi, traffic), spans = lax.stop_gradient((states, spans))
+    size = abs(K[:, 0 if generator.tilted else 1 : 3]).max(1)
+    if traffic is None:
         now, p = lax.stop_gradient(generator.at(ts)), abs(psi[:, 0])
         p /= generator.trace(p, 1)[:, None]
         traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
-    error = _magnification(report, options) * traffic
-    if generator.basis.signed and scales.period is not None and scales.lanes.plan.propagator:
+    error = _magnification(report, effort) * traffic
+    if generator.basis.interference and scales.period is not None and scales.lanes.plan.propagator:
         error += _interference(scales, report, psi[:, 0], ts) * (1 if spans is None else spans)
     if generator.tilted:  # F is a number of size 1 beside its scale
         whole, finest = size + (spans is not None), size
@@ -67,11 +57,11 @@ def weigh_rounding(
         cycles = cycles if spans is None else jnp.maximum(cycles * spans, 1)
         swing = jnp.maximum(jnp.minimum(traffic, cycles), abs(K[:, 1]))
         jumps = ~generator.tables.counted.dwells.any().astype(bool)
-        error += jumps * swing_error(report, options, generator.length - 1) * swing
-        whole, finest = size, jnp.where(jumps & (problem.factorial is None), 2 * abs(K[:, 2]), size)
+        error += jumps * swing_error(report, effort, generator.length - 1) * swing
+        whole, finest = size, jnp.where(jumps & (problem.scale is None), 2 * abs(K[:, 2]), size)
     # A count that is still exactly zero at a time has not been rounded.
     whole, finest = (jnp.where(error * x > 0, error / x, 0).max(0) for x in (whole, finest))
-    return _judged(report, options, whole)._replace(rounding=jnp.maximum(whole, finest))
+    return _judged(report, effort, whole)._replace(rounding=jnp.maximum(whole, finest))
 
 
 def _interference(scales: RateScales, report: Report, states: Array, ts: Array) -> Array:
@@ -82,62 +72,37 @@ def _interference(scales: RateScales, report: Report, states: Array, ts: Array) 
     """
     assert scales.period is not None
     generator, period = scales.generator, lax.stop_gradient(scales.period)
+    eps = scales.lanes.effort.eps
     coherences = abs(states) - generator.basis.shares(abs(states), 1)
     now = lax.stop_gradient(generator.at(ts))
     decay = generator.escape(now.rates) * period
     decay = decay if scales.endless else jnp.maximum(decay, (period / ts)[:, None])
-    gained = generator.basis.populations(coherences, 1) / jnp.clip(
-        decay, scales.lanes.options.eps, 1
-    )
+    gained = generator.basis.populations(coherences, 1) / jnp.clip(decay, eps, 1)
     gained *= 1 + scales.radians(scales.peak, period) / RADIANS_PER_ROUNDING
-    error = INTERFERENCE * scales.lanes.options.eps * jax.vmap(generator.traffic)(now, gained)
+    error = generator.basis.interference * eps * jax.vmap(generator.traffic)(now, gained)
     return lax.stop_gradient(jnp.where(report.method & int(Method.PERIODIC), error, 0))
 
 
 def judge(scales: RateScales, report: Report, ratio: Array) -> Report:
     """Add the `rounding` of terms that are `ratio` times as large as their sum."""
-    options = scales.lanes.options
-    return _judged(report, options, lax.stop_gradient(_magnification(report, options) * ratio))
+    effort = scales.lanes.effort
+    return _judged(report, effort, lax.stop_gradient(_magnification(report, effort) * ratio))
 
 
-def swing_error(report: Report, options: Options, order: int) -> Array:
+def swing_error(report: Report, effort: Effort, order: int) -> Array:
     """The error that a variance keeps after it has risen to about 1 and fallen again."""
-    steps = jnp.where(report.method & STEPPED, SWING[0] * options.tolerance(order), 0)
-    return (steps + SWING[1] * options.eps).astype(options.dtype)
+    steps = jnp.where(report.method & STEPPED, SWING[0] * effort.tolerance(order), 0)
+    return (steps + SWING[1] * effort.eps).astype(effort.dtype)
 
 
-def _magnification(report: Report, options: Options) -> Array:
+def _magnification(report: Report, effort: Effort) -> Array:
     gain = jnp.where(report.method & int(Method.IMPLICIT), *MAGNIFICATION)
-    return (gain * options.eps).astype(options.dtype)
+    return (gain * effort.eps).astype(effort.dtype)
 
 
-def _judged(report: Report, options: Options, part: Array) -> Report:
-    part = part.astype(options.dtype)
-    return report._replace(rounding=part).fail(part > LIMITS[options.dtype][1], Status.CANCELLED)
-
-
-def warn_of_lost_variance(report: Report, options: Options) -> None:
-    """After a call whose mean is good, but whose variance may not be. A traced call cannot warn,
-    so it marks the variance's error in its program, where a sweep finds it."""
-    part: Any = report.rounding
-    limit = max(LIMITS[options.dtype][1], EXPECTED * (options.rtol or 0))
-    if isinstance(report.status, jax.core.Tracer):
-        checkpoint_name(jnp.where(report.ok & (part > limit), part, 0), LOST)
-    elif (part := np.asarray(known(part)).max()) > limit:
-        warn(f"The count {lost_variance(part)} Count the rare failures instead.")
-
-
-def lost_variance(part: Any) -> str:
-    """The words for a variance with this relative error."""
-    return (
-        "becomes almost certain, so its variance is a small difference of earlier, larger values. "
-        f"Only about {int(-np.log10(min(part, 1)))} digits of it and of the higher cumulants are "
-        "sure, though their absolute error is small."
-    )
-
-
-def is_doubtful(job: Job, report: Report) -> Array:
-    return lax.stop_gradient(report.rounding) > LIMITS[job.options.dtype][0]
+def _judged(report: Report, effort: Effort, part: Array) -> Report:
+    part = part.astype(effort.dtype)
+    return report._replace(rounding=part).fail(part > LIMITS[effort.dtype][1], Status.CANCELLED)
 
 
 def _has_both_signs(scales: RateScales) -> bool:
@@ -151,11 +116,11 @@ def excuse_conserved(scales: RateScales, report: Report, rates: Array) -> tuple[
     lanes = scales.lanes
     if lanes.scheme.network.weights.timing or not _has_both_signs(scales):
         return rates, report
-    doubtful = report.rounding > LIMITS[lanes.options.dtype][0]
+    doubtful = report.rounding > LIMITS[lanes.effort.dtype][0]
 
     def conserved(w: Array, possible: Array) -> Array:
         paths, dwells = Paths(scales.generator, possible), lanes.tables.counted.dwells
-        closed = lanes.problem.tilt is None and not lanes.scheme.basis.signed
+        closed = lanes.problem.tilt is None and lanes.scheme.basis.graph_proves_uniqueness
         states = paths.reached(None) if closed else True
         states = jnp.broadcast_to(states & doubtful, (paths.size, lanes.count))
         grows = lax.map(lambda w: paths.unbounded(w, states), jnp.stack([w, -w]))
@@ -165,6 +130,19 @@ def excuse_conserved(scales: RateScales, report: Report, rates: Array) -> tuple[
     known = lax.stop_gradient((w, possible_rates(scales)))
     exact = lax.cond(doubtful.any(), conserved, lambda *_: doubtful, *known)
     return rates - lax.stop_gradient(rates * exact), select(exact, _forgiven(report), report)
+
+
+def excuse_dark(scales: RateScales, report: Report, rates: Array, p: Array) -> tuple[Array, Report]:
+    """A steady state `p` in which the terms of every counted jump cancel emits exactly nothing."""
+    generator, scheme = scales.generator, scales.lanes.scheme
+    possible = scales.lanes.plan.algorithms.dark_states and not scheme.network.signal
+    if not possible or scheme.timing or generator.tilted:
+        return rates, report
+    now, p = lax.stop_gradient((generator.instant(scales.start), p))
+    flux = jnp.abs(generator.tilt(now).factor[:2]).sum(0) * generator.flux(now.rates, p)
+    net = generator.trace(flux, 0, generator.tables.counted.target)
+    dark = abs(net) < DARK * scales.lanes.effort.eps * generator.traffic(now, p)
+    return rates - lax.stop_gradient(rates * dark), select(dark, _forgiven(report), report)
 
 
 def possible_rates(scales: RateScales) -> Array:
@@ -177,24 +155,3 @@ def possible_rates(scales: RateScales) -> Array:
 def _forgiven(report: Report) -> Report:
     status = jnp.where(report.status == int(Status.CANCELLED), 0, report.status)
     return report._replace(status=status, rounding=jnp.zeros_like(report.rounding))
-
-
-@dataclasses.dataclass(frozen=True)
-class Unjudged(Job):
-    """The job `inner`, for a combination of counters that are each judged alone. It may cancel
-    altogether, but its rounding is no more than theirs."""
-
-    inner: Any = None
-
-    def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
-        return self.inner.shapes(problem)
-
-    def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
-        values, report = dataclasses.replace(self.inner, options=self.options).run(lanes)
-        return values, _forgiven(report)
-
-    def cost(self, lanes: Lanes) -> Array | None:
-        return self.inner.cost(lanes)
-
-    def floats(self, problem: Problem) -> int:
-        return self.inner.floats(problem)

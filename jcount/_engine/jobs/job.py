@@ -8,11 +8,11 @@ from jax import Array
 
 from ..._model.structure.scheme import Scheme
 from ..dispatch import Plan
+from ..effort import Effort
 from ..equation.tables import Tables, build_tables
 from ..lanes import Lanes
-from ..options import Options
 from ..problem import Problem
-from ..report import Method, Report
+from ..report import Report
 
 COPIES = 24  # of the state in a step: its stages, its error, and the work on them
 
@@ -23,8 +23,8 @@ class Job(ABC):
 
     order: int
     counter: int | None
-    options: Options
-    gauged: bool = False  # every jump is counted, so that a gauge can move weight onto it
+    effort: Effort
+    all_jumps: bool = False  # the tables list every jump as counted, so that each can be tilted
     gauge_invariant: ClassVar[bool] = False  # a gauge changes nothing in it but its rounding
 
     @abstractmethod
@@ -44,5 +44,6 @@ class Job(ABC):
         return COPIES * (max(self.order, 2) + 1) * len(problem.model.scheme.states)
 
     def tables(self, scheme: Scheme) -> Tables:
-        banded = Plan(self.options, scheme).linear == Method.ELIMINATION
-        return build_tables(scheme, self.counter, banded, self.gauged)
+        plan = Plan(self.effort, scheme)
+        all_jumps = self.all_jumps and plan.algorithms.all_jumps
+        return build_tables(scheme, self.counter, plan.solver, all_jumps)

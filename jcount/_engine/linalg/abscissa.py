@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..cpu.operations import first_largest
 from ..equation.generator import Generator, Instant
 from ..lanes import select
 from .perron import expansion
-from .solvers import STEADY_ERROR, first_largest, resolvents
+from .solvers import STEADY_ERROR, resolvents
 
 CLOSE = 1e-5  # of θ: a step this short is left to `expansion`, which squares it twice
 ROUNDINGS = 100  # of the fastest rate, within which a shift cannot be told from θ
@@ -30,14 +31,13 @@ class _Bracket(NamedTuple):
     done: Array
 
 
-def largest_eigenvalue(generator: Generator, now: Instant, reached: Array) -> tuple[Any, ...]:
+def largest_eigenvalue(generator: Generator, now: Instant, reached: Array) -> tuple[Array, ...]:
     """The series of θ among the elements that are `reached`, the products of its two eigenvectors,
     and whether it was found."""
     scheme: Any = generator.lanes.scheme
-    eps, fixed = generator.lanes.options.eps, lax.stop_gradient(now)
+    eps, fixed = generator.lanes.effort.eps, lax.stop_gradient(now)
     ones = scheme.basis.populations(reached.astype(now.rates.dtype))
-    speed = lax.stop_gradient(generator.tables.fastest(now.rates))
-    speed = jnp.where(speed > 0, speed, 1)
+    speed = generator.tables.speed(now.rates)
     norm = generator.magnitude(fixed, jnp.ones_like(ones)).max(0) + speed
     levels = reached[np.flatnonzero(scheme.basis.diagonal)].T
 
@@ -47,7 +47,7 @@ def largest_eigenvalue(generator: Generator, now: Instant, reached: Array) -> tu
         Y = jnp.where(levels[:, None] & levels[:, :, None], Y, jnp.eye(Y.shape[1], dtype=Y.dtype))
         return jnp.isfinite(lax.linalg.cholesky(Y)).all((1, 2))
 
-    def iterate(carry: tuple[_Bracket, Array]) -> tuple[_Bracket, Array]:
+    def iterate(carry: tuple[_Bracket, int]) -> tuple[_Bracket, int]:
         old, count = carry
         right, left = resolvents(generator, fixed, old.shift)
         x, y = right(ones), left(ones)
@@ -65,8 +65,7 @@ def largest_eigenvalue(generator: Generator, now: Instant, reached: Array) -> tu
     start = _Bracket(-2 * norm, 2 * norm, 1.5 * norm, ones, ~jnp.isfinite(norm))
     repeat = generator.lanes.repeat
     found = repeat(lambda c: ~c[0].done & (c[1] < ITERATIONS), iterate, (start, 0))[0]
-    traces = generator.tilt(now).factor[0] * generator.counted_rates(now.rates)
-    traces = scheme.basis.populations(traces, 0, generator.tables.counted.target)
+    traces = scheme.basis.populations(generator.growth(now), 0, generator.tables.counted.target)
     rho, weights = expansion(generator, now, traces, found.high, found.pin, speed, 0.0)
     # Near a double root the last steps may have left the eigenvalue.
     gap = abs(lax.stop_gradient(rho[0]) - found.high)

@@ -5,7 +5,6 @@ from that sum (Grassmann, Taksar and Heyman), and no slow rate is lost beside a 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,8 +13,10 @@ from ..equation.tables import Band
 
 UNROLLED = 8  # pivots in one turn of a loop: more would save few launches, and compile slowly
 
+Solver = Callable[[Array], Array]
 
-def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Array], Array]:
+
+def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Solver:
     """Factorise, and return the solver. `gains` holds the band's channels; all have lanes last."""
     n, lanes = leak.shape
     assert band.slots is not None
@@ -28,7 +29,9 @@ def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Ar
         x = jnp.concatenate([x[band.order], jnp.full((width, lanes), filler)], dtype=slots.dtype)
         return x[:width], x[width:]
 
-    def remove(window: tuple[Array, Array], entering: tuple[Array, Array]) -> tuple:
+    def remove(
+        window: tuple[Array, Array], entering: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         (gain, leaks), ((row, column), new_leak) = window, entering
         out = jnp.concatenate([gain[1:, 0], row[:1]])
         into = jnp.concatenate([gain[0, 1:], column[:1]])
@@ -41,8 +44,7 @@ def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Ar
         return (gain, leaks), (out, into, inverse)
 
     first, later = ahead(leak, 1)
-    factors: Any = lax.scan(remove, (corner, first), (borders, later))[1]
-    shares, returns, inverses = factors
+    shares, returns, inverses = lax.scan(remove, (corner, first), (borders, later))[1]
 
     def forward(window: Array, entering: tuple[Array, Array]) -> tuple[Array, Array]:
         new, share = entering
@@ -62,7 +64,7 @@ def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Callable[[Ar
     return solve
 
 
-def invert(gains: Array, leak: Array) -> Callable[[Array], Array]:
+def invert(gains: Array, leak: Array) -> Solver:
     """As `eliminate`, for the dense `gains` [target, source, lane], by inverting both factors.
 
     That takes more arithmetic, but a solve is then two products, and not two loops over the states.

@@ -6,7 +6,6 @@ A small matrix is instead eliminated whole, in all lanes at once.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,39 +13,39 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .. import memory
+from ... import _memory
+from ..cpu.operations import first_largest
 from ..equation.generator import Generator, Instant
+from .banded_gth import Solver
 
 MOST_WORK = 4e12  # states × block width², which takes some minutes
 FEWEST_BLOCKS = 4  # with fewer, one dense block is less work
 SMALL = 16  # states, up to which a call of LAPACK for each lane costs more than its arithmetic
 REFINEMENTS = 2  # after which a small entry of the solution has its digits too (Skeel)
 
-Solver = Callable[[Array], Array]
+Pair = tuple[Array, Array]
+Block = tuple[Array, Array, Array]  # a block column's LU, its order of rows, and U to its right
+Factors = tuple[Block | None, Pair]
 
 
 def factorise(generator: Generator, now: Instant, h: Array, shift: Array) -> Solver:
     """A solver for (diag(`shift`) − hL₀) x = b."""
-    tables, n = generator.tables, generator.size
-    assert tables.band is not None
+    band, n = generator.tables.band, generator.size
+    assert band is not None
     gains, diagonal = generator.gains(now), shift + h * generator.escape(now.rates)
     target, source, values = generator.entries(now)
     values = lax.stop_gradient(jnp.concatenate([-h * values, diagonal + 0 * h]))
-    place = jnp.asarray(tables.band.place)
+    place = jnp.asarray(band.place)
     row, column = (place[jnp.append(x, jnp.arange(n))] for x in (target, source))
     inverse = _inverse(row, column, values, n, generator.lanes.scheme.graph.band[1])
 
     def rough(b: Array) -> Array:
-        return inverse(b[tables.band.order])[place]  # type: ignore[union-attr]
+        return inverse(b[band.order])[place]
 
     def refined(rough: Solver) -> Callable[[Solver, Array], Array]:
-        def solve(matvec: Solver, b: Array) -> Array:
-            def step(_: Any, x: Array) -> Array:
-                return x + rough(b - matvec(x))
-
-            return lax.fori_loop(0, 1 + REFINEMENTS, step, jnp.zeros_like(b))
-
-        return solve
+        return lambda matvec, b: lax.fori_loop(
+            0, 1 + REFINEMENTS, lambda _, x: x + rough(b - matvec(x)), jnp.zeros_like(b)
+        )
 
     def transposed(b: Array) -> Array:
         return jax.vjp(rough, b)[1](b)[0]
@@ -72,13 +71,13 @@ def _inverse(row: Array, column: Array, values: Array, n: int, band: int) -> Sol
             "state and use jc.solve at a late time."
         )
     span, lanes, padding = min(3, count) * width, values.shape[1], np.arange(n, count * width)
-    memory.require(3.0 * values.dtype.itemsize * n * span * lanes)
+    _memory.require(3.0 * values.dtype.itemsize * n * span * lanes)
     row, column = jnp.append(row, padding), jnp.append(column, padding)
     values = jnp.pad(values, ((0, padding.size), (0, 0)), constant_values=1)
     # Each block row is held from its first block that is not zero.
     slot = row * span + column - jnp.maximum(row // width - 1, 0) * width
 
-    def one(values: Array) -> tuple[Array, Any]:
+    def one(values: Array) -> tuple[Array, Factors]:
         # Pivots are chosen among rows of equal size, so a fast process cannot take them all.
         size = jnp.zeros(count * width, values.real.dtype).at[row].max(abs(values))
         scale = 1 / jnp.where(size > 0, size, 1)
@@ -89,9 +88,8 @@ def _inverse(row: Array, column: Array, values: Array, n: int, band: int) -> Sol
 
     def solve(b: Array) -> Array:
         b = jnp.pad(b, ((0, padding.size), (0, 0))).T * scales
-        return (
-            jax.vmap(_substitute)(factors, b.reshape(lanes, count, width)).reshape(lanes, -1).T[:n]
-        )
+        x = jax.vmap(_substitute)(factors, b.reshape(lanes, count, width))
+        return x.reshape(lanes, -1).T[:n]
 
     return solve
 
@@ -103,11 +101,10 @@ def _small_inverse(matrix: Array) -> Solver:
     steps, scale = jnp.arange(n, dtype=jnp.int32), 1 / jnp.where(size > 0, size, 1)
     index = steps[:, None]
 
-    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[Any, Any]:
+    def eliminate(carry: Pair, k: Array) -> tuple[Pair, tuple[Pair, Pair]]:
         matrix, free = carry
         column = lax.dynamic_index_in_dim(matrix, k, 1, keepdims=False)
-        size = jnp.where(free, abs(column), -1)
-        pivot = index == jnp.where(size == size.max(0), index, n).min(0)
+        pivot = first_largest(jnp.where(free, abs(column), -1)) > 0
         row, free = jnp.where(pivot[:, None], matrix, 0).sum(0), free & ~pivot
         diagonal = lax.dynamic_index_in_dim(row, k, keepdims=False)
         lower = jnp.where(free, column / diagonal, 0)
@@ -116,12 +113,12 @@ def _small_inverse(matrix: Array) -> Solver:
     start = matrix * scale[:, None], jnp.ones(size.shape, bool)
     lower, upper = lax.scan(eliminate, start, steps)[1]
 
-    def forward(b: Array, inputs: Any) -> tuple[Array, Array]:
+    def forward(b: Array, inputs: Pair) -> tuple[Array, Array]:
         pivot, lower = inputs
         y = jnp.where(pivot, b, 0).sum(0)
         return b - lower * y, y
 
-    def backward(x: Array, inputs: Any) -> tuple[Array, None]:
+    def backward(x: Array, inputs: tuple[Array, Pair, Array]) -> tuple[Array, None]:
         k, (row, diagonal), y = inputs
         return jnp.where(index == k, (y - (row * x).sum(0)) / diagonal, x), None
 
@@ -132,36 +129,35 @@ def _small_inverse(matrix: Array) -> Solver:
     return solve
 
 
-def _eliminate(rows: Array) -> tuple[Any, Any]:
+def _eliminate(rows: Array) -> Factors:
     """The factors of all block columns but the last, and those of the last."""
     w = rows.shape[1]
 
-    def step(upper: Array, lower: Array) -> tuple[Array, Any]:
+    def step(upper: Array, lower: Array) -> tuple[Array, Block]:
         both = jnp.concatenate([jnp.pad(upper, ((0, 0), (0, w))), lower])
         lu, _, order = lax.linalg.lu(both[:, :w])
         rest = both[order, w:]
         right = solve_triangular(lu[:w], rest[:w], lower=True, unit_diagonal=True)
         return rest[w:] - lu[w:] @ right, (lu, order, right)
 
-    last, inner = (
-        lax.scan(step, rows[0, :, : 2 * w], rows[1:]) if len(rows) > 1 else (rows[0], None)
-    )
+    first = rows[0, :, : 2 * w]
+    last, inner = lax.scan(step, first, rows[1:]) if len(rows) > 1 else (first, None)
     return inner, lax.linalg.lu(last[:, :w])[::2]
 
 
-def _substitute(factors: tuple[Any, Any], b: Array) -> Array:
+def _substitute(factors: Factors, b: Array) -> Array:
     (inner, (lu, order)), w = factors, b.shape[1]
 
     def down(lu: Array, b: Array) -> Array:
         return solve_triangular(lu[:w], b[:w], lower=True, unit_diagonal=True)
 
-    def forward(upper: Array, inputs: Any) -> tuple[Array, Array]:
+    def forward(upper: Array, inputs: tuple[Block, Array]) -> tuple[Array, Array]:
         (lu, order, _), lower = inputs
         both = jnp.append(upper, lower)[order]
         y = down(lu, both)
         return both[w:] - lu[w:] @ y, y
 
-    def backward(later: Array, inputs: Any) -> tuple[Array, Array]:
+    def backward(later: Array, inputs: tuple[Block, Array]) -> tuple[Array, Array]:
         (lu, _, right), y = inputs
         x = solve_triangular(lu[:w], y - right @ later)
         return jnp.append(x, later[:w]), x

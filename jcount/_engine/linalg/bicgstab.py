@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import stored, storing
+from ..._arrays import Real
+from ..._jax.tuning.barrier import stored
 from ..lanes import select
 
 RESTART = 1000  # iterations, after which the true residual is taken
@@ -16,13 +16,13 @@ RESTART_COST = 100  # counted for each restart, so that repeated breakdowns reac
 ROUNDINGS = 8  # of x, below which no residual can fall
 
 
-def solve(matvec: Callable[[Array], Array], b: Array, rtol: Any, limit: int) -> Array:
+def solve(matvec: Callable[[Array], Array], b: Array, rtol: Real, limit: int) -> Array:
     """The x with `matvec(x) = b` in each lane, or NaN where it was not found."""
     iterate = functools.partial(restarted, rtol=rtol, limit=limit)
     return lax.custom_linear_solve(matvec, b, iterate, iterate)
 
 
-def ripple(size: int, dtype: Any, seed: int = 0) -> Array:
+def ripple(size: int, dtype: np.dtype, seed: int = 0) -> Array:
     """A column of numbers that look random between −1/2 and 1/2, from a hash of their index."""
     x = jnp.arange(size, dtype=jnp.uint32)[:, None] + np.uint32(1 + seed * size)
     for _ in range(3):
@@ -38,7 +38,7 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-def restarted(matvec: Callable[[Array], Array], b: Array, rtol: Any, limit: int) -> Array:
+def restarted(matvec: Callable[[Array], Array], b: Array, rtol: Real, limit: int) -> Array:
     """The recurrence's residual drifts from the true one, which therefore has the last word."""
     size = abs(b).max(0)
     b = _ratio(b, size)
@@ -59,17 +59,17 @@ def restarted(matvec: Callable[[Array], Array], b: Array, rtol: Any, limit: int)
     return jnp.where(unsolved(carry), np.nan, carry[0] * size)
 
 
-def _bicgstab(matvec: Callable[[Array], Array], b: Array, goal: Array) -> tuple[Array, Any]:
+def _bicgstab(matvec: Callable[[Array], Array], b: Array, goal: Array) -> tuple[Array, Array | int]:
     # A sparse b would be a poor shadow residual: it soon stands at right angles to the others.
     noise = ripple(len(b), goal.dtype, 1) * jnp.sqrt(_dot(b, b).real / len(b))
-    shadow, matvec = stored(b + noise.astype(b.dtype)), storing(matvec)
+    shadow = stored(b + noise.astype(b.dtype))
 
     def step(carry: tuple) -> tuple:
         (x, r, p, rho, norm), count = carry
-        v = matvec(p)
+        v = stored(matvec(p))
         alpha = jnp.where(norm > goal, _ratio(rho, _dot(shadow, v)), 0)
         s = stored(r - alpha * v)
-        t = matvec(s)
+        t = stored(matvec(s))
         omega = jnp.where(norm > goal, _ratio(_dot(t, s), _dot(t, t)), 0)
         x, r = x + alpha * p + omega * s, stored(s - omega * t)
         new = _dot(shadow, r)

@@ -5,7 +5,6 @@ order, in an implicit step and in the long-time limit alike, and nothing needs N
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,7 +35,9 @@ def solve_orders(
     return lax.fori_loop(first, generator.length, next_order, (rho, psi), unroll=unroll)
 
 
-def steady(found: Stationary, force: Any = None, whole: bool = True) -> tuple[Array, Array]:
+def steady(
+    found: Stationary, force: Array | None = None, whole: bool = True
+) -> tuple[Array, Array]:
     """The ρ and ψ with Lψ − ρψ + `force` = 0. Unless `whole`, ψ's highest order is left out."""
     generator = found.generator
     p = found.p if force is None else found.p + found.solve(force[0])

@@ -5,12 +5,12 @@ count can grow without bound.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._arrays import Numbers, Real
 from ..._model.structure.scheme import Scheme
 from ..equation.generator import Generator
 
@@ -24,7 +24,7 @@ class Paths:
         self.size, self.scheme = generator.size, generator.lanes.scheme
         self.rates = lax.stop_gradient(rates)
         self.source, self.target, weighed = generator.tables.entries(self.rates)
-        self.open = (abs(weighed) if generator.basis.signed else weighed) > 0
+        self.open = generator.basis.links(weighed)
 
     def reached(self, start: Array | None) -> Array:
         """Which states can follow the probabilities `start`, or with None lie in a closed class."""
@@ -38,14 +38,16 @@ class Paths:
         marks = jnp.where(joined | (start != 0), 0 * index, -np.inf)
         return self._relax(marks, 0, self.source, self.target)[0] == 0
 
-    def unbounded(self, w: Any, reached: Array) -> Array:
+    def unbounded(self, w: Numbers, reached: Array) -> Array:
         """Whether the counted weights `w` have a positive sum around a cycle that is `reached`."""
-        w = w - CYCLE_ROUNDINGS * float(jnp.finfo(self.rates.dtype).eps) * abs(w)
+        w = w - CYCLE_ROUNDINGS * float(jnp.finfo(self.rates.dtype).eps) * jnp.abs(w)
         lengths = jnp.pad(lax.stop_gradient(w), ((0, len(self.source) - len(w)), (0, 0)))
         marks = jnp.where(reached, jnp.zeros((), self.rates.dtype), -np.inf)
         return self._relax(marks, lengths, self.source, self.target)[1]
 
-    def _relax(self, first: Array, lengths: Any, source: Array, target: Array) -> tuple[Any, Any]:
+    def _relax(
+        self, first: Array, lengths: Real, source: Array, target: Array
+    ) -> tuple[Array, Array]:
         """The most that a path brings to each state, and whether that has no limit."""
         lengths = jnp.where(self.open, lengths, -np.inf).astype(first.dtype)
 

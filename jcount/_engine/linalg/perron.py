@@ -3,21 +3,23 @@
 The generator is balanced: a jump j → i gets the factor exp(sw + uᵢ − uⱼ), which changes no
 eigenvalue. As eᵘ nears the left eigenvector this is Doob's transform, whose columns all sum to θ,
 and elimination again needs no subtraction. Only u is held, so no tilt overflows unless θ does.
-Every jump must be among the counted ones, as in a `gauged` job.
+Every jump must be among the counted ones, as in an `all_jumps` job.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._arrays import Numbers, Real
+from ..cpu.operations import first_largest
 from ..equation import series
 from ..equation.generator import Generator, Instant
-from ..equation.tilt import Tilt
+from ..equation.tilt import exponent
 from ..lanes import select
-from .solvers import first_largest, resolvents
+from .solvers import resolvents
 
 MILD = 16  # the largest |sw| to begin with. A stronger tilt is reached by doubling s and u
 GRID = 4096  # roundings, to whose multiples u is kept: fast jumps then share one u exactly
@@ -45,47 +47,33 @@ class Balance(NamedTuple):
 class Perron:
     """The eigenproblem of the `rates` and the weights `w`, among the states that are `reached`."""
 
-    def __init__(self, generator: Generator, rates: Array, w: Any, reached: Array) -> None:
+    def __init__(self, generator: Generator, rates: Array, w: Numbers, reached: Array) -> None:
         self.generator, self.rates, self.reached = generator, rates, reached
         self.counted, self.w = generator.tables.counted, w
-        self.info: Any = jnp.finfo(rates.dtype)
-        real, *self.imaginary = generator.lanes.read("tilt")
-        self.exponent = w * jnp.maximum(real, -(float(self.info.max) ** 0.5))  # λ = 0 is s = −∞
+        self.info = np.finfo(rates.dtype)
+        self.exponent = exponent(generator.lanes, w)
         self.margin = MARGIN * float(self.info.eps) ** 0.5
-        speed = lax.stop_gradient(generator.tables.fastest(rates))
-        self.speed = jnp.where(speed > 0, speed, 1)
+        self.speed = generator.tables.speed(rates)
         self.krylov = generator.tables.band is None
         least = KRYLOV_LEAST * self.info.eps if self.krylov else self.info.tiny**0.5
         self.least = float(least) * self.speed
 
-    def balanced(self, u: Array, part: Any = None) -> Instant:
+    def balanced(self, u: Array, part: Array | None = None) -> Instant:
         """The generator. At a `part` of the real field, only the states reached are tilted."""
         counted, dwells, source = self.counted, self.counted.dwells, self.counted.rate.column
         rise = u[counted.target] - u[source]
         if part is None:
             x = self.exponent + rise
-            x = lax.complex(x, self.w * self.imaginary[0]) if self.imaginary else x
         else:
-            x = jnp.where(self.reached[source], part * self.exponent + rise, 0)
+            x = jnp.where(self.reached[source], part * self.exponent.real + rise, 0)
         # What cannot happen is never balanced. It must neither overflow nor cancel a whole pivot.
         idle = self.generator.counted_rates(self.rates) == 0
         ceiling = jnp.where(idle, math.log(self.info.max) / 2, np.inf)
         ceiling = jnp.where(self.reached[source], ceiling, -0.8 * math.log(self.info.eps))
-        power = jnp.where(dwells, 0, jnp.where(x.real > ceiling, ceiling.astype(x.dtype), x))
-        gain, first = jnp.exp(power), jnp.where(dwells, x, jnp.expm1(power))
-        scaled, orders = self.w / self.generator.unit, range(1, self.generator.length)
-        rest = [
-            gain * jnp.where(dwells, scaled * (k == 1), scaled**k / math.factorial(k))
-            for k in orders
-        ]
-        tilt = Tilt(jnp.stack([first, *rest]), jnp.where(counted.moves, gain, first))
-        return Instant(self.rates, tilt)
+        x = jnp.where((x.real > ceiling) & (dwells == 0), ceiling.astype(x.dtype), x)
+        return Instant(self.rates, self.generator.expand(self.w, x))
 
-    def _growth(self, now: Any) -> Array:
-        """What each jump or dwell adds to the sum of its column."""
-        return now.tilt.factor[0] * self.generator.counted_rates(now.rates)
-
-    def balance(self, enough: Any = None) -> Balance:
+    def balance(self, enough: Array | None = None) -> Balance:
         """Iterate until the bound has met θ, or is within the rate `enough` of it or of 0.
 
         With y = (σ − L)⁻ᵀ 1 positive, θ lies between σ − n/max y and σ − 1/max y. Far from θ those
@@ -94,15 +82,15 @@ class Perron:
         reached, leave, eps = self.reached, self.counted.leave, float(self.info.eps)
         ones, tolerance = reached.astype(self.rates.dtype), self.margin**2 / MARGIN
         tolerance = self.margin / MARGIN if self.krylov else tolerance
-        limit = self.generator.lanes.options.max_steps or ITERATIONS
+        limit = self.generator.lanes.effort.max_steps or ITERATIONS
 
         def largest(x: Array) -> Array:
             return jnp.where(reached, x, -np.inf).max(0)
 
-        def iterate(carry: tuple[Balance, Array]) -> tuple[Balance, Array]:
+        def iterate(carry: tuple[Balance, int]) -> tuple[Balance, int]:
             old, count = carry
-            now: Any = lax.stop_gradient(self.balanced(old.u, old.part))
-            growth, fresh = self._growth(now), old.high == np.inf
+            now = lax.stop_gradient(self.balanced(old.u, old.part))
+            growth, fresh = self.generator.growth(now), old.high == np.inf
             bound = largest(leave.total(growth + self.margin * abs(growth))) + self.least
             high = jnp.where(fresh, bound, old.high)
             staying = leave.total(growth * (1 - self.counted.moves))
@@ -132,26 +120,25 @@ class Perron:
             lower = jnp.where(lost, np.nan, lower)
             new = Balance(u, old.part, lower, step, jnp.maximum(trial, step), bold, pin, met)
             doubled = begin(2 * u, 2 * old.part)
-            return select(
-                old.done, old, select(met & ~lost & (old.part < 1), doubled, new)
-            ), count + 1
+            new = select(met & ~lost & (old.part < 1), doubled, new)
+            return select(old.done, old, new), count + 1
 
         def begin(u: Array, part: Array) -> Balance:
             zero = jnp.zeros_like(part)
             return Balance(u, part, zero + np.inf, zero + np.inf, zero, zero > 0, ones, zero > 0)
 
         # A factor that underflows matters only to θ itself, which may be a high root of it.
-        x = lax.stop_gradient(self.exponent * (1 - self.counted.dwells))
+        x = lax.stop_gradient(self.exponent.real * (1 - self.counted.dwells))
         strongest = (abs(x) if enough is None else x).max(0)
         halvings = jnp.maximum(jnp.frexp(strongest / MILD)[1], 0)
         start = begin(0 * ones, jnp.ldexp(jnp.ones_like(self.speed), -halvings))
         lanes = self.generator.lanes
         return lanes.repeat(lambda c: ~c[0].done & (c[1] < limit), iterate, (start, 0))[0]
 
-    def expansion(self, found: Balance) -> tuple[Array, Array, Any]:
+    def expansion(self, found: Balance) -> tuple[Array, Array, Instant]:
         """The series of θ, the probabilities of Doob's process, and its generator."""
         now = self.balanced(found.u)
-        given = self._growth(now), found.high, found.pin, self.speed, self.least
+        given = self.generator.growth(now), found.high, found.pin, self.speed, self.least
         return *expansion(self.generator, now, *given), now
 
 
@@ -162,7 +149,7 @@ def expansion(
     high: Array,
     pin: Array,
     speed: Array,
-    least: Any,
+    least: Real,
 ) -> tuple[Array, Array]:
     """The series of the eigenvalue θ near `high`, and the products of its two eigenvectors.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._arrays import Real
 from ..equation.generator import Instant, State
 from ..lanes import at_index
 from .stepper import Step, Stepper
@@ -23,20 +24,20 @@ class DiffraxStep(Stepper):
     nodes = np.linspace(0, 1, 5)  # only to check the rates: the solver reads its own
     rounding = 100.0  # not known, so generous
 
-    def __init__(self, solver: Any, rtol: float) -> None:
+    def __init__(self, solver: diffrax.AbstractSolver, rtol: float) -> None:
         self.solver = _prepared(solver, rtol)
 
     def factor(self, ratio: Array) -> Array:
         return ratio ** (-1 / self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)))
 
     def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, None]:
-        def real(y: State) -> Any:
+        def real(y: State) -> State:
             return jax.tree.map(lambda x: jnp.stack([x.real, x.imag]), y) if is_complex else y
 
-        def back(y: Any) -> State:
+        def back(y: State) -> State:
             return jax.tree.map(lambda x: jax.lax.complex(*x), y) if is_complex else y
 
-        def slope(part: Any, y: Any, _: None) -> Any:
+        def slope(part: Real, y: State, _: None) -> State:
             # Some solvers have a stage past the end of their step, and lose their order without it.
             now = at_index(generator.at(step.times(jnp.reshape(part, 1))), 0)
             return real(jax.tree.map(lambda x: x * h, generator.field(now, back(y).psi)))
@@ -65,5 +66,5 @@ def _prepared(solver: Any, rtol: float) -> Any:
     return solver
 
 
-def _largest(tree: Any) -> Array:
+def _largest(tree: object) -> Array:
     return jnp.stack([abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()

@@ -1,7 +1,7 @@
 """Dormand and Prince's 8th-order step, arranged for a linear equation in many lanes."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import diffrax
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..cpu.barrier import stored
-from ..cpu.operations import VECTOR
+from ..._jax.tuning.barrier import stored
+from ..cpu.operations import VECTOR, entry
 from ..equation.generator import Generator, Instant, State
 from ..lanes import at_index
 from .stepper import Step, Stepper
@@ -18,11 +18,10 @@ from .stepper import Step, Stepper
 _TABLEAU = diffrax.Dopri8.tableau
 STAGES = 13  # diffrax's last stage only serves its interpolation
 BLOWN_UP = 10  # far above any probability
-_row = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _ROWS = [np.zeros(0), *_TABLEAU.a_lower[: STAGES - 1]]
 
 
-def _combine(weights: np.ndarray, slopes: Any) -> Array:
+def _combine(weights: np.ndarray, slopes: Array | Sequence[Array]) -> Array:
     terms = [float(w) * slopes[j] for j, w in enumerate(weights) if w]
     return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(slopes[0])
 
@@ -36,9 +35,9 @@ class Dopri8(Stepper):
     def workspace(self, y0: State) -> State:
         """The slopes. A lane axis too short to vectorise is merged with the others."""
         lanes = y0.K.shape[-1:] * (y0.K.shape[-1] >= VECTOR)
-        return State(*(jnp.zeros((STAGES, *y.reshape(-1, *lanes).shape), y.dtype) for y in y0))
+        return State(*(jnp.zeros((STAGES, *y.reshape(-1, *lanes).shape), y.dtype) for y in y0[:2]))
 
-    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, Any]:
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, State | None]:
         generator, workspace = step.generator, None
         start = y0.reset_count() if generator.linear else y0
         if generator.lanes.mode.accelerator:
@@ -48,7 +47,7 @@ class Dopri8(Stepper):
         if generator.linear:
             # A step that blows up stays finite, and the allowances for rounding grow with it.
             error = State(error.K, jnp.where(abs(y1.psi[0]) < BLOWN_UP, error.psi, np.inf))
-            y1 = generator.renormalised(y0, *y1)
+            y1 = generator.renormalised(y0, y1.K, y1.psi)
         return y1, error, workspace
 
 
@@ -56,9 +55,9 @@ def _slope(generator: Generator, now: Instant, psi: Array, rows: bool = False) -
     return (generator.apply if generator.linear else generator.field)(now, psi, rows)
 
 
-def _ends(start: State, lengths: State, slopes: Any) -> tuple[State, State]:
+def _ends(start: State, lengths: State, slopes: Sequence) -> tuple[State, State]:
     """The state after the step, and its error."""
-    parts = list(zip(start, lengths, slopes, strict=True))
+    parts = list(zip(start[:2], lengths[:2], slopes[:2], strict=True))
     y1 = State(*(y + h * _combine(_TABLEAU.b_sol, k) for y, h, k in parts))
     return y1, State(*(h * _combine(_TABLEAU.b_error, k) for _, h, k in parts))
 
@@ -73,7 +72,7 @@ def _unrolled(step: Step, now: Instant, y0: State) -> tuple[State, State]:
         psi = y0.psi + h * _combine(row, [k.psi for k in ks]) if ks else y0.psi
         ks.append(_slope(step.generator, instant, psi))
     # Each kernel that reads these sums would else read all the slopes.
-    return lax.optimization_barrier(_ends(y0, State(h, h), zip(*ks, strict=True)))
+    return lax.optimization_barrier(_ends(y0, State(h, h), list(zip(*ks, strict=True))))
 
 
 def _rolled(step: Step, now: Instant, y0: State, ks: State) -> tuple[State, State, State]:
@@ -85,7 +84,7 @@ def _rolled(step: Step, now: Instant, y0: State, ks: State) -> tuple[State, Stat
         lengths = stored(jax.tree.map(lambda y: jnp.tile(h, len(y) // len(h)), start))
     branches = [lambda k, row=row: start.psi + lengths.psi * _combine(row, k) for row in _ROWS]
 
-    def put(i: Array, ks: Array, slope: Any) -> Array:
+    def put(i: Array, ks: Array, slope: Array | list[Array | None]) -> Array:
         """Each piece goes straight to its place, which spares a pass that would join them."""
         for j, piece in enumerate(slope if isinstance(slope, list) else [slope]):
             if piece is not None:
@@ -96,7 +95,7 @@ def _rolled(step: Step, now: Instant, y0: State, ks: State) -> tuple[State, Stat
 
     def stage(i: Array, ks: State) -> State:
         psi = lax.switch(i, branches, ks.psi).reshape(y0.psi.shape)
-        instant = jax.tree.map(lambda x: _row(x, i), now)
+        instant = jax.tree.map(lambda x: entry(x, i), now)
         slope = _slope(generator, instant, psi, rows=not generator.lanes.mode.reverse)
         return jax.tree.map(functools.partial(put, i), ks, slope)
 

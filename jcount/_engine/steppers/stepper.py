@@ -1,13 +1,13 @@
 """What a stepper is, and the equation as it sees it."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..cpu.barrier import stored
+from ..._jax.tuning.barrier import stored
 from ..equation.breakpoints import inside
 from ..equation.generator import Generator, Instant, State
 
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     right: Array
     u0: Array
     u1: Array
-    workspace: Any = None  # the stepper's, if it is kept from step to step
+    workspace: State | None = None  # the stepper's, if it is kept from step to step
 
     @property
     def h(self) -> Array:
@@ -43,11 +43,11 @@ class Stepper(ABC):
     rounding: float  # how much it magnifies rounding
 
     @abstractmethod
-    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, Any]:
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, State | None]:
         """The state after the step, an estimate of its error, and the workspace if it has one.
         `now` is L at the nodes."""
 
-    def workspace(self, y0: State) -> Any:
+    def workspace(self, y0: State) -> State | None:
         """Arrays that a step overwrites. Handing them on spares filling new ones with zeros."""
         return None
 

@@ -3,16 +3,15 @@
 A block fits a CPU's cache, or is large enough to keep an accelerator busy.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..cpu.compiler import tuned
+from ..._jax.tuning.compiler import tuned
+from ..._jax.tuning.gathers import with_flat_gathers
+from ..._jax.tuning.scalars import in_scalars
+from ..._jax.version import is_tuned
 from ..cpu.operations import block_width
-from ..gpu.gathers import with_flat_gathers
-from ..gpu.scalars import in_scalars
 from ..jobs.job import Job
 from ..lanes import Mode
 from ..report import Report
@@ -36,29 +35,31 @@ def width(task: Task, count: int, cpu: bool) -> int:
 
 def _suits_scalars(task: Task) -> bool:
     """Whether it is a small model's solve or first derivative, by jcount's own direct methods."""
-    root, options = task.root, task.root.job.options
+    root, effort = task.root, task.root.job.effort
     small = root.numbers <= MOST_SCALARS
     first = getattr(task, "inner", task) is root and not isinstance(task, VJP)
-    return small and first and options.solver is None and options.method != "krylov"
+    return is_tuned() and small and first and effort.solver is None and effort.method != "krylov"
 
 
-def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Array], Report]:
+def execute(
+    task: Task, inputs: Inputs, cpu: bool, stop: Array | None
+) -> tuple[list[Array], Report]:
     """Run all lanes of a task."""
     if isinstance(task, Jacobian) and inputs.lanes and not cpu:
         return task.run_apart(inputs, lambda task, inputs: execute(task, inputs, cpu, stop))
     # A diffrax solver's Newton iteration would couple the lanes of a block.
-    apart = task.root.job.options.solver is not None
+    apart = task.root.job.effort.solver is not None
     count, together = inputs.lanes, width(task, inputs.lanes, cpu)
     size, batch = (1, None if cpu else together) if apart else (together, None)
     chosen = [i for i, mapped in enumerate(inputs.mapped) if mapped]
 
-    flag = [stop] * (stop is not None)
+    flag = [] if stop is None else [stop]
 
-    def block(arrays: list[Array]) -> Any:
+    def block(arrays: list[Array]) -> tuple[list[Array], Report]:
         mode = Mode(stop=arrays[-1] if flag else None, accelerator=not cpu)
         return task.run(Inputs(arrays[: len(inputs.leaves)], inputs.mapped, size), mode)
 
-    def part(values: list[Array]) -> Any:
+    def part(values: list[Array]) -> tuple[list[Array], Report]:
         arrays = inputs.holding(chosen, values).leaves + flag
         if cpu:
             return tuned(block, arrays, count)
@@ -66,7 +67,7 @@ def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Arra
             return jax.vmap(lane, axis_size=size)(values)
         return block(arrays) if apart else with_flat_gathers(block, arrays)
 
-    def lane(values: list[Array]) -> Any:
+    def lane(values: list[Array]) -> tuple[list[Array], Report]:
         alone = inputs.holding(chosen, [x[None] for x in values])._replace(lanes=1)
         found = in_scalars(lambda: task.run(alone, Mode(accelerator=True, scalars=True)))
         return jax.tree.map(lambda x: x[0], found)
@@ -75,7 +76,7 @@ def execute(task: Task, inputs: Inputs, cpu: bool, stop: Any) -> tuple[list[Arra
         return task.root.job.cost(task.root.lanes(inputs._replace(leaves=leaves), Mode()))
 
     if count == 0:
-        nothing = jnp.zeros(0, task.root.job.options.dtype)
+        nothing = jnp.zeros(0, task.root.job.effort.dtype)
         return [nothing.reshape(0, *shape) for shape in task.shapes], Report.blank(nothing)
     if count == size:
         return part([inputs.leaves[i] for i in chosen])

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._jax.context import Layout
+from ..equation.breakpoints import golden_parts
 from ..jobs.job import Job
 from ..lanes import Lanes, Mode
-from ..problem import Layout
-from ..report import Report, Status
+from ..report import Report, Status, Want
 
 # Relative and least: above the rounding of a time, and below the tolerance.
 NUDGE = {"float64": (2.0**-36, 1e-100), "float32": (2.0**-17, 1e-25)}
@@ -66,7 +67,7 @@ class Task(ABC):
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]: ...
 
     @abstractmethod
-    def with_options(self, **changes: Any) -> "Task": ...
+    def without(self, routes: Want) -> "Task": ...
 
 
 @dataclass(frozen=True)
@@ -99,22 +100,22 @@ class Value(Task):
     shapes = property(lambda self: self.results)
     copies = property(lambda self: 1)
 
-    def with_options(self, **changes: Any) -> Task:
-        options = dataclasses.replace(self.job.options, **changes)
-        return dataclasses.replace(self, job=dataclasses.replace(self.job, options=options))
+    def without(self, routes: Want) -> Task:
+        effort = self.job.effort.without(routes)
+        return dataclasses.replace(self, job=dataclasses.replace(self.job, effort=effort))
 
     def lanes(self, inputs: Inputs, mode: Mode) -> Lanes:
         leaves, mapped = inputs.leaves[: self.size], inputs.mapped[: self.size]
         job, layout, problem = self.job, self.layout, self.layout.rebuild(leaves)
         tables = problem.tables or job.tables(problem.model.scheme)
-        return Lanes(job.options, job.counter, tables, layout, leaves, mapped, inputs.lanes, mode)
+        return Lanes(job.effort, job.counter, tables, layout, leaves, mapped, inputs.lanes, mode)
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         values, report = self.job.run(self.lanes(inputs, mode))
         for value in values:
             finite = jnp.isfinite(value).all(tuple(range(value.ndim - 1)))
             report = report.fail(~finite, Status.OVERFLOW)
-        poison = jnp.where(report.ok, 1, np.nan).astype(self.job.options.dtype)
+        poison = jnp.where(report.ok, 1, np.nan).astype(self.job.effort.dtype)
         return [jnp.moveaxis(value * poison, -1, 0) for value in values], report
 
 
@@ -129,8 +130,8 @@ class Derivative(Task):
     root = property(lambda self: self.inner.root)
     copies = property(lambda self: 3 * self.inner.copies)
 
-    def with_options(self, **changes: Any) -> Task:
-        return dataclasses.replace(self, inner=self.inner.with_options(**changes))
+    def without(self, routes: Want) -> Task:
+        return dataclasses.replace(self, inner=self.inner.without(routes))
 
     @property
     def directions(self) -> int:
@@ -150,8 +151,8 @@ class Derivative(Task):
         """
         point = [inputs.leaves[i] for i in self.active]
         if self.root.switches:
-            relative, least = NUDGE[self.root.job.options.dtype]
-            nudges = self.unflatten(np.arange(1, self.directions + 1) * 0.6180339887498949 % 1)
+            relative, least = NUDGE[self.root.job.effort.dtype]
+            nudges = self.unflatten(golden_parts(self.directions))
             pairs = zip(point, nudges, strict=True)
             moves = [(part * (relative * x + least)).astype(x.dtype) for x, part in pairs]
             point = [x + jax.lax.stop_gradient(move) for x, move in zip(point, moves, strict=True)]
@@ -188,7 +189,7 @@ class Jacobian(Derivative):
             tangents = [jnp.broadcast_to(part, x.shape) for part, x in parts]
             return jax.jvp(function, point, tangents, has_aux=True)
 
-        basis = jnp.eye(self.directions, dtype=self.root.job.options.dtype)
+        basis = jnp.eye(self.directions, dtype=self.root.job.effort.dtype)
         found = jax.vmap(along, out_axes=(None, -1, None), axis_name=axis)(basis)
         return self._joined(inputs, *found)
 
@@ -197,7 +198,7 @@ class Jacobian(Derivative):
         steps. All arrays of a step then have one shape, and an accelerator joins their kernels."""
         count, pairs = self.directions, zip(inputs.leaves, inputs.mapped, strict=True)
         leaves = [jnp.repeat(x, count, 0) if mapped else x for x, mapped in pairs]
-        basis = jnp.tile(jnp.eye(count, dtype=self.root.job.options.dtype), (inputs.lanes, 1))
+        basis = jnp.tile(jnp.eye(count, dtype=self.root.job.effort.dtype), (inputs.lanes, 1))
         apart = Inputs(leaves, inputs.mapped, len(basis)).extended(jax.vmap(self.unflatten)(basis))
         found = execute(JVP(self.inner, self.active, self.sizes, with_values=True), apart)
         arrays, report = jax.tree.map(lambda x: x.reshape(-1, count, *x.shape[1:]), found)
@@ -243,16 +244,17 @@ class VJP(Derivative):
 
     def run(self, inputs: Inputs, mode: Mode) -> tuple[list[Array], Report]:
         inputs, cotangents = inputs.split(len(self.inner.shapes))
-        if inputs.lanes == 1 and self.is_small and self.root.job.options.adjoint is None:
+        if inputs.lanes == 1 and self.is_small and self.root.job.effort.adjoint is None:
             return self._by_jacobian(inputs, cotangents, mode)
         mode = mode._replace(axes=(), reverse=self.active)
         function, point = self.function(inputs.spread(self.active), mode)
         _, transpose, report = jax.vjp(function, *point, has_aux=True)
         poison = jnp.where(report.ok, 1, np.nan).astype(point[0].dtype)
         found = [(x.T * poison).T for x in transpose(cotangents)]
-        if self.root.job.options.explicit_only:  # the way back may be the first to turn stiff
+        # The way back may be the first to turn stiff.
+        if Want.IMPLICIT not in self.root.job.effort.routes:
             lost = [jnp.isnan(x).any(tuple(range(1, x.ndim))) for x in found]
-            report = report.fail(jnp.stack(lost).any(0), Status.STIFF)
+            report = report.needs(jnp.stack(lost).any(0), Status.LEFT_OUT, Want.IMPLICIT)
         return found, report
 
     def _by_jacobian(

@@ -6,20 +6,21 @@ Jacobian for a few parameters, and for many a linear map that transposes to a ba
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from ... import _memory
+from ..._jax.context import is_traced, take_apart
+from ..._jax.jaxprs import Program, all_equations
+from ..._jax.primitives import Shapes, Tangents, define
 from ..._model.checks import require_declared_switches
-from .. import memory
 from ..equation.search import form_of
 from ..jobs.job import Job
-from ..problem import Problem, take_apart
+from ..problem import Problem
 from ..report import Report
 from . import blocks
 from .derivatives import JVP, VJP, Inputs, Jacobian, Task, Value
@@ -29,13 +30,10 @@ FEW_AGAIN = 256  # the same for a second derivative, which has no backward pass
 CONSTANT_TABLES = 20_000  # jumps and states, up to which the tables is compiled in
 REPORT = len(Report._fields)
 
-task_p = Primitive("jcount")
-task_p.multiple_results = True
-
 
 def run(job: Job, problem: Problem) -> tuple[list[Array], Report]:
     """The results of a job, under any of JAX's transformations."""
-    scheme, dtype = problem.model.scheme, job.options.dtype
+    scheme, dtype = problem.model.scheme, job.effort.dtype
     leaves, layout = take_apart(problem)
     leaves = [jnp.asarray(x, dtype if jnp.result_type(x).kind == "f" else None) for x in leaves]
     switches = scheme.timing > 0 and bool(jax.eval_shape(lambda: problem.model.switches(dtype)))
@@ -50,8 +48,16 @@ def with_tables(job: Job, problem: Problem) -> Problem:
     scheme = problem.model.scheme
     if scheme.network.source.size + len(scheme.states) <= CONSTANT_TABLES:
         return problem
-    memory.require(job.floats(problem) * np.dtype(job.options.dtype).itemsize)
+    _memory.require(job.floats(problem) * np.dtype(job.effort.dtype).itemsize)
     return problem._replace(tables=job.tables(scheme))
+
+
+def solves_in(program: Program) -> list[tuple[Job, int]]:
+    """The job of each solve in a traced program, and about how many numbers it holds."""
+    found = [e.params for e in all_equations(program) if e.primitive is task_p]
+    return [
+        (x["task"].root.job, x["count"] * x["task"].root.floats * x["task"].copies) for x in found
+    ]
 
 
 def _bind(task: Task, inputs: Inputs) -> tuple[list[Array], list[Array]]:
@@ -59,7 +65,9 @@ def _bind(task: Task, inputs: Inputs) -> tuple[list[Array], list[Array]]:
     return found[:-REPORT], found[-REPORT:]
 
 
-def _execute(*leaves: Any, task: Task, mapped: tuple, count: int, cpu: bool = False) -> list[Array]:
+def _execute(
+    *leaves: Array, task: Task, mapped: tuple, count: int, cpu: bool = False
+) -> list[Array]:
     """A further leaf is the flag of a `Stop`, which only a CPU shares with the host."""
     stop = leaves[-1] if cpu and len(leaves) > len(mapped) else None
     inputs = Inputs(list(leaves[: len(mapped)]), mapped, count)
@@ -67,18 +75,18 @@ def _execute(*leaves: Any, task: Task, mapped: tuple, count: int, cpu: bool = Fa
     return [*values, *report]
 
 
-@task_p.def_abstract_eval
-def _shapes(*leaves: Any, task: Task, mapped: tuple, count: int) -> list[Any]:
-    dtype = np.dtype(task.root.job.options.dtype)
+def _shapes(*leaves: object, task: Task, mapped: tuple, count: int) -> Shapes:
+    dtype = np.dtype(task.root.job.effort.dtype)
     at_once = blocks.width(task, count, jax.default_backend() == "cpu")
     results = 2 * count * sum(map(math.prod, task.shapes))
-    memory.require((at_once * task.root.floats * task.copies + results) * dtype.itemsize)
+    _memory.require((at_once * task.root.floats * task.copies + results) * dtype.itemsize)
     report = [dtype if f in ("when", "rounding") else np.dtype("int32") for f in Report._fields]
-    shapes = [((count, *shape), dtype) for shape in task.shapes] + [((count,), t) for t in report]
-    return [jax.core.ShapedArray(*shape) for shape in shapes]
+    return [((count, *shape), dtype) for shape in task.shapes] + [((count,), t) for t in report]
 
 
-def _batch(leaves: Any, axes: Any, *, task: Task, mapped: tuple, count: int) -> Any:
+def _batch(
+    leaves: Sequence[Array], axes: Sequence[int | None], *, task: Task, mapped: tuple, count: int
+) -> tuple[list[Array], list[int]]:
     size = next(x.shape[axis] for x, axis in zip(leaves, axes, strict=True) if axis is not None)
     merged = []
     for x, axis, has_lanes in zip(leaves, axes, mapped, strict=True):
@@ -92,11 +100,13 @@ def _batch(leaves: Any, axes: Any, *, task: Task, mapped: tuple, count: int) -> 
     return [x.reshape(size, count, *x.shape[1:]) for x in found], [0] * len(found)
 
 
-def _jvp(leaves: Any, tangents: Any, *, task: Task, mapped: tuple, count: int) -> Any:
+def _jvp(
+    leaves: Sequence[Array], tangents: Tangents, *, task: Task, mapped: tuple, count: int
+) -> tuple[list[Array], Tangents]:
     inputs = Inputs(list(leaves), mapped, count)
-    nonzero = [(i, t) for i, t in enumerate(tangents) if type(t) is not ad.Zero]
-    active = tuple(i for i, t in nonzero if jnp.result_type(t).kind == "f" and np.size(t))
-    moving = [tangents[i] for i in active]
+    nonzero = {i: t for i, t in enumerate(tangents) if t is not None and np.size(t)}
+    active = tuple(i for i, t in nonzero.items() if jnp.result_type(t).kind == "f")
+    moving = [nonzero[i] for i in active]
     if isinstance(task, Value):
         flags = [i in active for i in range(task.size)]
         moved = task.layout.rebuild(flags)
@@ -108,16 +118,18 @@ def _jvp(leaves: Any, tangents: Any, *, task: Task, mapped: tuple, count: int) -
         slopes = _contract(jacobian, count, jacobians, moving)
     else:
         values, report = _bind(task, inputs)
-        slopes = [_zero(value) for value in values]
+        slopes = [None] * len(values)
         if active:
             sized = zip(moving, jacobian.sizes, strict=True)
             moving = [jnp.broadcast_to(t, (count, *size)) for t, size in sized]
             slopes, _ = _bind(JVP(task, active, jacobian.sizes), inputs.extended(moving))
-    return [*values, *report], [*slopes, *map(_zero, report)]
+    return [*values, *report], [*slopes, *[None] * REPORT]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))  # one call, for a `grad` outside any `jit`
-def _contract(task: Jacobian, count: int, jacobians: list[Array], moving: list[Array]) -> Any:
+def _contract(
+    task: Jacobian, count: int, jacobians: list[Array], moving: list[Array]
+) -> list[Array]:
     return [task.contract(jacobian, moving, count) for jacobian in jacobians]
 
 
@@ -125,32 +137,27 @@ def _whole(jacobian: Jacobian, inputs: Inputs) -> bool:
     """Whether to integrate the whole Jacobian."""
     if not isinstance(jacobian.inner, Value):
         return jacobian.directions <= FEW_AGAIN
-    if (adjoint := jacobian.root.job.options.adjoint) is not None:
+    if (adjoint := jacobian.root.job.effort.adjoint) is not None:
         return adjoint == "forward"
     # Only outside `jit` and `vmap` is it sure that there will be one lane.
-    alone = inputs.lanes == 1 and not any(isinstance(x, jax.core.Tracer) for x in inputs.leaves)
+    alone = inputs.lanes == 1 and not is_traced(inputs.leaves)
     return jacobian.directions <= FEW or (alone and jacobian.is_small)
 
 
-def _zero(x: Array) -> Any:
-    return ad.Zero(jax.typeof(x).to_tangent_aval())
-
-
-def _transpose(cotangents: Any, *leaves: Any, task: Task, mapped: tuple, count: int) -> Any:
+def _transpose(
+    cotangents: list[Array], *leaves: Array | None, task: Task, mapped: tuple, count: int
+) -> Tangents:
     if not isinstance(task, JVP) or not isinstance(task.inner, Value):
         raise ValueError(
             f"With more than {FEW_AGAIN} parameters, take a second derivative forward over "
             "reverse, as jax.hessian and jax.jvp(jax.grad(f), …) do."
         )
-    inputs, tangents = Inputs(list(leaves), mapped, count).split(len(task.active))
-    given = [ad.instantiate_zeros(c) for c in cotangents[:-REPORT]]
-    found, _ = _bind(VJP(task.inner, task.active, task.sizes), inputs.extended(given))
-    pairs = zip(found, map(ad.is_undefined_primal, tangents), strict=True)
-    return [None] * len(inputs.leaves) + [x if wanted else None for x, wanted in pairs]
+    inputs, _ = Inputs(list(leaves), mapped, count).split(len(task.active))
+    found, _ = _bind(
+        VJP(task.inner, task.active, task.sizes), inputs.extended(cotangents[:-REPORT])
+    )
+    return [*[None] * len(inputs.leaves), *found]
 
 
-batching.primitive_batchers[task_p] = _batch
-ad.primitive_jvps[task_p] = _jvp
-ad.primitive_transposes[task_p] = _transpose
-mlir.register_lowering(task_p, mlir.lower_fun(_execute))
-mlir.register_lowering(task_p, mlir.lower_fun(functools.partial(_execute, cpu=True)), "cpu")
+_on_cpu = functools.partial(_execute, cpu=True)
+task_p = define("jcount", _shapes, {None: _execute, "cpu": _on_cpu}, _batch, _jvp, _transpose)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.record import Record
-from ..._model.count_resolved import count_resolved as on_ladder
+from ..._engine import vouch
 from ..._model.model import Model
 from ..._model.terms.term import Number
+from ..._model.variants import count_resolved as on_ladder
 from ..._statistics.arguments import Counter, counts_dwells
-from ..._statistics.result import vouch
 from ..counts import count_resolved
 from ..matrices import Scaled, take
 from ..propagation import Context

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 
 from ..._data.record import ROUNDING, Record
+from ..._engine import vouch
 from ..._model.levels import Levels
-from ..._model.marked import marked
 from ..._model.model import Model
+from ..._model.variants import marked
 from ..._statistics.arguments import Counter
-from ..._statistics.result import vouch
 from .. import missed_events
 from ..exponential import exponentials
 from ..matrices import Scaled, product, take
@@ -30,6 +30,7 @@ from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, or
 
 ANY, NOTHING = -2, -1  # the marks of a record's last dwell, if it ended and if it did not
 MAX_HIDDEN = 64  # states of a model with missed events, whose histories are DELAYS times as long
+CROWDED = 10  # by chance, so many stays last 1 to 2 resolutions and none less once in 2¹⁰ times
 
 
 class Dwells(Measurement):
@@ -40,6 +41,7 @@ class Dwells(Measurement):
     level_of: tuple[int, ...] = eqx.field(static=True)
     labels: tuple[Any, ...] = eqx.field(static=True)
     known: bool = eqx.field(static=True)  # every first level is one state
+    given: bool = eqx.field(static=True)  # every first stay is known to have lasted the resolution
     grids: int = eqx.field(static=True)
 
     @classmethod
@@ -54,13 +56,24 @@ class Dwells(Measurement):
         ends = np.concatenate([np.cumsum(r.times) for r in records])
         last = np.where([r.unfinished for r in records], NOTHING, ANY)[record]
         mark = np.where(np.roll(first, -1), last, np.roll(level, -1)).astype(np.int32)
-        # A record that begins at t = 0 is known to be in its first level from the start.
-        wait = tau * (~first | (model.scheme.start == "stationary"))
+        if led := {i: r.then for i, r in enumerate(records) if r.then is not None}:
+            places = np.flatnonzero(np.roll(first, -1))[list(led)]
+            mark[places] = levels.index(np.array(list(led.values())), "the record")
+        # Any other record is known to be in its first level from t = 0, however short the stay.
+        given = records[0].given_first or model.scheme.start == "stationary"
+        wait, firsts = tau * (~first | given), lengths[first]
+        if not given and firsts.min() >= tau * (1 - ROUNDING):
+            if (firsts < 2 * tau).sum() >= CROWDED:
+                raise ValueError(
+                    f"None of the {firsts.size:,} first dwells is shorter than the resolution "
+                    f"{tau:g}, though many are little longer. So records that began with a shorter "
+                    "stay seem to be missing. Pass given_first=True to allow for that."
+                )
         for i in np.flatnonzero(lengths < wait * (1 - ROUNDING)):
             raise ValueError(
                 f"The first dwell of record {record[i]} lasts {lengths[i]:g}, less than the "
                 f"resolution {tau:g}, so a steady flow would not show it. Pass merge=True to "
-                "Record.from_dwells, or give the model an `initial` state."
+                "Record.from_dwells, or give the model an `initial` state and no `given_first`."
             )
         start = (ends - lengths + wait) * bool(model.scheme.network.rates.timing)
         span = np.maximum(lengths - wait, 0)
@@ -73,6 +86,7 @@ class Dwells(Measurement):
             tuple(support.argmax(0).tolist()),
             levels.labels,
             bool((sizes[opens] == 1).all()),
+            bool(given and tau),
             missed_events.grids_needed(span.max() / tau + 1) if tau else 0,
         )
         return Arranged(measurement, steps, record, ends)
@@ -125,6 +139,10 @@ class Dwells(Measurement):
         p = context.start()
         if context.model.scheme.start != "stationary":
             flow = members @ p
+            if self.given:
+                spans = jnp.full(len(members), self.resolution)
+                lasted = self._staying(Q - jnp.diag(jnp.diag(Q)), jnp.arange(len(members)), spans)
+                flow = jnp.einsum("la,abl->lb", flow, lasted.matrix * jnp.exp(lasted.log))
         else:
             flow = p @ B
             if self.resolution is not None:

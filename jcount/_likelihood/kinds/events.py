@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.record import Record
-from ..._model.marked import marked
 from ..._model.model import Model
 from ..._model.terms.term import Number
+from ..._model.variants import marked
 from ..._statistics.arguments import Counter, counts_dwells
 from ..exponential import exponentials
 from ..matrices import Scaled, take

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data.record import Record
+from ..._engine import vouch
 from ..._model.levels import Levels
 from ..._model.model import Model
 from ..._statistics.arguments import Counter
-from ..._statistics.result import vouch
+from ..._warn import warn
 from ..matrices import Scaled, take
 from ..propagation import Context
 from ..recursion import Steps, opening
@@ -48,6 +49,8 @@ class Samples(Measurement):
         dt = np.array([r.dt or np.nan for r in records])[record]
         span = np.where(np.isnan(dt), span, np.rint(span / dt) * dt)  # equal steps stay equal
         given = records[0].given_first
+        if not given and model.scheme.start != "stationary":
+            _check_entries(records, span.max())
         known = given and bool((levels.support(model).sum(1)[mark[first]] == 1).all())
         driven = bool(model.scheme.network.rates.timing)
         starts, place = distinct_times(model, times[first] * (driven or not known))
@@ -95,6 +98,17 @@ class Samples(Measurement):
         least = np.where(changed[after], lasted * other[after], 0)
         names = [f"stays in {label}" for label in self.levels.labels]
         return Rescaled(1 - least - u[begins] * (lasted - least), steps.mark[begins], names)
+
+
+def _check_entries(records: Sequence[Record], longest: float) -> None:
+    """Subjects who enter at their own times, or long after t = 0, may have been chosen by state."""
+    entries = [r.times[0] for r in records if r.dt is None and len(r) > 1]
+    if len(entries) > 1 and max(entries) > min(*entries, longest):
+        warn(
+            f"The records begin as late as t = {max(entries):g}, but each is taken to have been in "
+            "`initial` at t = 0 and to be included whatever happened since. For subjects who enter "
+            "late, pass given_first=True. If a state at t = 0 is known, add it as a sample."
+        )
 
 
 def _previous(mark: np.ndarray, first: np.ndarray) -> np.ndarray:

@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..._arrays import Numbers
 from ..._data.moments.measurement import StateFunction
 from ..._data.record import Record
-from ..._engine.jobs.evolve import Evolve
-from ..._engine.launch import launch
-from ..._engine.options import Options
-from ..._engine.transforms.primitive import run
+from ..._engine import Effort, Evolve, run
 from ..._model.model import Model
 from ..._model.state_function import is_counter, state_function
 from ..._statistics.arguments import Counter, pose
@@ -32,8 +31,8 @@ class Snapshots(Measurement):
     and its `level` says whether EXACTLY that value or FEWER."""
 
     times: Any
-    values: Any  # the distinct ones, ascending
-    rank: Any  # of each state's value
+    values: np.ndarray  # the distinct ones, ascending
+    rank: np.ndarray  # of each state's value
 
     @classmethod
     def arrange(cls, model: Model, records: Sequence[Record], counter: Counter) -> Arranged:
@@ -59,12 +58,12 @@ class Snapshots(Measurement):
         steps = Steps(0 * ts, ts, np.full(len(ts), EXACTLY), mark, place)
         return Arranged(cls(1, times, values, rank), steps, joined(records)[0], ts)
 
-    def prepare(self, context: Context) -> Any:
+    def prepare(self, context: Context) -> Array:
         matrix, log = context.distributions(self.times)
         p = jax.ops.segment_sum(matrix[0] * jnp.exp(log), self.rank, len(self.values))
         return jnp.stack([p, p.cumsum(0) - p]).ravel()
 
-    def operators(self, context: Context, shared: Any, steps: Steps) -> Scaled:
+    def operators(self, context: Context, shared: Array, steps: Steps) -> Scaled:
         times = 1 if self.times is None else len(self.times)
         p = take(shared, (steps.level * len(self.values) + steps.mark) * times + steps.origin)
         found = Scaled(p[None, None], jnp.zeros(len(p)))
@@ -85,8 +84,8 @@ class Snapshots(Measurement):
 
 
 def snapshot_cumulants(
-    model: Model, function: StateFunction, ts: Any, order: int, options: Options
-) -> Any:
+    model: Model, function: StateFunction, ts: Numbers, order: int, effort: Effort
+) -> Array:
     """[time, order] of what the snapshots show."""
     of: Any = function.text
     if of is None:
@@ -99,7 +98,7 @@ def snapshot_cumulants(
                 f"The counter {of!r} starts from 0, but some values at t = 0 are not 0. For copies "
                 "that are present at the start, give `of` as a species or a number for each state."
             )
-        return launch(run, Evolve(order, index, options, keep=0), problem)[0][0]
+        return Context(model, effort).solved(run, Evolve(order, index, effort, keep=0), problem)[0]
     numbers = jnp.asarray(state_function(model, of), float)
-    matrix, log = Context(model, options).distributions(jnp.asarray(ts))
+    matrix, log = Context(model, effort).distributions(jnp.asarray(ts))
     return state_cumulants((matrix[0] * jnp.exp(log)).T, numbers, order)

@@ -9,16 +9,18 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from ..._jaxprs import bind
-from ..terms.term import Scope, Term, Timing
-from .flow import follow, is_real, is_table_search
+from ..._jax.jaxprs import Equation, argument_types, bind
+from ..terms.term import Scope, Term, Timing, is_real
+from .flow import follow, is_table_search
 from .intervals import Interval, is_bounded
+from .real_parts import in_real_parts
 
 SATURATING = "atan cosh erf erfc exp exp2 expm1 logistic sinh tanh".split()
 HIGH_POWER = 12  # from this power on, xⁿ is as steep as an exponential and is read as exp(n ln |x|)
@@ -28,13 +30,15 @@ SATURATED = 200  # an argument past which nothing more happens: e^−200 is 1e-8
 WIDTH = 8  # an argument near zero changes by at most this, which is 8σ of a Gaussian,
 DEPTH = 256  # and a denominator by at most this factor, which is 16 half-widths of a Lorentzian.
 
+T = TypeVar("T")
 
-class Features(NamedTuple):
+
+class Features(NamedTuple, Generic[T]):
     """Flat arrays at one time, or their intervals."""
 
-    gaps: Any
-    arguments: Any
-    denominators: Any
+    gaps: T
+    arguments: T
+    denominators: T
 
 
 @jax.tree_util.register_static
@@ -63,7 +67,7 @@ def general_terms(*stacks: Term) -> list[Term]:
     return [leaf for leaf in leaves.values() if leaf.timing == Timing.GENERAL]
 
 
-def form(terms: Sequence[Term], scope: Scope, dtype: Any) -> Form:
+def form(terms: Sequence[Term], scope: Scope, dtype: DTypeLike) -> Form:
     def look(t: Array) -> Form:
         parts, _, opaque = _collect(terms, t, scope)
         return Form(bool(parts.gaps), bool(parts.arguments or parts.denominators), opaque)
@@ -71,7 +75,7 @@ def form(terms: Sequence[Term], scope: Scope, dtype: Any) -> Form:
     return jax.eval_shape(look, jax.ShapeDtypeStruct((), dtype))
 
 
-def features(terms: Sequence[Term], t: Array, scope: Scope) -> Features:
+def features(terms: Sequence[Term], t: Array, scope: Scope) -> Features[Array]:
     """Those of the `terms` at the time `t`. An inner gap comes before one that depends on it."""
     parts, empty = _collect(terms, t, scope)[0], jnp.zeros(0, t.dtype)
     flat = (jnp.concatenate([empty, *map(jnp.ravel, part)], dtype=t.dtype) for part in parts)
@@ -99,18 +103,20 @@ def is_resolved(arguments: Interval, denominators: Interval) -> Array:
     return ~steep.any() & ~deep.any()
 
 
-def _collect(terms: Sequence[Term], t: Array, scope: Scope) -> tuple[Features, list[Array], bool]:
+def _collect(
+    terms: Sequence[Term], t: Array, scope: Scope
+) -> tuple[Features[list[Array]], list[Array], bool]:
     """The features as lists, the angles of sines and cosines, and whether anything was opaque."""
-    parts, angles, opaque = Features([], [], []), [], []
+    parts, angles, opaque = Features[list[Array]]([], [], []), [], []
 
-    def rule(equation: Any, inputs: list[Any]) -> list[_Timed]:
+    def rule(equation: Equation, inputs: list[_Timed | Array]) -> list[_Timed]:
         timed = [x for x in inputs if isinstance(x, _Timed)]
         values = [x.value if isinstance(x, _Timed) else x for x in inputs]
         bounded = is_bounded(equation) and all(x.bounded for x in timed)
         opaque.append(not bounded)
         if equation.primitive.name in ("sin", "cos"):
             angles.append(values[0])
-        if bounded and is_real(equation.invars[0]):
+        if bounded and is_real(argument_types(equation)[0]):
             parts.gaps.extend([] if term.solved else _gaps(equation.primitive.name, *values))
             _note_peaks(equation, inputs, values, parts)
         if is_table_search(equation) and all(x.bounded for x in timed) and values[0].size <= KNOTS:
@@ -119,11 +125,11 @@ def _collect(terms: Sequence[Term], t: Array, scope: Scope) -> tuple[Features, l
         return [_Timed(x, bounded, direct) for x in bind(equation, values)]
 
     for term in terms:
-        follow(functools.partial(term.formula, scope=scope), t, _Timed(t), rule)
+        follow(in_real_parts(functools.partial(term.formula, scope=scope)), t, _Timed(t), rule)
     return parts, angles, any(opaque)
 
 
-def _gaps(name: str, x: Any, *rest: Any) -> list[Array]:
+def _gaps(name: str, x: Array, *rest: Array) -> list[Array]:
     """What is positive on one side of the operation's jump or bend, and not on the other."""
     if name in ("gt", "le", "max", "min"):
         return [x - rest[0]]
@@ -137,7 +143,12 @@ def _gaps(name: str, x: Any, *rest: Any) -> list[Array]:
     return []
 
 
-def _note_peaks(equation: Any, inputs: list[Any], values: list[Any], parts: Features) -> None:
+def _note_peaks(
+    equation: Equation,
+    inputs: list[_Timed | Array],
+    values: list[Array],
+    parts: Features[list[Array]],
+) -> None:
     name, x = equation.primitive.name, values[0]
     if name in SATURATING:
         parts.arguments.append(x)

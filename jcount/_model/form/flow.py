@@ -1,21 +1,22 @@
 """Running a function of time on another kind of value, such as an interval, in place of t."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
 
-from ..._jaxprs import bind, called, constants_of, interpret
+from ..._jax.jaxprs import Equation, Program, argument_types, bind, called, constants_of, interpret
 
 # These only move or add the numbers of their first arguments, so they keep order and are linear.
 ARRANGING = """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice gather pad
     reduce_sum reshape rev slice split squeeze stack stop_gradient transpose unstack""".split()
 
-Rule = Callable[[Any, list[Any]], Sequence[Any]]
+F = TypeVar("F")  # what flows in place of an array
+Rule = Callable[[Equation, list[F | Array]], Sequence[F | Array]]
 
 
-def follow(function: Callable[[Array], Any], t: Array, seed: Any, rule: Rule) -> Any:
+def follow(function: Callable[[Array], object], t: Array, seed: F, rule: Rule[F]) -> Any:
     """`function`, with `seed` for its argument `t`. An operation on a value of the seed's type is
     done by `rule(equation, arguments)`, and all others as usual."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(t)
@@ -23,10 +24,12 @@ def follow(function: Callable[[Array], Any], t: Array, seed: Any, rule: Rule) ->
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
-def follow_program(program: Any, inputs: Sequence[Any], kind: type, rule: Rule) -> list[Any]:
+def follow_program(
+    program: Program, inputs: Sequence[F | Array], kind: type[F], rule: Rule[F]
+) -> list[F | Array]:
     """As `follow`, for a traced program."""
 
-    def operate(equation: Any, arguments: list[Any]) -> Sequence[Any]:
+    def operate(equation: Equation, arguments: list[F | Array]) -> Sequence[F | Array]:
         if (inner := called(equation)) is not None and not is_table_search(equation):
             return follow_program(inner, arguments, kind, rule)
         timed = any(isinstance(x, kind) for x in arguments)
@@ -35,13 +38,7 @@ def follow_program(program: Any, inputs: Sequence[Any], kind: type, rule: Rule) 
     return interpret(program, [*constants_of(program), *inputs], operate)
 
 
-def is_table_search(equation: Any) -> bool:
+def is_table_search(equation: Equation) -> bool:
     """Whether it is `searchsorted(table, x)`, which `jnp.interp` uses too."""
-    return (
-        equation.params.get("name") in ("searchsorted", "_searchsorted")
-        and len(equation.invars) == 2
-    )
-
-
-def is_real(variable: Any) -> bool:
-    return jax.dtypes.issubdtype(variable.aval.dtype, jax.numpy.floating)
+    name = equation.params.get("name")
+    return name in ("searchsorted", "_searchsorted") and len(argument_types(equation)) == 2

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._jaxprs import bind
-from .flow import ARRANGING, follow, is_real
+from ..._jax.jaxprs import Equation, Shaped, argument_types, bind, result_types
+from ..terms.term import is_real
+from .flow import ARRANGING, follow
 
 # Each rises with all of its arguments, or falls with its one argument.
 MONOTONE = """and asinh atan ceil convert_element_type erf erfc exp exp2 expm1 floor logistic max
@@ -24,8 +25,8 @@ KNOWN = frozenset([*ARRANGING, *MONOTONE, *DOMAINS, *EVEN, *ORDERINGS, *OTHERS])
 
 
 class Interval(NamedTuple):
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
     def joined(self, other: "Interval") -> "Interval":
         return _hull(*self, *other)
@@ -40,33 +41,33 @@ class Interval(NamedTuple):
         return jnp.maximum(self.high, -self.low)
 
 
-def is_bounded(equation: Any) -> bool:
+def is_bounded(equation: Equation) -> bool:
     """Whether the bounds of this operation follow from those of its floats and truth values."""
-    kinds = [v.aval.dtype.kind if v.aval.dtype.kind != "V" else "c" for v in equation.outvars]
+    kinds = [x.dtype.kind if x.dtype.kind != "V" else "c" for x in result_types(equation)]
     if equation.primitive.name == "convert_element_type" and kinds != ["f"]:
-        return equation.invars[0].aval.dtype.kind == "b"
+        return argument_types(equation)[0].dtype.kind == "b"
     indexed = equation.primitive.name in ("gather", "dynamic_slice")
     return equation.primitive.name in KNOWN and "c" not in kinds and not indexed
 
 
-def enclose(function: Callable[[Array], Any], start: Array, stop: Array) -> Any:
+def enclose(function: Callable[[Array], object], start: Array, stop: Array) -> Any:
     """An `Interval` for each array that `function` gives, at all times from `start` to `stop`."""
     found = follow(function, start, Interval(start, stop), _rule)
     return jax.tree.map(_interval, found, is_leaf=lambda x: isinstance(x, Interval))
 
 
-def _interval(x: Any) -> Interval:
+def _interval(x: Interval | Array) -> Interval:
     return x if isinstance(x, Interval) else Interval(x, x)
 
 
-def _hull(*values: Any) -> Interval:
+def _hull(*values: Array) -> Interval:
     """A NaN among them, such as 0 × ∞, is left out."""
     return Interval(functools.reduce(jnp.fmin, values), functools.reduce(jnp.fmax, values))
 
 
-def _rule(equation: Any, arguments: list[Any]) -> list[Any]:
+def _rule(equation: Equation, arguments: list[Interval | Array]) -> list[Interval]:
     if not is_bounded(equation):
-        return [_anything(variable) for variable in equation.outvars]
+        return list(map(_anything, result_types(equation)))
     bounds = list(map(_interval, arguments))
     if equation.primitive.name in ARRANGING:
         ends = (bind(equation, end) for end in zip(*bounds, strict=True))
@@ -74,16 +75,15 @@ def _rule(equation: Any, arguments: list[Any]) -> list[Any]:
     return [_elementwise(equation, *bounds)]
 
 
-def _anything(variable: Any) -> Interval:
-    shape, dtype = variable.aval.shape, variable.aval.dtype
-    ends = (-math.inf, math.inf) if is_real(variable) else (0, 1)
-    return Interval(*(jnp.full(shape, end, dtype) for end in ends))
+def _anything(x: Shaped) -> Interval:
+    ends = (-math.inf, math.inf) if is_real(x) else (0, 1)
+    return Interval(*(jnp.full(x.shape, end, x.dtype) for end in ends))
 
 
-def _elementwise(equation: Any, x: Interval, *rest: Interval) -> Interval:
+def _elementwise(equation: Equation, x: Interval, *rest: Interval) -> Interval:
     name, power = equation.primitive.name, equation.params.get("y", 1)
 
-    def at(*values: Any) -> Array:
+    def at(*values: Array) -> Array:
         return bind(equation, values)[0]
 
     def corners(x: Interval, y: Interval) -> Interval:
@@ -131,7 +131,9 @@ def _elementwise(equation: Any, x: Interval, *rest: Interval) -> Interval:
         turns = _hull(*(jnp.floor(abs(a / b)) for a in x for b in _ends(y)))
         wraps = (turns.low != turns.high) | ((x.low < 0) & (x.high > 0))
         whole = jnp.where(x.low < 0, -y.size, 0), jnp.where(x.high > 0, y.size, 0)
-        return Interval(*map(functools.partial(jnp.where, wraps), whole, corners(x, y)))
+        return Interval(
+            *(jnp.where(wraps, a, b) for a, b in zip(whole, corners(x, y), strict=True))
+        )
     return corners(x, y)
 
 

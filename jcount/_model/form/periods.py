@@ -8,12 +8,12 @@ into a periodic value. Nearly any other operation on a drift ends the proof.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._jaxprs import bind
+from ..._jax.jaxprs import Equation, bind
 from ..model import Model
 from ..terms.term import Scope, Term, Timing
 from .features import form
@@ -28,21 +28,29 @@ PRODUCTS = ("mul", "div", "dot_general")
 CYCLIC = ("sin", "cos", "tan", "exp")  # these repeat, up to their sign, after π or iπ
 ODD, EVEN = ("sin", "tan", "tanh", "sinh", "erf", "atan", "sign"), ("abs", "cos", "cosh", "square")
 
+Parity = Array | int
+
 
 class _Drift(NamedTuple):
-    value: Any  # at the start
-    slope: Any  # None if it is known to be 0
-    parity: Any
+    value: Array  # at the start
+    slope: Array | None  # None if it is known to be 0
+    parity: Parity
     line: bool = False  # it has no periodic part
 
 
 def onset(model: Model, period: Array) -> Array | None:
     """The whole periods before every train of pulses has begun, as a time; None if none is late."""
-    leaves = model.scheme.network.rates.leaves() + model.scheme.network.weights.leaves()
-    delays = [leaf.delay(0 * period, model.scope) for leaf in leaves]
+    delays = [leaf.delay(0 * period, model.scope) for leaf in model.scheme.network.terms.leaves()]
     if not (late := [delay for delay in delays if delay is not None]):
         return None
     return period * lax.stop_gradient(jnp.ceil(functools.reduce(jnp.maximum, late) / period))
+
+
+def cycle_start(model: Model) -> Array:
+    """The first multiple of the period from which the rates repeat."""
+    period = jnp.asarray(model.period)
+    begun = onset(model, period)
+    return 0 * period if begun is None else begun
 
 
 def repeats(stacks: Sequence[Term], start: Array, period: Array, scope: Scope) -> Array:
@@ -58,16 +66,16 @@ def repeats(stacks: Sequence[Term], start: Array, period: Array, scope: Scope) -
     return found
 
 
-def _drift(x: Any) -> _Drift:
+def _drift(x: _Drift | Array) -> _Drift:
     return x if isinstance(x, _Drift) else _Drift(x, None, 1, True)
 
 
-def _steady(x: _Drift) -> Any:
+def _steady(x: _Drift) -> Parity:
     """The parity of the whole value."""
     return x.parity if x.slope is None else x.parity * (x.slope == 0).all()
 
 
-def _common(parities: Sequence[Any]) -> Any:
+def _common(parities: Sequence[Parity]) -> Parity:
     return functools.reduce(lambda a, b: a * (a == b), parities)
 
 
@@ -76,12 +84,10 @@ def _whole(turns: Array) -> Array:
     return (abs(turns - jnp.round(turns)) <= MISMATCH[turns.dtype.name] * abs(turns)).all()
 
 
-def _rule(period: Array, equation: Any, inputs: list[Any]) -> list[_Drift]:
+def _rule(period: Array, equation: Equation, inputs: list[_Drift | Array]) -> list[_Drift]:
     name, given = equation.primitive.name, list(map(_drift, inputs))
-    values, timed = (
-        bind(equation, [x.value for x in given]),
-        [isinstance(x, _Drift) for x in inputs],
-    )
+    values = bind(equation, [x.value for x in given])
+    timed = [isinstance(x, _Drift) for x in inputs]
     if name == "cond":
         rule = functools.partial(_rule, period)
         branches = (
@@ -110,7 +116,7 @@ def _either(value: Array, choice: _Drift, cases: list[_Drift]) -> _Drift:
 
 
 def _linear(
-    equation: Any, given: list[_Drift], timed: list[bool], values: list[Array], scales: bool
+    equation: Equation, given: list[_Drift], timed: list[bool], values: list[Array], scales: bool
 ) -> list[_Drift]:
     name, line = equation.primitive.name, all(x.line for x in given)
     adds = name in ("add", "sub", "add_any", "concatenate", "stack")
@@ -120,7 +126,7 @@ def _linear(
     if all(x.slope is None for x in given):
         return [_Drift(value, None, parity, line) for value in values]
 
-    def slope(x: _Drift, timed: bool) -> Any:
+    def slope(x: _Drift, timed: bool) -> Array:
         if x.slope is not None:
             return x.slope.astype(x.value.dtype)
         return jnp.zeros_like(x.value) if timed or adds or name == "complex" else x.value
@@ -133,8 +139,8 @@ def _linear(
 
 
 def _nonlinear(
-    period: Array, equation: Any, given: list[_Drift], timed: list[bool]
-) -> tuple[Any, Any]:
+    period: Array, equation: Equation, given: list[_Drift], timed: list[bool]
+) -> tuple[Array | None, Parity]:
     """The slope and parity of the results."""
     name, x, parities = equation.primitive.name, given[0], list(map(_steady, given))
     if name in ("lt", "le", "gt", "ge") and all(y.line for y in given):
@@ -159,5 +165,7 @@ def _nonlinear(
     if name == "integer_pow" or name in EVEN:
         return None, parities[0] ** (2 - equation.params.get("y", 2) % 2)
     if name == "pow" and not timed[1]:
-        return None, jnp.where(jnp.all(given[1].value % 2 == 0), abs(parities[0]), parities[0] == 1)
+        return None, jnp.where(
+            jnp.all(given[1].value % 2 == 0), jnp.abs(parities[0]), parities[0] == 1
+        )
     return None, 1 * (_common([1, *parities]) == 1)

@@ -1,30 +1,26 @@
 """How large the rounding of a formula is, by running error analysis."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._jaxprs import bind
-from ..terms.term import Composite, Scope, Term
-from .flow import follow, is_real
+from ..._jax.jaxprs import Equation, bind, result_types
+from ..terms.term import Elementwise, Scope, is_real
+from .flow import follow
 from .intervals import is_bounded
 
 
 class _Rounded(NamedTuple):
     value: Array
-    size: Any
+    size: Array
 
 
-class Rounding(Composite):
+class Rounding(Elementwise):
     """The size of the numbers that a term's value is rounded beside. That is about the value
     itself, unless a difference such as 1 + cos(t) cancels."""
-
-    def __init__(self, term: Term) -> None:
-        super().__init__([term])
-        self.shape = term.shape
 
     def __call__(self, t: Array, scope: Scope) -> Array:
         return rounded_beside(lambda t: self.parts[0](t, scope), t)
@@ -36,10 +32,10 @@ def rounded_beside(function: Callable[[Array], Array], t: Array) -> Array:
     return found.size if isinstance(found, _Rounded) else jnp.zeros_like(found)
 
 
-def _rule(equation: Any, inputs: list[Any]) -> list[Any]:
+def _rule(equation: Equation, inputs: list[_Rounded | Array]) -> Sequence[_Rounded | Array]:
     arguments = [x.value if isinstance(x, _Rounded) else x for x in inputs]
     values = bind(equation, arguments)
-    if not all(map(is_real, equation.outvars)):
+    if not all(map(is_real, result_types(equation))):
         return values
     if not is_bounded(equation):
         return [_Rounded(value, jnp.full_like(value, jnp.inf)) for value in values]
@@ -47,7 +43,7 @@ def _rule(equation: Any, inputs: list[Any]) -> list[Any]:
     for i, x in enumerate(inputs):
         if isinstance(x, _Rounded):
 
-            def moved(y: Array, i: int = i) -> list[Any]:
+            def moved(y: Array, i: int = i) -> list[Array]:
                 return bind(equation, [*arguments[:i], y, *arguments[i + 1 :]])
 
             effects = jax.jvp(moved, (x.value,), (x.size,))[1]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..jumps import Collapse, Dwell, Homodyne, Jump, Reaction
+from ..jumps import Collapse, Dwell, Entry, Homodyne, Jump, Reaction
 from ..levels import Levels
 from ..names import unknown
 from ..quantum.hamiltonian import Part
@@ -15,7 +15,7 @@ from ..species.populations import Populations
 from ..terms.drives import Multiplied, Piecewise, Pulse, Sampled
 from ..terms.log_ratio import LogRatio
 
-DRIVES: dict[str, Any] = {
+DRIVES: dict[str, type] = {
     "piecewise": Piecewise,
     "pulse": Pulse,
     "sampled": Sampled,
@@ -70,7 +70,7 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
     return found
 
 
-def _check(value: Any, depth: int) -> None:
+def _check(value: object, depth: int) -> None:
     if depth > MAX_DEPTH:
         raise ValueError(f"It nests more than {MAX_DEPTH} levels deep.")
     if isinstance(value, Mapping | list):
@@ -80,7 +80,7 @@ def _check(value: Any, depth: int) -> None:
         raise ValueError(f"It holds {value}, where a number or text is needed.")
 
 
-def _build(kind: Any, entry: Any, where: str) -> Any:
+def _build(kind: type, entry: object, where: str) -> object:
     fields = dataclasses.fields(kind)
     names = [field.name for field in fields]
     if not isinstance(entry, Mapping):
@@ -93,7 +93,7 @@ def _build(kind: Any, entry: Any, where: str) -> Any:
     return kind(**{key: _value(value, where, key == "count") for key, value in entry.items()})
 
 
-def _value(value: Any, where: str, counters: bool) -> Any:
+def _value(value: object, where: str, counters: bool) -> object:
     """A table is a drive, such as {pulse = {…}}, or for a count the weights by counter."""
     if not isinstance(value, Mapping):
         return value
@@ -123,7 +123,7 @@ def describe(given: Mapping[str, Any]) -> dict[str, Any] | None:
 def for_file(given: Mapping[str, Any]) -> dict[str, Any]:
     """As `describe`, without the defaults, and with an error that names what is not plain data."""
 
-    def plain(value: Any, what: str) -> Any:
+    def plain(value: object, what: str) -> Any:
         try:
             return _plain(value)
         except TypeError as error:
@@ -198,7 +198,7 @@ def brief(value: Any) -> str:
         return getattr(value, "__name__", type(value).__name__)
 
 
-def summary(entry: Any) -> tuple[str, str]:
+def summary(entry: Entry) -> tuple[str, str]:
     """The rate and the count of an entry, in a few words."""
     count = brief(entry.count)
     if isinstance(entry, Dwell):

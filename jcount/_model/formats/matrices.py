@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..jumps import Jump
+from ..jumps import Jump, Label
+from ..quantum.operators import Sparse
 from ..structure.states import States
 from ..terms.reader import real_array
 
 ROUNDING = 1e-5  # of a sum that should vanish, beside its terms
 
 
-def _entries(matrix: Any, what: str) -> Any:
+def _entries(given: object, what: str) -> Sparse:
     from scipy import sparse
 
-    if not sparse.issparse(matrix):
-        matrix = real_array(matrix, what)
+    matrix: Sparse = given if sparse.issparse(given) else real_array(given, what)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{what} has shape {matrix.shape}. Give a square matrix.")
     found = sparse.csr_array(matrix, copy=True)
@@ -26,7 +26,7 @@ def _entries(matrix: Any, what: str) -> Any:
     return found
 
 
-def _orientation(matrix: Any, by: str | None) -> str:
+def _orientation(matrix: Sparse, by: str | None) -> str:
     def vanishes(axis: int) -> bool:
         return bool((abs(matrix.sum(axis)) <= ROUNDING * abs(matrix).sum(axis)).all())
 
@@ -46,8 +46,8 @@ def _orientation(matrix: Any, by: str | None) -> str:
 
 
 def read(
-    generator: Any, count: Any, by: str | None, names: Any
-) -> tuple[list[Jump], Sequence[Any]]:
+    generator: object, count: object, by: str | None, names: Sequence[Label] | None
+) -> tuple[list[Jump], Sequence[Label]]:
     """The jumps of a generator, and its states."""
     matrix = _entries(generator, "The generator")
     n, by = matrix.shape[0], _orientation(matrix, by)
@@ -63,7 +63,7 @@ def read(
             f"generator[{row[j]}, {column[j]}] is {rates[j]:g}. A rate cannot be negative."
         )
 
-    def weights(given: Any) -> Any:
+    def weights(given: object) -> Any:
         if isinstance(given, Mapping) and all(isinstance(key, str) for key in given):
             return {name: weights(part) for name, part in given.items()}
         if isinstance(given, Mapping):

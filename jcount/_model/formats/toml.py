@@ -16,7 +16,7 @@ STRINGS_AND_COMMENTS = re.compile(
 )
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path) -> dict[str, object]:
     """Parse a TOML file in any Unicode encoding."""
     if not path.is_file():
         raise ValueError("It is not a file." if path.exists() else "There is no such file.")
@@ -36,7 +36,7 @@ def _require_size(size: int) -> None:
         )
 
 
-def loads(text: str) -> dict[str, Any]:
+def loads(text: str) -> dict[str, object]:
     """Parse the text of a TOML file."""
     # The parser's time grows as the square of a key's length in parts.
     if re.search(rf"""^[ \t\[]*(?:[^.=#\n]*\.){{{MAX_NESTING}}}""", _outside_arrays(text), re.M):
@@ -70,12 +70,12 @@ def dumps(description: dict[str, Any]) -> str:
     return text
 
 
-def _pairs(table: dict[str, Any]) -> list[str]:
+def _pairs(table: dict[str, object]) -> list[str]:
     keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _written(key) for key in table)
     return [f"{key} = {_written(value)}" for key, value in zip(keys, table.values(), strict=True)]
 
 
-def _written(value: Any) -> str:
+def _written(value: object) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(_pairs(value)) + " }"
     if isinstance(value, list):

@@ -1,30 +1,37 @@
 """A Hamiltonian as a sum of matrices times real functions, from the forms that users write."""
 
+import functools
 import inspect
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..._jax.context import is_traced
+from ..names import unknown
 from ..structure.scheme import copied
-from ..terms.reader import Reader
+from ..terms.reader import Quantity, Reader
 from ..terms.term import Term
-from .operators import is_matrix, read_matrix
+from .operators import Space, Sparse, is_matrix
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
     """One term of a Hamiltonian."""
 
-    matrix: Any
-    coefficient: Any = 1
+    matrix: Sparse
+    coefficient: Quantity = 1
 
 
-def read_parts(hamiltonian: Any) -> tuple[Part, ...]:
+def read_parts(hamiltonian: Any, space: Space) -> tuple[Part, ...]:
     """From a matrix, or a list of matrices and (matrix, coefficient) pairs, or None or 0."""
     if hamiltonian is None or (np.isscalar(hamiltonian) and hamiltonian == 0):
         return ()
@@ -34,21 +41,20 @@ def read_parts(hamiltonian: Any) -> tuple[Part, ...]:
     for i, term in enumerate([hamiltonian] if alone else hamiltonian):
         term = (term.matrix, term.coefficient) if isinstance(term, Part) else term
         matrix, coefficient = term if _is_pair(term) else (term, 1)
-        levels = parts[0].matrix.shape[0] if parts else None
-        matrix = read_matrix(matrix, f"Term {i} of the Hamiltonian", levels)
+        matrix = space.matrix(matrix, f"Term {i} of the Hamiltonian")
         if isinstance(coefficient, complex | np.complexfloating):
-            matrix, coefficient = matrix * coefficient, 1
+            matrix.data, coefficient = matrix.data * coefficient, 1
         parts.append(Part(matrix, copied(coefficient)))
     return tuple(parts)
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: object) -> bool:
     if not isinstance(value, list | tuple) or len(value) != 2 or not is_matrix(value[0]):
         return False
     return not is_matrix(value[1]) and not _is_pair(value[1])
 
 
-def real_terms(parts: tuple[Part, ...], reader: Reader) -> Iterator[tuple[Any, Term]]:
+def real_terms(parts: tuple[Part, ...], reader: Reader) -> Iterator[tuple[Sparse, Term]]:
     """Pairs of a matrix and a real term, whose products sum to the Hamiltonian."""
     for i, part in enumerate(parts):
         matrix, coefficient = part.matrix, part.coefficient
@@ -57,6 +63,11 @@ def real_terms(parts: tuple[Part, ...], reader: Reader) -> Iterator[tuple[Any, T
             raise ValueError(
                 f"{what} is {coefficient!r:.80}, but an expression is real. Write e^(iwt) as two "
                 "terms, (M, 'cos(w*t)') and (1j*M, 'sin(w*t)'), or as a Python function."
+            )
+        if hasattr(coefficient, "replace_arguments"):
+            raise ValueError(
+                f"{what} is a Coefficient of QuTiP, which JAX cannot trace. Give the function or "
+                "text that it was made from, or jc.Sampled for values at a list of times."
             )
         real = _Coefficient(coefficient, jnp.real) if callable(coefficient) else coefficient
         term = reader.read(real, what)
@@ -67,56 +78,91 @@ def real_terms(parts: tuple[Part, ...], reader: Reader) -> Iterator[tuple[Any, T
             )
         yield matrix, term
         if isinstance(real, _Coefficient) and real.is_complex:
-            yield 1j * matrix, reader.read(_Coefficient(coefficient, jnp.imag), what)
+            yield 1j * matrix, reader.read(_Coefficient(real.source, jnp.imag), what)
 
 
 class _Coefficient:
     """The real or imaginary `part` of a function. Like QuTiP it accepts f(t), f(t, args) and
-    f(t, w) for a parameter w, and NumPy's functions inside them."""
+    f(t, w, **others) for a parameter w, and NumPy's functions inside them."""
 
-    def __init__(self, source: Callable[..., Any], part: Callable[..., Any]) -> None:
+    def __init__(self, source: Callable[..., object], part: Callable[..., Array]) -> None:
         self.source, self.part, self.is_complex = source, part, False
         self.__name__ = getattr(source, "__name__", type(source).__name__)
 
-    def __call__(self, t: Any, params: dict[str, Any]) -> Any:
+    def __call__(self, t: Array, params: Mapping[str, object]) -> Array:
         try:
             value = self._apply(t, params)
         except jax.errors.TracerArrayConversionError:
-            wrapped = jax.tree.map(lambda x: _Traced(x) if eqx.is_array(x) else x, (t, params))
-            value = _unwrapped(self._apply(*wrapped))
+            try:
+                value = self._apply(*_wrapped((t, params)))
+            except TypeError as error:
+                if _Traced.__name__ not in str(error):
+                    raise
+                raise ValueError(
+                    f"The function {self.__name__} mixes NumPy with JAX or another library. "
+                    "Write it with jax.numpy alone."
+                ) from error
         self.is_complex = bool(jnp.iscomplexobj(value))
         return self.part(value)
 
-    def _apply(self, t: Any, params: dict[str, Any]) -> Any:
+    def _apply(self, t: object, params: Mapping[str, object]) -> Array:
         rest = [] if isinstance(self.source, np.ufunc) else _after_time(self.source)
-        if any(x.kind == x.VAR_KEYWORD for x in rest[:1]):
-            return self.source(t, **params)
-        if rest and rest[0].name not in params and rest[0].default in (rest[0].empty, None):
-            return self.source(t, params)
-        return self.source(t, **{x.name: params[x.name] for x in rest if x.name in params})
+        names = [x.name for x in rest if x.kind != x.VAR_KEYWORD]
+        named = {k: x for k, x in params.items() if k in names or len(names) < len(rest)}
+
+        def call(*arguments: object, **keywords: object) -> Array:
+            return jnp.asarray(_unwrapped(self.source(t, *arguments, **keywords)))
+
+        default = rest[0].default if names else inspect.Parameter.empty
+        if names == ["args"] and len(rest) == 1:
+            try:
+                return call(params)
+            except KeyError:  # a default fills in what QuTiP would fail to find
+                return call({**default, **params} if isinstance(default, Mapping) else params)
+        required = [x.name for x in rest if x.default is x.empty and not str(x).startswith("*")]
+        # A second argument that nothing else fills stands for all the parameters, as in a rate.
+        # If the function trips over that dictionary, the argument is a parameter that is not given.
+        unfilled = names and names[0] not in params and rest[0].kind != rest[0].KEYWORD_ONLY
+        optional = default is None
+        if unfilled and (optional or default is rest[0].empty) and set(required) <= {names[0]}:
+            try:
+                return call(params, **(named if optional else {}))
+            except TypeError as error:
+                if not re.search(r"\bdict\b", str(error)):
+                    raise
+        for name in (name for name in required if name not in params):
+            raise unknown("parameter", name, params, f"the function {self.__name__}")
+        return call(**named)
 
 
-def _after_time(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _after_time(function: Callable[..., object]) -> list[inspect.Parameter]:
     return list(inspect.signature(function).parameters.values())[1:]
 
 
 class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
     """A traced number, on which each function of NumPy runs as the one of that name in JAX."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Array) -> None:
         self.value = value
 
-    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
-        if not hasattr(jnp, function.__name__):
-            raise ValueError(f"JAX has no {function.__name__}. Write the coefficient without it.")
-        arguments, keywords = _unwrapped((arguments, keywords))
-        return _Traced(getattr(jnp, function.__name__)(*arguments, **keywords))
+    def __array_function__(
+        self, function: Callable[..., object], _: object, arguments: tuple, keywords: dict
+    ) -> object:
+        return _run(_in_jax(function), *arguments, **keywords)
 
-    def __array_ufunc__(self, function: Any, _: Any, *arguments: Any, **keywords: Any) -> Any:
+    def __array_ufunc__(
+        self, function: np.ufunc, method: str, *arguments: object, **keywords: object
+    ) -> object:
         keywords.pop("out", None)  # `x *= 2` then gives a new number
-        return self.__array_function__(function, None, arguments, keywords)
+        return _run(getattr(_in_jax(function), method), *arguments, **keywords)
 
-    def __getitem__(self, index: Any) -> "_Traced":
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("_"):  # NumPy must not take it for one of its arrays
+            raise AttributeError(name)
+        found = getattr(self.value, name)
+        return functools.partial(_run, found) if callable(found) else _wrapped(found)
+
+    def __getitem__(self, index: object) -> "_Traced":
         return _Traced(self.value[index])
 
     def __bool__(self) -> bool:
@@ -126,5 +172,32 @@ class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return float(self.value)
 
 
-def _unwrapped(tree: Any) -> Any:
+def _in_jax(function: Callable[..., object]) -> Callable[..., object]:
+    """The function of JAX with the name of one from NumPy or `scipy.special`."""
+    from jax.scipy import special  # a slow import
+
+    for module in jnp, special:
+        if hasattr(module, function.__name__):
+            return getattr(module, function.__name__)
+    raise ValueError(f"JAX has no {function.__name__}. Write the coefficient without it.")
+
+
+def _run(function: Callable[..., object], *arguments: object, **keywords: object) -> object:
+    """NumPy takes a list of numbers for an array, and JAX does not."""
+
+    def as_array(x: object) -> object:
+        if not isinstance(x, list | tuple | range) or any(map(np.ndim, x)) or any(map(callable, x)):
+            return x
+        return jnp.asarray(x) if is_traced(x) else np.asarray(x)
+
+    arguments, keywords = _unwrapped((arguments, keywords))
+    keywords = {k: x if k == "axis" else as_array(x) for k, x in keywords.items()}
+    return _wrapped(function(*map(as_array, arguments), **keywords))
+
+
+def _wrapped(tree: T) -> T:
+    return jax.tree.map(lambda x: _Traced(x) if eqx.is_array(x) else x, tree)
+
+
+def _unwrapped(tree: T) -> T:
     return jax.tree.map(lambda x: x.value if isinstance(x, _Traced) else x, tree)

@@ -4,17 +4,16 @@ The elements are the populations, then Re ρᵢⱼ and Im ρᵢⱼ for i < j. Th
 operators are, and a small population is an entry of its own, which keeps its digits.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._digest import digest
 from ..jumps import Collapse, Homodyne
 from ..structure.network import (
-    DEFAULT_COUNTER,
     Channels,
     Factor,
     Network,
@@ -26,9 +25,10 @@ from ..structure.network import (
 )
 from ..terms.reader import Reader
 from ..terms.term import Composite, Number, Scope, Term
-from .operators import hermitian_parts
+from .operators import Sparse, hermitian_parts
 
 MAX_ENTRIES = 20_000_000  # of the generator, whose tables then take a few gigabytes
+LEAST_RATE = {"float64": 1e-80, "float32": 1e-24}  # whose root still has two finite derivatives
 
 
 class Elements(NamedTuple):
@@ -73,16 +73,16 @@ class _Superoperators:
         )
         self.write, self.read = upper + lower, upper.conj().T.tocsr()
 
-    def _real(self, superoperator: Any) -> Any:
+    def _real(self, superoperator: Sparse) -> Sparse:
         found = (self.read @ superoperator.tocsr() @ self.write).real.tocsr()
         found.eliminate_zeros()
         return found
 
-    def sandwich(self, c: Any) -> Any:
+    def sandwich(self, c: Sparse) -> Sparse:
         """ρ ↦ cρc†."""
         return self._real(self.sparse.kron(c, c.conj(), "csr"))
 
-    def sides(self, x: Any) -> Any:
+    def sides(self, x: Sparse) -> Sparse:
         """ρ ↦ xρ + ρx†."""
         kron, one = self.sparse.kron, self.identity
         return self._real(kron(x, one, "csr") + kron(one, x.conj(), "csr"))
@@ -91,58 +91,72 @@ class _Superoperators:
 class _Block(NamedTuple):
     """Entries that share a `rate`, and the weights in `counts`. A `Signal` has no rate."""
 
-    matrix: Any
-    rate: Any
-    counts: Any = ()
+    matrix: Sparse
+    rate: Scaled = Scaled.joined([])
+    counts: Mapping[int, Scaled] = {}
     noise: bool = False
 
 
-class Liouvillian(Network):
-    """If it is `signed`, its entries are those of the generator itself, the diagonal included.
+class Decay(NamedTuple):
+    """A `Collapse` or a `Homodyne`, with its quantities read. Only a homodyne has a `phase`."""
 
-    Only the `elements` are kept that can matter. If no coherence is among them, it is a classical
+    c: Sparse
+    speed: list[Factor]
+    counts: dict[str, Factor]
+    phase: Factor | None
+
+    @classmethod
+    def read(cls, entry: Collapse | Homodyne, what: str, reader: Reader) -> "Decay":
+        speed, counts = read_speed(entry, what, reader), read_counts(entry, what, reader)
+        phase = Factor.read(getattr(entry, "phase", 0), f"The phase of {what}", reader)
+        if any(factor.shape for factor in (*speed, *counts.values(), phase)):
+            raise ValueError(f"The rate, count and phase of {what} must each be one number.")
+        seen = None if isinstance(entry, Collapse) else phase
+        return cls(entry.c.astype(complex), speed, counts, seen)
+
+
+class Liouvillian(Network):
+    """Its entries are those of the generator itself, the diagonal included.
+
+    Only the `elements` are kept that can matter. With no coherence or `signal`, it is a classical
     network. `turning` is the largest frequency that one unit of each channel gives, `free` marks
     the channels that may be negative, and `skew` times the channels must be 0 for a Hermitian H.
     `unitary` holds each channel's part of H, and `collapses` the operators, rates and weights.
+    `operators` has the Hermitian matrices of which H is a combination.
     """
 
     def __init__(
         self,
-        terms: Sequence[tuple[Any, Term]],
-        collapses: Sequence[Collapse | Homodyne],
+        terms: Sequence[tuple[Sparse, Term]],
+        decays: Sequence[Decay],
         start: np.ndarray | None,
-        reader: Reader,
     ) -> None:
-        levels = collapses[0].c.shape[0]
-        _require_size(terms, collapses, levels)
+        levels = decays[0].c.shape[0]
+        _require_size(terms, decays, levels)
+        self.hamiltonian, self.decays, self.start = terms, decays, start
         maps, rates, weights = _Superoperators(levels), Channels(), Channels()
         counters: dict[str, int] = {}
-        self.collapses: list[tuple[Any, Scaled, dict[int, Scaled]]] = []
+        self.collapses: list[tuple[Sparse, Scaled, dict[int, Scaled]]] = []
         blocks, signals, damped = [], [], np.zeros(levels**2, bool)
-        for i, entry in enumerate(collapses):
-            c, what = entry.c.astype(complex), f"jumps[{i}] ({entry})"
-            speed, named = read_speed(entry, what, reader), read_counts(entry, what, reader)
-            phase = Factor.read(getattr(entry, "phase", 0), f"The phase of {what}", reader)
-            if any(factor.shape for factor in (*speed, *named.values(), phase)):
-                raise ValueError(f"The rate, count and phase of {what} must each be one number.")
+        for c, speed, named, phase in decays:
             counts = {
-                counters.setdefault(name or DEFAULT_COUNTER, len(counters)): weight
-                for name, weight in named.items()
+                counters.setdefault(name, len(counters)): weight for name, weight in named.items()
             }
             gain, loss = maps.sandwich(c), maps.sides(c.conj().T @ c / -2)
             damped |= (gain + loss).diagonal() != 0
-            rate, seen = rates.add(speed, 1), counts if isinstance(entry, Collapse) else {}
+            rate, seen = rates.add(speed, 1), counts if phase is None else {}
             tallied = {k: weights.add([weight], 1) for k, weight in seen.items()}
             self.collapses.append((c, rate, tallied))
             if tallied:
                 blocks += [_Block(gain, rate, tallied), _Block(loss, rate)]
                 continue
             blocks.append(_Block(gain + loss, rate))
-            if counts:
+            if counts and phase is not None:
                 signals += _signal(maps, c, speed, phase, counts, weights)
         self.collapse_rates = Scaled.joined([rate for _, rate, _ in self.collapses])
         dissipative = rates.size
         parts = _by_channel(terms, rates)
+        self.operators = [x for pair in parts.values() for x in pair]
         self.unitary = {k: H for k, (H, _) in parts.items()}
         self.free, self.turning = np.arange(rates.size) >= dissipative, np.zeros(rates.size)
         for k, H in self.unitary.items():
@@ -151,23 +165,35 @@ class Liouvillian(Network):
         self.skew = _skew({k: B for k, (_, B) in parts.items()}, rates.size)
         kept = _relevant([*blocks, *signals], ~damped, start, levels)
         self.elements = Elements(*(x[kept] for x in Elements.all(levels)))
-        self.signed = bool(kept.size > levels or signals)
-        self._lay_out(blocks, signals, kept)
+        signed = bool(kept.size > levels or signals)
+        self._lay_out(blocks, signals, kept, signed)
         self._finish(rates, weights, counters)
         self.key = digest(self.key, *self.elements, *(self.signal or ()), self.free, self.skew)
+        self._freeze()
 
-    def _lay_out(self, blocks: list[_Block], signals: list[_Block], kept: np.ndarray) -> None:
+    def projected(self, project: Callable[["Sparse | np.ndarray"], Sparse]) -> "Liouvillian":
+        """In a subspace, to which `project` takes each operator."""
+        start = None if self.start is None else project(self.start).toarray()
+        return Liouvillian(
+            [(project(matrix), term) for matrix, term in self.hamiltonian],
+            [decay._replace(c=project(decay.c)) for decay in self.decays],
+            None if start is None else start / start.trace().real,
+        )
+
+    def _lay_out(
+        self, blocks: list[_Block], signals: list[_Block], kept: np.ndarray, signed: bool
+    ) -> None:
         def entries(block: _Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             found = block.matrix[kept][:, kept].tocoo()
             # A classical network leaves the losses of its states implied.
-            listed = (found.row != found.col) | bool(self.signed or block.counts)
+            listed = (found.row != found.col) | bool(signed or block.counts)
             listed &= found.data != 0
             return found.col[listed], found.row[listed], found.data[listed]
 
-        def tallies(blocks: list[_Block], values: Any, first: int) -> Tally:
+        def tallies(blocks: list[_Block], values: Iterable[np.ndarray], first: int) -> Tally:
             found = []
             for block, value in zip(blocks, values, strict=True):
-                for counter, (channel, scale) in dict(block.counts).items():
+                for counter, (channel, scale) in block.counts.items():
                     each = np.flatnonzero(value * scale)
                     weight = Scaled(np.full(each.size, channel[0]), (value * scale)[each])
                     found.append(Tally(first + each, np.full(each.size, counter), weight))
@@ -191,10 +217,10 @@ class Liouvillian(Network):
 
 def _signal(
     maps: _Superoperators,
-    c: Any,
+    c: Sparse,
     speed: list[Factor],
     phase: Factor,
-    counts: Any,
+    counts: Mapping[int, Factor],
     weights: Channels,
 ) -> list[_Block]:
     """xρ + ρx† for x = √rate (cos phase − i sin phase) c, and then the white noise."""
@@ -204,15 +230,17 @@ def _signal(
         return {k: weights.add([*factors, weight], 1) for k, weight in counts.items()}
 
     return [
-        _Block(maps.sides(c), None, tallied(*roots, _applied(jnp.cos, phase))),
-        _Block(maps.sides(-1j * c), None, tallied(*roots, _applied(jnp.sin, phase))),
-        _Block(maps.sandwich(maps.identity), None, tallied(), noise=True),
+        _Block(maps.sides(c), counts=tallied(*roots, _applied(jnp.cos, phase))),
+        _Block(maps.sides(-1j * c), counts=tallied(*roots, _applied(jnp.sin, phase))),
+        _Block(maps.sandwich(maps.identity), counts=tallied(), noise=True),
     ]
 
 
-def _require_size(terms: Sequence[Any], collapses: Sequence[Any], levels: int) -> None:
-    sides = [matrix for matrix, _ in terms] + [entry.c for entry in collapses]
-    entries = sum(2 * levels * m.nnz for m in sides) + sum(entry.c.nnz**2 for entry in collapses)
+def _require_size(
+    terms: Sequence[tuple[Sparse, Term]], decays: Sequence[Decay], levels: int
+) -> None:
+    sides = [matrix for matrix, _ in terms] + [decay.c for decay in decays]
+    entries = sum(2 * levels * m.nnz for m in sides) + sum(decay.c.nnz**2 for decay in decays)
     if entries > MAX_ENTRIES:
         raise ValueError(
             f"The generator would have about {entries:.1g} entries, past the limit of "
@@ -220,9 +248,11 @@ def _require_size(terms: Sequence[Any], collapses: Sequence[Any], levels: int) -
         )
 
 
-def _by_channel(terms: Sequence[tuple[Any, Term]], rates: Channels) -> dict[int, tuple[Any, Any]]:
+def _by_channel(
+    terms: Sequence[tuple[Sparse, Term]], rates: Channels
+) -> dict[int, tuple[Sparse, Sparse]]:
     """The Hermitian A and B of the matrix A + iB that each channel multiplies."""
-    sums: dict[int, Any] = {}
+    sums: dict[int, list[tuple[Sparse, Sparse]]] = {}
     for matrix, term in terms:
         (channel,), (scale,) = rates.add([Factor(term)], 1)
         A, B = (scale * part for part in hermitian_parts(matrix))
@@ -234,7 +264,7 @@ def _by_channel(terms: Sequence[tuple[Any, Term]], rates: Channels) -> dict[int,
     return found
 
 
-def _skew(parts: dict[int, Any], channels: int) -> np.ndarray:
+def _skew(parts: dict[int, Sparse], channels: int) -> np.ndarray:
     """A small matrix whose product with the channels is as large as H − H† is."""
     from scipy import sparse
 
@@ -249,7 +279,9 @@ def _skew(parts: dict[int, Any], channels: int) -> np.ndarray:
     return found
 
 
-def _relevant(blocks: list[_Block], undamped: np.ndarray, start: Any, levels: int) -> np.ndarray:
+def _relevant(
+    blocks: list[_Block], undamped: np.ndarray, start: np.ndarray | None, levels: int
+) -> np.ndarray:
     """The elements that are joined to a population or to the start. The others stay 0 and affect
     no count. One that nothing damps is kept too, since it may mean a second steady state."""
     from scipy.sparse.csgraph import connected_components
@@ -262,11 +294,14 @@ def _relevant(blocks: list[_Block], undamped: np.ndarray, start: Any, levels: in
 
 
 def _root(rate: Array) -> Array:
-    """√rate, with the slope 0 where a drive has switched the rate off."""
-    return jnp.where(rate > 0, jnp.sqrt(jnp.where(rate > 0, rate, 1)), 0)
+    """√rate. A rate of 0 is raised a little, or the product of two roots would lose its slope."""
+    least = LEAST_RATE[rate.dtype.name]
+    return jnp.sqrt(
+        rate + lax.stop_gradient(jnp.where(rate > least, 0, least - jnp.minimum(rate, 0)))
+    )
 
 
-def _applied(function: Callable[[Any], Any], factor: Factor) -> Factor:
+def _applied(function: Callable[[Array], Array], factor: Factor) -> Factor:
     if isinstance(factor.term, Number):
         exact = {_root: np.sqrt, jnp.cos: np.cos, jnp.sin: np.sin}[function]
         return Factor(Number(np.asarray(exact(factor.term.value))))

@@ -1,29 +1,32 @@
 """All of a quantum model but its parameter values."""
 
-import copy
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from ..._digest import digest
-from ..jumps import Collapse, Homodyne
+from ..._jax.context import is_tracer
+from ..jumps import Collapse, Homodyne, Label
 from ..structure.basis import PROBABILITY_TOLERANCE, Basis, HermitianBasis
-from ..structure.scheme import Scheme, copied
+from ..structure.scheme import Outputs, Scheme, copied
 from ..structure.states import States
-from ..terms.reader import Reader
-from ..terms.term import Number, Scope
+from ..terms.reader import Quantity, Reader
+from ..terms.term import Number, Scope, Term
 from .hamiltonian import read_parts, real_terms
-from .liouvillian import Liouvillian
-from .operators import check_density_matrix, is_matrix, read_density_matrix, read_matrix
-from .subspace import reachable, restricted
+from .ladders import layers
+from .liouvillian import Decay, Liouvillian
+from .operators import Space, Sparse, check_density_matrix, is_matrix, read_density_matrix
+from .subspace import reachable, restricted, span
 
 SKEW = {"float64": 1e-9, "float32": 1e-4}  # of its terms, by which H − H† may be their rounding
 HERMITIAN_PROBES = 0.0, 0.618  # times at which a new model is checked; a solve checks all others
+
+Truncated: TypeAlias = bool | int | np.ndarray | Sequence[int] | None
 
 
 class QuantumScheme(Scheme):
@@ -35,27 +38,27 @@ class QuantumScheme(Scheme):
 
     def __init__(
         self,
-        hamiltonian: Any,
-        entries: Any,
+        hamiltonian: object,
+        entries: object,
         reader: Reader,
-        initial: Any,
-        period: Any,
-        breakpoints: Any,
-        truncated: Any,
+        initial: object,
+        period: Quantity | None,
+        breakpoints: Quantity,
+        truncated: Truncated,
     ) -> None:
-        self.hamiltonian = read_parts(hamiltonian)
-        known = self.hamiltonian[0].matrix.shape[0] if self.hamiltonian else None
-        self.entries = self.families = _entries(entries, known)
-        self.levels = levels = self.entries[0].c.shape[0]
+        space = Space()
+        self.hamiltonian = read_parts(hamiltonian, space)
+        self.entries = self.families = _entries(entries, space)
         if isinstance(initial, str) and initial not in ("stationary", "periodic"):
             raise ValueError(
                 f"`initial` is {initial!r:.80}. Give the index of a level, a ket, a density "
                 'matrix, "stationary" or "periodic".'
             )
-        rho = None if isinstance(initial, str) else read_density_matrix(initial, levels)
+        rho = None if isinstance(initial, str) else read_density_matrix(initial, space)
         if rho is not None:
             check_density_matrix(rho, PROBABILITY_TOLERANCE)
-        self.truncated = _top_levels(truncated, levels)
+        self.levels, self.dims = space.levels, space.dims
+        self.truncated = _top_levels(truncated, self.levels)
         self.given = copied({
             "initial": initial if np.isscalar(initial) else rho,
             "period": period,
@@ -63,37 +66,57 @@ class QuantumScheme(Scheme):
             "truncated": self.truncated.tolist() or None,
         })  # fmt: skip
         terms = list(real_terms(self.hamiltonian, reader))
-        self.limits, self.blocked, self.start = {}, {}, initial if rho is None else "given"
-        self._lay_out(terms, self.entries, rho, reader, period, breakpoints)
-        if rho is None:
-            return
-        operators = [x for matrix, _ in terms for x in (matrix, matrix.conj().T)]
-        operators += [x for entry in self.entries for x in (entry.c, entry.c.conj().T @ entry.c)]
-        if (V := reachable(operators, rho)) is not None:
-            smaller = copy.copy(self)
-            smaller.axes, inside = V, restricted(rho, V).toarray()
-            terms = [(restricted(matrix, V), term) for matrix, term in terms]
-            entries = [dataclasses.replace(x, c=restricted(x.c, V)) for x in self.entries]
-            smaller._lay_out(terms, entries, inside, reader, period, breakpoints)
-            self.within_reach = smaller
-
-    def _lay_out(
-        self, terms: Any, entries: Any, rho: Any, reader: Reader, period: Any, breakpoints: Any
-    ) -> None:
-        self.network = network = Liouvillian(terms, entries, rho, reader)
-        size, pair = network.elements.row.size, np.stack(network.elements[:2])
-        self.states = States([], range(size))
-        self.basis = HermitianBasis(pair) if network.signed else Basis(size)
-        values = np.zeros(0) if rho is None else network.elements.of(rho)
-        self.occupied = np.flatnonzero(values).astype(np.int32)
-        self.occupation = Number(values[self.occupied])
+        self.limits, self.blocked = {}, {}
+        self.start = initial if isinstance(initial, str) else "given"
+        decays = [Decay.read(x, f"jumps[{i}] ({x})", reader) for i, x in enumerate(self.entries)]
+        self.network = Liouvillian(terms, decays, rho)
+        if self.truncated.size:
+            self.layers = layers(self.truncated, [*self.network.operators, *(x.c for x in decays)])
+        self.basis = _basis(self.network)
+        self.states = States([], range(self.basis.size))
+        self.occupied, self.occupation = _start(self.network)
         self._finish(reader, period, breakpoints, digest(self.levels, self.truncated, self.axes))
+        self.within_reach = self._restricted()
+        self._freeze()
+
+    def _restricted(self) -> "QuantumScheme | None":
+        """The scheme in the subspace that its start can reach, if that is worth having."""
+        network = self.network
+        decays = [x for decay in network.decays for x in (decay.c, decay.c.conj().T @ decay.c)]
+        if network.start is None:
+            return None
+        V = reachable([*network.operators, *decays], network.start)
+        return None if V is None else self._within(V, functools.partial(restricted, V=V))
+
+    def _within(
+        self, V: np.ndarray, project: Callable[["Sparse | np.ndarray"], Sparse]
+    ) -> "QuantumScheme":
+        network = self.network.projected(project)
+        (occupied, values), axes = _start(network), V if self.axes is None else self.axes @ V
+        found = self.derive(
+            network, _basis(network), axes=axes, occupied=occupied, occupation=values
+        )
+        assert isinstance(found, QuantumScheme)
+        return found
+
+    def without_layers(self, count: int) -> "QuantumScheme | None":
+        """The scheme cut off that many `layers` lower, if its start lies below that."""
+        from scipy.sparse import csr_array
+
+        kept, start = np.flatnonzero(self.layers >= count), self.network.start
+        if not kept.size or (start is not None and not start.diagonal()[kept].any()):
+            return None
+        lower = self._within(np.eye(self.levels)[:, kept], lambda x: csr_array(x)[kept][:, kept])
+        return lower._restricted() or lower
+
+    def may_have_symmetry(self) -> bool:
+        return _may_have_symmetry(self)
 
     @property
-    def labels(self) -> Sequence[str | int]:
+    def labels(self) -> Sequence[Label]:
         return range(self.levels)
 
-    def outputs(self, psi: Array) -> dict[str, Any]:
+    def outputs(self, psi: Array) -> Outputs:
         rho = self.network.elements.matrix(psi)
         if self.axes is None:
             return {"probabilities": psi[..., : self.levels], "_rho": rho}
@@ -107,7 +130,7 @@ class QuantumScheme(Scheme):
         allowed = super().allows_rates(rates, peak) | signed
         return allowed & self.is_hermitian(rates, peak) if self.network.skew.size else allowed
 
-    def is_hermitian(self, rates: Any, peak: Any) -> Any:
+    def is_hermitian(self, rates: Array, peak: Array | float) -> Array:
         """Whether the Hamiltonian is, as [..., 1, lane]."""
         skew = self.network.skew.astype(rates.dtype)[..., None]
         sizes = abs(skew).max(0) * (abs(rates) + peak)
@@ -118,11 +141,34 @@ class QuantumScheme(Scheme):
         """Refuse a Hamiltonian that is plainly not Hermitian, unless its values are traced."""
         for t in HERMITIAN_PROBES if self.network.skew.size else ():
             values = self.network.rates(jnp.asarray(t), scope)[:, None]
-            if not isinstance(values, Tracer) and not self.is_hermitian(values, 0).all():
+            if not is_tracer(values) and not self.is_hermitian(values, 0).all():
                 raise ValueError(not_hermitian(t if self.timing else None))
 
     def jump_name(self, jump: int) -> str:
         return "the same collapse operator"
+
+
+@functools.lru_cache(maxsize=8)
+def _may_have_symmetry(scheme: QuantumScheme) -> bool:
+    network = scheme.network
+    gains = [decay.c for decay in network.decays]
+    sums = [sum(x[1:], x[0]) for x in (network.operators, [c.conj().T @ c for c in gains]) if x]
+    return network.start is not None and span([*sums, *gains], network.start) is not None
+
+
+def _basis(network: Liouvillian) -> Basis:
+    """Populations alone are plain probabilities, unless a homodyne current is counted."""
+    row, column, _ = network.elements
+    if (row == column).all() and network.signal is None:
+        return Basis(row.size)
+    return HermitianBasis(np.stack([row, column]))
+
+
+def _start(network: Liouvillian) -> tuple[np.ndarray, Term]:
+    """The elements of its start that are not 0, and their values."""
+    values = np.zeros(0) if network.start is None else network.elements.of(network.start)
+    occupied = np.flatnonzero(values).astype(np.int32)
+    return occupied, Number(values[occupied])
 
 
 def not_hermitian(t: float | None) -> str:
@@ -132,26 +178,25 @@ def not_hermitian(t: float | None) -> str:
     )
 
 
-def _entries(entries: Any, levels: int | None) -> tuple[Any, ...]:
+def _entries(entries: object, space: Space) -> tuple[Collapse | Homodyne, ...]:
     """With each operator as a sparse matrix. A bare matrix is a collapse that is not counted."""
-    alone = not isinstance(entries, list | tuple) or is_matrix(entries)
+    listed = entries if isinstance(entries, list | tuple) and not is_matrix(entries) else [entries]
     found = []
-    for i, entry in enumerate([entries] if alone else entries):
+    for i, entry in enumerate(listed):
         entry = Collapse(entry) if is_matrix(entry) else entry
         if not isinstance(entry, Collapse | Homodyne):
             raise ValueError(
                 f"The list of jumps holds {entry!r:.80}. Give jc.Collapse or jc.Homodyne; a "
                 "dependence on time goes in its rate."
             )
-        c = read_matrix(entry.c, f"The operator of jumps[{i}]", levels)
-        levels = c.shape[0]
+        c = space.matrix(entry.c, f"The operator of jumps[{i}]")
         found.append(dataclasses.replace(copied(entry), c=c))
     if not found:
         raise ValueError("The model has no jumps. Give a list of jc.Collapse or jc.Homodyne.")
     return tuple(found)
 
 
-def _top_levels(truncated: Any, levels: int) -> np.ndarray:
+def _top_levels(truncated: Truncated, levels: int) -> np.ndarray:
     if truncated is None or isinstance(truncated, bool):
         return np.array([levels - 1] * bool(truncated), int)
     top = np.atleast_1d(truncated)

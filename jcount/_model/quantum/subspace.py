@@ -5,16 +5,18 @@ Rounding would let a little of it in, and that little would swamp the high cumul
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+
+from .operators import Sparse
 
 MOST_LEVELS = 128  # for which the search, which is dense, takes under a second
 ROUNDING = 1000 * np.finfo(float).eps  # of its terms, below which an entry is taken for 0
 FILL = 2  # times the entries of the operators, past which the smaller space is the dearer one
+SMALL = 16  # levels, up to which even dense operators cost little
 
 
-def reachable(operators: Sequence[Any], start: np.ndarray) -> np.ndarray | None:
+def span(operators: Sequence[Sparse], start: np.ndarray) -> np.ndarray | None:
     """Orthonormal columns that span the least space which holds `start`, and which the `operators`
     map into itself. None if it is spanned by levels, since those are kept apart exactly."""
     levels = len(start)
@@ -25,12 +27,17 @@ def reachable(operators: Sequence[Any], start: np.ndarray) -> np.ndarray | None:
         fresh, done = V[:, done:], V.shape[1]
         for A in operators:
             V = _extended(V, A @ fresh, abs(A) @ abs(fresh))
-    if V.any(1).sum() == V.shape[1]:
+    return None if V.any(1).sum() == V.shape[1] else V
+
+
+def reachable(operators: Sequence[Sparse], start: np.ndarray) -> np.ndarray | None:
+    """A basis of that `span`, if it is worth having."""
+    if (V := span(operators, start)) is None:
         return None
     # The projections of the levels make a basis that is as sparse as the symmetry allows.
-    sparse = _extended(V[:, :0], V @ V.conj().T, np.ones((levels, levels)))
+    sparse = _extended(V[:, :0], V @ V.conj().T, np.ones((len(V), len(V))))
     entries = sum(restricted(A, sparse).nnz - FILL * A.nnz for A in operators)
-    return sparse if sparse.shape == V.shape and entries <= 0 else None
+    return sparse if sparse.shape == V.shape and (entries <= 0 or V.shape[1] <= SMALL) else None
 
 
 def _extended(V: np.ndarray, vectors: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -45,7 +52,7 @@ def _extended(V: np.ndarray, vectors: np.ndarray, terms: np.ndarray) -> np.ndarr
     return V
 
 
-def restricted(matrix: Any, V: np.ndarray) -> Any:
+def restricted(matrix: "np.ndarray | Sparse", V: np.ndarray) -> Sparse:
     """V† `matrix` V, as a sparse matrix."""
     from scipy import sparse
 

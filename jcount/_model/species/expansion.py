@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from ..jumps import Dwell, Jump, Reaction
+from ..jumps import Dwell, Entry, Jump, Reaction
 from ..terms.reader import Reader
 from ..terms.syntax import RESERVED
 from .kinetics import Kinetics, read_by_state
@@ -14,7 +13,7 @@ from .populations import Box, Populations
 from .reachable import reachable, require_any_start
 
 
-def named_states(initial: Any) -> list[Any]:
+def named_states(initial: object) -> list[object]:
     """The states that a start names, each by its name or as `{species: number}`."""
     if isinstance(initial, Mapping):
         return list(initial) if any("=" in str(key) for key in initial) else [initial]
@@ -24,11 +23,15 @@ def named_states(initial: Any) -> list[Any]:
 
 
 def expand(
-    entries: Sequence[Any], species: Any, initial: Any, reachable_from: Any, reader: Reader
+    entries: Sequence[Entry],
+    species: object,
+    initial: object,
+    reachable_from: object,
+    reader: Reader,
 ) -> tuple[list[Jump | Dwell], Populations]:
     """The families of jumps and dwells, and the states."""
     box = Box(species)
-    for name in species:
+    for name in box.limits:
         is_word = isinstance(name, str) and re.fullmatch(r"[^\W\d]\w*", name)
         if not is_word or name in (*RESERVED, "and", "or", *reader.params, *reader.definitions):
             raise ValueError(
@@ -46,8 +49,10 @@ def expand(
     families: list[Jump | Dwell] = []
     kinetics = iter(reactions)
     for entry in entries:
-        is_dwell = isinstance(entry, Dwell)
-        families += [_dwell(entry, states, reader)] if is_dwell else next(kinetics).families(states)
+        if isinstance(entry, Dwell):
+            families.append(_dwell(entry, states, reader))
+        else:
+            families += next(kinetics).families(states)
     if not starts:
         require_any_start(box, reactions, states.codes)
     return families, states

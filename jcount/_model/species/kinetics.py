@@ -1,35 +1,41 @@
 """One reaction: what it changes, where it can happen, and its families of jumps."""
 
 import functools
+import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..._warn import warn
-from ..jumps import Firing, Reaction
+from ..jumps import Count, Firing, Reaction
 from ..names import unknown
 from ..terms.arithmetic import without_cancellation
 from ..terms.drives import Multiplied
 from ..terms.log_ratio import LogRatio
-from ..terms.reader import Reader, real_array
-from ..terms.syntax import Node
+from ..terms.reader import Quantity, Reader, real_array
+from ..terms.syntax import Node, names, number
 from .populations import Box, Populations
-from .propensity import ByState, Numbers, by_state, evaluate, factorize, factors, names, summands
+from .propensity import ByState, Columns, by_state, evaluate, factorize, factors, summands
 
 MAX_CHANNELS = 1000  # distinct values of one propensity, beyond which a sum is taken term by term
+MAX_ORDER = 12  # molecules of one reactant, beyond which their law is too long for a message
+FORWARD, BACKWARD = "-{1,3}>|=>|>>|[→⟶⇒⟹↦]", "<-{1,3}|<=|<<|[←⟵⇐⟸↤]"
+NOTHING = {"", "0", "∅", "Ø", "ø", "None", "null", "nothing", "EmptySet"}  # unless it is a species
 
 
-def stoichiometry(equation: Any, limits: Mapping[str, int]) -> tuple[dict[str, int], ...]:
+def stoichiometry(equation: object, limits: Mapping[str, int]) -> tuple[dict[str, int], ...]:
     """The numbers that a reaction takes, and the net change of each that it changes."""
-    sides = re.split("->|→", equation) if isinstance(equation, str) else []
+    text = equation if isinstance(equation, str) else ""
+    # An arrow with two heads leaves one of them in a side, which is then refused.
+    sides = re.split(FORWARD, text) if re.search(FORWARD, text) else re.split(BACKWARD, text)[::-1]
     counts: list[dict[str, int]] = [{}, {}]
     advice = "Write it as in 'A + 2B -> C', '-> A' or 'A ->', with one reaction for each direction."
     if len(sides) != 2:
         raise ValueError(f"Cannot read the reaction {equation!r:.80}. {advice}")
     for side, numbers in zip(sides, counts, strict=True):
-        for part in () if side.strip() in ("", "0", "∅") else side.split("+"):
+        for part in () if side.strip() in NOTHING - limits.keys() else side.split("+"):
             match = re.fullmatch(r"(?:([0-9]{1,9})\s*+\*?\s*+)?([^\W\d]\w*)", part.strip())
             if not match:
                 raise ValueError(f"Cannot read the reaction {equation!r:.80}. {advice}")
@@ -41,7 +47,9 @@ def stoichiometry(equation: Any, limits: Mapping[str, int]) -> tuple[dict[str, i
     return taken, {name: change for name, change in net.items() if change}
 
 
-def read_by_state(value: Any, what: str, species: Numbers, states: Any, reader: Reader) -> Any:
+def read_by_state(
+    value: Count, what: str, species: Columns, states: np.ndarray | slice, reader: Reader
+) -> Any:
     """A count, or another function of the state, in the `states` with these indices."""
     if isinstance(value, Mapping):
         return {name: read_by_state(v, what, species, states, reader) for name, v in value.items()}
@@ -56,7 +64,7 @@ def read_by_state(value: Any, what: str, species: Numbers, states: Any, reader: 
     return evaluate(trees[0], numbers) if read <= numbers.keys() else by_state(trees[0], numbers)
 
 
-def _parse(text: str, what: str, species: Mapping[str, Any], reader: Reader) -> Node:
+def _parse(text: str, what: str, species: Collection[str], reader: Reader) -> Node:
     try:
         tree = without_cancellation(reader.parse(text, species))
     except ValueError as error:
@@ -68,7 +76,7 @@ def _parse(text: str, what: str, species: Mapping[str, Any], reader: Reader) -> 
     return tree
 
 
-def _scalar(value: Any, what: str, reader: Reader) -> Any:
+def _scalar(value: Quantity, what: str, reader: Reader) -> Quantity:
     try:
         shape = Reader(reader.params, reader.definitions).read(value, "It").shape
     except ValueError as error:
@@ -90,10 +98,10 @@ class Kinetics:
             if isinstance(part, str):
                 trees.append(_parse(part, what, box.limits, reader))
             elif isinstance(part, int | float | np.number):
-                trees.append(Node("number", value=float(real_array(part, what))))
+                trees.append(number(float(real_array(part, what))))
             else:
                 self.drives.append(_scalar(part, what, reader))
-        trees = trees or [Node("number", value=1.0)]
+        trees = trees or [number(1.0)]
         self.tree = functools.reduce(lambda a, b: Node("*", (a, b)), trees)
         self.reads = [name for name in box.limits if name in names(self.tree)]
         fits = all(abs(change) <= box.limits[name] for name, change in self.change.items())
@@ -108,7 +116,7 @@ class Kinetics:
             possible = possible & (
                 n >= -change if change < 0 else n <= self.box.limits[name] - change
             )
-        return possible
+        return np.asarray(possible)
 
     def families(self, states: Populations) -> Iterator[Firing]:
         """Its jumps, and then those that are held back at a limit."""
@@ -130,7 +138,7 @@ class Kinetics:
             for i in np.flatnonzero(past & certain & (change < 0))[:1]:
                 raise ValueError(
                     f"In the state {states[i]}, {self.name} would take {name} below zero. Its rate "
-                    f"is its whole propensity, and must vanish there: write it as in 'k*{name}'."
+                    f"is its whole propensity, and must vanish there. {self._advice()}"
                 )
             held.append((past, {"lacking" if change < 0 else "blocked": name}))
             left &= ~past
@@ -138,7 +146,7 @@ class Kinetics:
             for i in np.flatnonzero(left & certain & (species[name] < needed))[:1]:
                 warn(
                     f"In the state {states[i]}, {self.name} happens without the {name} that it "
-                    f"needs. Its rate is its whole propensity: write it as in 'k*{name}'."
+                    f"needs. Its rate is its whole propensity. {self._advice()}"
                 )
         for where, cause in [(left, {}), *held]:
             source = np.flatnonzero(where).astype(np.int32)
@@ -148,6 +156,17 @@ class Kinetics:
             count = self.reaction.count
             count = dict.fromkeys(count, 1) if isinstance(count, Mapping) else int(count != 0)
             yield Firing(0, 0, 0.0, count, reaction=self.reaction)
+
+    def _advice(self) -> str:
+        """The law of mass action: a constant times the ways to choose the reactants."""
+        if max(self.taken.values()) > MAX_ORDER:
+            return "Mass action is a constant times the number of ways to choose the reactants."
+        rest = factorize(self.tree, self.box.limits)[1]
+        law = str(rest.value) if rest.op == "parameter" else "k"
+        for name, n in self.taken.items():
+            law += "".join(f"*({name} - {i})" if i else f"*{name}" for i in range(n))
+            law += f"/{math.factorial(n)}" * (n > 1)
+        return f"For mass action, write it as in {law!r}."
 
     def _jumps(self, states: Populations, source: np.ndarray, cause: dict) -> Iterator[Firing]:
         """The jumps from these states. With a `cause` they stay there, and count nothing."""
@@ -167,10 +186,10 @@ class Kinetics:
             )
         for rate, factor in parts:
             rate = functools.reduce(Multiplied, self.drives, rate)
-            yield Firing(source, target, rate, count, factor, self.reaction, **cause)
+            yield Firing(source, target, rate, count, factor, reaction=self.reaction, **cause)
 
 
-def _split(tree: Node, numbers: Numbers, size: int, sign: int) -> tuple[Any, np.ndarray]:
+def _split(tree: Node, numbers: Columns, size: int, sign: int) -> tuple[Quantity, np.ndarray]:
     """A rate and a factor. The rate keeps any sign, since that is checked as the model runs."""
     own, rest = factorize(tree, numbers)
     factor = sign * np.broadcast_to(evaluate(own, numbers), size)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ..._digest import digest
+from ..._jax.context import is_tracer
 from ..names import unknown
 
 MAX_NUMBER = 1_000_000_000  # of one species, which then fits in 32 bits
@@ -17,7 +18,7 @@ MAX_NUMBER = 1_000_000_000  # of one species, which then fits in 32 bits
 class Box:
     """All numbers from 0 to the `limits`. A state's code has one digit for each species."""
 
-    def __init__(self, limits: Any) -> None:
+    def __init__(self, limits: object) -> None:
         if not isinstance(limits, Mapping) or not limits:
             raise ValueError(f"`species` is {limits!r:.80}. Give {{name: largest number}}.")
         self.limits = {
@@ -28,7 +29,7 @@ class Box:
         for name, most in reversed(self.limits.items()):
             self.strides[name], self.size = self.size, self.size * (most + 1)
         # A long lattice with a few particles needs Python's integers, which cannot overflow.
-        self.dtype: Any = np.int64 if self.size < 2**60 else object
+        self.dtype: type = np.int64 if self.size < 2**60 else object
 
     def numbers(self, codes: np.ndarray, names: Iterable[str]) -> dict[str, np.ndarray]:
         """The numbers of the species `names` in the states with these codes."""
@@ -36,7 +37,7 @@ class Box:
             n: (codes // self.strides[n] % (self.limits[n] + 1)).astype(np.int32) for n in names
         }
 
-    def code(self, state: Any, where: str) -> int:
+    def code(self, state: object, where: str) -> int:
         """The code of `{species: number}`, or of a name such as "M=3 P=7". A species that is
         left out has the number 0."""
         if isinstance(state, str) and re.fullmatch(r"(?:\w+=[0-9]{1,12}(?:[ ,]+|$))+", state):
@@ -57,11 +58,10 @@ class Box:
         return " ".join(f"{n}={code // self.strides[n] % (m + 1)}" for n, m in self.limits.items())
 
 
-def _whole(value: Any, most: int, what: str) -> int:
+def _whole(value: object, most: int, what: str) -> int:
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not value.shape:
-        value = value if isinstance(value, jax.core.Tracer) else value.item()
-    is_number = isinstance(value, int | float)
-    if not is_number or not 0 <= value <= most or value != math.floor(value):
+        value = value if is_tracer(value) else value.item()
+    if not isinstance(value, int | float) or not 0 <= value <= most or value != math.floor(value):
         raise ValueError(
             f"{what} is {value!r:.80}. Give a whole number within the limits 0 and {most:,}."
         )
@@ -74,7 +74,7 @@ class Populations(Sequence[str]):
     With the `readings` of a detector, each state stands once for each of them.
     """
 
-    def __init__(self, box: Box, codes: np.ndarray, readings: Sequence[Any] = ()) -> None:
+    def __init__(self, box: Box, codes: np.ndarray, readings: Sequence[object] = ()) -> None:
         self.box, self.codes, self.readings = box, codes, tuple(readings)
         self.endings = [f"|{reading}" for reading in readings] or [""]
         self.species = box.numbers(codes.repeat(len(self.endings)), box.limits)
@@ -91,7 +91,7 @@ class Populations(Sequence[str]):
         state, reading = divmod(range(len(self))[place], len(self.endings))
         return self.box.name(int(self.codes[state])) + self.endings[reading]
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         names = np.array("")
         for i, (name, numbers) in enumerate(self.species.items()):
             distinct, inverse = np.unique(numbers, return_inverse=True)
@@ -99,7 +99,7 @@ class Populations(Sequence[str]):
             names = np.char.add(names, words[inverse])
         return np.asarray(np.char.add(names, np.tile(self.endings, len(self.codes))), dtype)
 
-    def index(self, state: Any, where: Any = "`states`") -> int:  # type: ignore[override]
+    def index(self, state: object, where: str = "`states`") -> int:  # type: ignore[override]
         """The place of a state, given by its name or as `{species: number}`."""
         numbers, bar, reading = state.partition("|") if isinstance(state, str) else (state, "", "")
         code = self.box.code(numbers, where)
@@ -108,7 +108,7 @@ class Populations(Sequence[str]):
             raise ValueError(f"The state {state!r:.80} in {where} is not one that can be reached.")
         return place * len(self.endings) + self.endings.index(bar + reading)
 
-    def __contains__(self, state: Any) -> bool:
+    def __contains__(self, state: object) -> bool:
         try:
             return self.index(state) >= 0
         except ValueError:

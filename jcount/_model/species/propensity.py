@@ -2,22 +2,22 @@
 
 import functools
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..terms.arithmetic import COMPARISONS, whole_power
 from ..terms.drives import Multiplied
-from ..terms.reader import Drive, Reader
-from ..terms.syntax import Node, walk
+from ..terms.reader import Drive, Quantity, Reader
+from ..terms.syntax import Node, names, number
 from ..terms.term import Term
 
-Numbers = Mapping[str, Any]
+Columns = Mapping[str, np.ndarray]  # by name, one number for each state or jump
+Evaluated = np.ndarray | np.float64
 ROUNDING = 4 * np.finfo(float).eps  # of a difference, such as 0.3 − 0.1 × 3, that stands for 0
 MAX_TERMS = 32  # into which a sum is multiplied out
-_UFUNCS: dict[str, Any] = {
+_UFUNCS: dict[str, Callable[..., np.ndarray]] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
     **{"and": np.logical_and, "or": np.logical_or, **COMPARISONS},
     **{"%": np.mod, "min": np.minimum, "max": np.maximum},
@@ -28,12 +28,12 @@ _UFUNCS: dict[str, Any] = {
 class ByState(Drive):
     """A `value` that reads the `columns` like parameters. Member j of a family has `rows[j]`."""
 
-    value: Any
-    columns: Numbers
+    value: Quantity
+    columns: Columns
     rows: np.ndarray
 
     @classmethod
-    def of(cls, value: Any, columns: Numbers) -> Any:
+    def of(cls, value: Quantity, columns: Columns) -> Quantity:
         """From columns with a row for each jump. Rows that are equal are kept once."""
         if not columns:
             return value
@@ -54,19 +54,13 @@ class ByState(Drive):
         return ByState(self.value, columns, self.rows).distinct(reader)
 
 
-def factors(*values: Any) -> Iterator[Any]:
+def factors(*values: Quantity) -> Iterator[Quantity]:
     """The values, with each product of two drives taken apart."""
     for value in values:
         yield from factors(value.left, value.right) if isinstance(value, Multiplied) else [value]
 
 
-def names(node: Node) -> set[str]:
-    """The parameters and species that an expression reads, and "t"."""
-    leaves = (leaf for leaf in walk(node) if leaf.op in ("t", "parameter"))
-    return {"t" if leaf.op == "t" else str(leaf.value) for leaf in leaves}
-
-
-def evaluate(node: Node, known: Numbers) -> Any:
+def evaluate(node: Node, known: Mapping[str, np.ndarray | float]) -> Evaluated:
     """The value in NumPy. It is NaN where it depends on a name that is not `known`."""
     if node.op == "number":
         return np.float64(node.value)
@@ -82,14 +76,14 @@ def evaluate(node: Node, known: Numbers) -> Any:
         return functools.reduce(functools.partial(_combine, node.op), args)
 
 
-def _function(name: str) -> Any:
+def _function(name: str) -> Callable[..., np.ndarray]:
     return np.vectorize(math.erf, [float]) if name == "erf" else getattr(np, name)
 
 
-def _combine(op: str, a: Any, b: Any) -> Any:
+def _combine(op: str, a: Evaluated, b: Evaluated) -> Evaluated:
     value, unsure = _UFUNCS[op](a, b), np.isnan(a) | np.isnan(b)
     if op in ("+", "-"):
-        return np.where(abs(value) < ROUNDING * abs(a), 0.0, value)
+        return np.where(abs(value) < ROUNDING * np.abs(a), 0.0, value)
     if not unsure.any():
         return value.astype(float, copy=False)
     if op in ("*", "and"):
@@ -110,7 +104,7 @@ def factorize(tree: Node, species: Collection[str], ops: str = "*/") -> tuple[No
         else:
             yield node, inverse
 
-    neutral = Node("number", value=float(ops == "*/"))
+    neutral = number(float(ops == "*/"))
     found = [neutral, neutral]
     for node, inverse in operands(tree, False):
         side = not names(node) <= set(species)
@@ -119,14 +113,14 @@ def factorize(tree: Node, species: Collection[str], ops: str = "*/") -> tuple[No
     return found[0], found[1]
 
 
-def by_state(tree: Node, numbers: Numbers, sign: Any = None) -> Any:
+def by_state(tree: Node, numbers: Columns, sign: np.ndarray | None = None) -> Quantity:
     """`tree` × `sign` for the jumps whose species have these `numbers`. Each part that reads the
     species alone becomes a column, since it often takes far fewer values than they do."""
-    columns: dict[str, Any] = {}
+    columns: dict[str, np.ndarray] = {}
 
-    def column(values: Any) -> Node:
+    def column(values: Evaluated) -> Node:
         name = f"column {len(columns)}"  # no parameter in an expression has a space in its name
-        columns[name] = values
+        columns[name] = np.asarray(values)
         return Node("parameter", value=name)
 
     def lift(node: Node, gathered: bool = False) -> Node:
@@ -153,7 +147,9 @@ def by_state(tree: Node, numbers: Numbers, sign: Any = None) -> Any:
     return ByState.of(lifted if sign is None else Node("*", (column(sign), lifted)), columns)
 
 
-def summands(tree: Node, species: Collection[str], known: Numbers) -> list[Node]:
+def summands(
+    tree: Node, species: Collection[str], known: Mapping[str, np.ndarray | float]
+) -> list[Node]:
     """`tree` multiplied out, as far as the terms of each sum are never negative."""
     read = names(tree)
     if tree.op not in ("+", "*", "/") or read <= set(species) or read.isdisjoint(species):

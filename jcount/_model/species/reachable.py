@@ -1,7 +1,6 @@
 """The states that reactions can reach, whatever the parameters and the time."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def reachable(box: Box, reactions: Sequence[Kinetics], starts: Sequence[int]) ->
 def require_any_start(box: Box, reactions: Sequence[Kinetics], codes: np.ndarray) -> None:
     """Refuse reactions that may never come to these states, which they reach from no particle."""
 
-    def listed(found: Any) -> bool:
+    def listed(found: np.ndarray) -> bool:
         return bool((codes[codes.searchsorted(found) % codes.size] == found).any())
 
     # Every conserved sum, or parity, tells no particle at all from one of some species.
@@ -36,7 +35,8 @@ def require_any_start(box: Box, reactions: Sequence[Kinetics], codes: np.ndarray
 def _search(box: Box, reactions: Sequence[Kinetics], starts: Sequence[int]) -> Iterator[np.ndarray]:
     """Yields each state once. The reactions take turns with the newest states that they have not
     tried. Those have the most unseen neighbours, so too large a model is soon found out."""
-    seen, first = set(starts), np.array(sorted(set(starts)), box.dtype)
+    seen = set(starts)
+    first: np.ndarray = np.array(sorted(seen), box.dtype)
     untried = {reaction: [first] for reaction in reactions if reaction.step}
     yield first
     while waiting := [reaction for reaction in untried if untried[reaction]]:

@@ -1,11 +1,14 @@
 """What the pattern of a model's jumps says, whatever their rates."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .network import Network
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 
 class Graph:
@@ -14,7 +17,9 @@ class Graph:
     def __init__(self, network: Network, size: int) -> None:
         self.network, self.size = network, size
 
-    def _edges(self, possible: Any = True) -> tuple[np.ndarray, np.ndarray, Any]:
+    def _edges(
+        self, possible: np.ndarray | bool = True
+    ) -> tuple[np.ndarray, np.ndarray, "csr_matrix"]:
         from scipy.sparse import csr_matrix  # a slow import, which most calls never need
 
         network = self.network
@@ -22,7 +27,7 @@ class Graph:
         ends = network.source[keep], network.target[keep]
         return *ends, csr_matrix((np.ones(keep.sum(), bool), ends), (self.size, self.size))
 
-    def closed(self, possible: Any = True) -> np.ndarray:
+    def closed(self, possible: np.ndarray | bool = True) -> np.ndarray:
         """One state of each class that the `possible` jumps never leave."""
         from scipy.sparse.csgraph import connected_components
 

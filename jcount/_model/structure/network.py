@@ -1,20 +1,20 @@
 """A model's jumps as flat arrays."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self, TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._arrays import Real, Values
 from ..._digest import digest
-from ..jumps import Dwell, Jump
+from ..jumps import DEFAULT_COUNTER, Dwell, Entry, Jump
 from ..species.propensity import ByState, factors
-from ..terms.reader import Reader
+from ..terms.reader import Quantity, Reader
 from ..terms.term import ONE, Number, Product, Scope, Stack, Term
+from .frozen import Frozen
 from .states import States
-
-DEFAULT_COUNTER = "count"
 
 
 class Scaled(NamedTuple):
@@ -68,7 +68,7 @@ class Factor(NamedTuple):
     rows: np.ndarray | None = None
 
     @classmethod
-    def read(cls, value: Any, what: str, reader: Reader) -> "Factor":
+    def read(cls, value: Quantity, what: str, reader: Reader) -> "Factor":
         if isinstance(value, ByState):
             return cls(value.distinct(reader), value.rows)
         return cls(reader.read(value, what))
@@ -105,16 +105,28 @@ class Channels:
         return Scaled(np.broadcast_to(self.offsets[function.key] + rows, size), scale)
 
 
-class Network:
+class Changes(TypedDict, total=False):
+    """What a variant of a network may replace."""
+
+    source: np.ndarray
+    target: np.ndarray
+    rate: Scaled
+    counted: Tally
+    dwells: Tally
+    weights: Stack
+    counters: tuple[str, ...]
+    signal: Signal | None
+
+
+class Network(Frozen):
     """Jump j goes from `source[j]` to `target[j]` at `rates(t)[rate.channel[j]] × rate.scale[j]`.
 
     `counted` and `dwells` take their weights from `weights(t)` in the same way. Entry e of the
     model's list holds the jumps `first[e]` up to `first[e + 1]`.
     """
 
-    signed = False
     signal: Signal | None = None
-    turning: Any = 0  # the frequency that one unit of each channel gives, if there is a Hamiltonian
+    turning: np.ndarray = np.zeros(())  # the frequency that a unit of each channel of H gives
 
     def __init__(self, entries: Sequence[Jump | Dwell], states: States, reader: Reader) -> None:
         rates, weights = Channels(), Channels()
@@ -122,54 +134,75 @@ class Network:
         ends: list[np.ndarray] = [np.zeros((2, 0), np.int32)]
         speeds: list[Scaled] = []
         tallies: dict[bool, list[Tally]] = {True: [], False: []}
-        self.first = [0]
+        first = [0]
         for entry in entries:
             is_jump = isinstance(entry, Jump)
-            places, speed, counts = _read(entry, states, reader)
-            zeros = [] if counts or isinstance(entry.count, Mapping) else [np.asarray(entry.count)]
-            size = _family_size(entry, [*places, *speed, *counts.values(), *zeros])
-            index = np.broadcast_to(places[0], size)
+            places, speed, counts = read_family(entry, states, reader)
+            index, size = places[0], places.shape[1]
             if is_jump:
-                ends.append(np.stack([index, np.broadcast_to(places[1], size)]))
+                ends.append(places)
                 speeds.append(rates.add(speed, size))
-                index = self.first[-1] + np.arange(size, dtype=np.int32)
-            self.first.append(self.first[-1] + size * is_jump)
+                index = first[-1] + np.arange(size, dtype=np.int32)
+            first.append(first[-1] + size * is_jump)
             for name, count in counts.items():
-                counter = counters.setdefault(name or DEFAULT_COUNTER, len(counters))
+                counter = counters.setdefault(name, len(counters))
                 channel, scale = weights.add([count], size)
                 keep = scale != 0
                 weight = Scaled(channel[keep], scale[keep])
                 tallies[is_jump].append(Tally(index[keep], np.full(keep.sum(), counter), weight))
         self.source, self.target = np.concatenate(ends, axis=1)
-        self.rate = Scaled.joined(speeds)
+        self.first, self.rate = tuple(first), Scaled.joined(speeds)
         self.counted, self.dwells = map(Tally.joined, (tallies[True], tallies[False]))
         self._finish(rates, weights, counters)
+        self._freeze()
 
     def _finish(self, rates: Channels, weights: Channels, counters: Mapping[str, int]) -> None:
         self.rates, self.weights = Stack(rates.terms or [ONE]), Stack(weights.terms or [ONE])
         self.counters = tuple(counters)
-        self.counts = bool(self.counted.owner.size + self.dwells.owner.size)
-        self.sole_counter = self.counts and len(counters) == 1
         self.key = digest(
             *(self.source, self.target, *self.rate, self.rates.key, self.weights.key),
             *(a for t in (self.counted, self.dwells) for a in (t.owner, t.counter, *t.weight)),
             self.counters,
         )
 
-    def rates_at(self, t: Any, scope: Scope) -> Array:
+    def derive(self, **changes: Unpack[Changes]) -> Self:
+        """This network with `changes`, under a new key."""
+        network = object.__new__(type(self))
+        network._inherit(self, dict(changes))
+        network._freeze()
+        return network
+
+    def shares_jumps(self, other: "Network") -> bool:
+        """Whether `other` differs at most in what it counts."""
+        names = "source", "target", "rate", "signal"
+        return all(getattr(self, name) is getattr(other, name) for name in names)
+
+    @property
+    def terms(self) -> Stack:
+        """All that may depend on time: the rates, and then the weights."""
+        return Stack([self.rates, self.weights])
+
+    @property
+    def counts(self) -> bool:
+        """Whether anything is counted."""
+        return bool(self.counted.owner.size + self.dwells.owner.size)
+
+    @property
+    def sole_counter(self) -> bool:
+        return self.counts and len(self.counters) == 1
+
+    def rates_at(self, t: Real, scope: Scope) -> Array:
         """The rate of every jump."""
         return self.rate.of(self.rates(jnp.asarray(t, float), scope))
 
     def weights_at(
-        self, t: Array, scope: Scope, direction: Any, states: int
+        self, t: Array, scope: Scope, direction: Values, states: int
     ) -> tuple[Array, Array]:
         """What each jump adds to a combination of the counters, and each state in unit time."""
-        values, direction = self.weights(t, scope), jnp.asarray(direction, t.dtype)
+        values, mix = self.weights(t, scope), jnp.asarray(direction, t.dtype)
 
         def total(tally: Tally, size: int) -> Array:
-            channel, scale = tally.weight
-            rows = direction[tally.counter] * values[channel] * scale.astype(t.dtype)
-            return sum_into(rows, tally.owner, size)
+            return sum_into(mix[tally.counter] * tally.weight.of(values), tally.owner, size)
 
         return total(self.counted, self.source.size), total(self.dwells, states)
 
@@ -187,29 +220,41 @@ def sum_into(values: Array, places: np.ndarray, size: int) -> Array:
     return jnp.concatenate([sums, zero])[row]
 
 
-def _read(
+def read_family(
     entry: Jump | Dwell, states: States, reader: Reader
-) -> tuple[list[np.ndarray], list[Factor], dict[str | None, Factor]]:
-    """An entry's state indices, the factors of its rate, and its weight for each counter."""
+) -> tuple[np.ndarray, list[Factor], dict[str, Factor]]:
+    """An entry's states [end, member], the factors of its rate, and its weight for each counter.
+    The ends are the source and the target, or the one state of a dwell."""
     weights = read_counts(entry, str(entry), reader)
     if isinstance(entry, Dwell):
-        return [states.index(entry.state, "a Dwell")], [], weights
-    speed = read_speed(entry, str(entry), reader)
-    return [states.index(end, "a Jump") for end in (entry.source, entry.target)], speed, weights
+        speed, ends = [], [states.index(entry.state, "a Dwell")]
+    else:
+        speed = read_speed(entry, str(entry), reader)
+        ends = [states.index(end, "a Jump") for end in (entry.source, entry.target)]
+    zeros = [] if weights or isinstance(entry.count, Mapping) else [np.asarray(entry.count)]
+    parts: list[Factor | np.ndarray] = [*ends, *speed, *weights.values(), *zeros]
+    shapes = {part.shape for part in parts} - {(), (1,)}
+    if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
+        raise ValueError(
+            f"The arrays of the {entry} have shapes {sorted(shapes)}. "
+            "Give flat arrays of one length."
+        )
+    shape = shapes.pop() if shapes else (1,)
+    return np.stack([np.broadcast_to(end, shape) for end in ends]), speed, weights
 
 
-def read_counts(entry: Any, what: str, reader: Reader) -> dict[str | None, Factor]:
-    """An entry's weight for each counter. None stands for a plain weight, unless that is 0."""
+def read_counts(entry: Entry, what: str, reader: Reader) -> dict[str, Factor]:
+    """An entry's weight for each counter. Plain weights that are all 0 name no counter."""
     if not isinstance(entry.count, Mapping):
         weight = Factor.read(entry.count, f"The count of {what}", reader)
         counts = not isinstance(weight.term, Number) or weight.term.value.any()
-        return {None: weight} if counts else {}
+        return {DEFAULT_COUNTER: weight} if counts else {}
     if not all(isinstance(name, str) and name for name in entry.count):
         raise ValueError(f"The counters of {what} are {list(entry.count)}. Name each by a string.")
     return {k: Factor.read(w, f"The count of {what}", reader) for k, w in entry.count.items()}
 
 
-def read_speed(entry: Any, what: str, reader: Reader) -> list[Factor]:
+def read_speed(entry: Entry, what: str, reader: Reader) -> list[Factor]:
     """The factors of an entry's rate."""
     speed = []
     for name in ("rate", "factor"):
@@ -220,13 +265,3 @@ def read_speed(entry: Any, what: str, reader: Reader) -> list[Factor]:
                     f"The {name} of {what} is {term.value.min():g}. It must not be negative."
                 )
     return speed
-
-
-def _family_size(entry: Jump | Dwell, parts: Sequence[Factor | np.ndarray]) -> int:
-    shapes = {part.shape for part in parts} - {(), (1,)}
-    if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
-        raise ValueError(
-            f"The arrays of the {entry} have shapes {sorted(shapes)}. "
-            "Give flat arrays of one length."
-        )
-    return shapes.pop()[0] if shapes else 1

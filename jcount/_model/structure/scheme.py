@@ -3,42 +3,56 @@
 import copy
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 from jax import Array
 
 from ..._digest import digest
-from ..jumps import Collapse, Dwell, Firing, Homodyne, Jump, Reaction
+from ..jumps import Dwell, Entry, Firing, Jump, Label, Reaction
 from ..species.expansion import expand, named_states
 from ..species.populations import Populations
-from ..terms.reader import Drive, Reader
+from ..terms.reader import Drive, Quantity, Reader
 from ..terms.term import ONE, Composite, Number, Stack, Term
 from .basis import PROBABILITY_TOLERANCE, Basis
+from .frozen import Frozen
 from .graph import Graph
 from .network import Network
 from .states import States
 
 ROUNDINGS = 1000  # that a formula such as 1 + cos(t) may lose where it touches zero
 
+# A kind of start, a state, probabilities in order or by state, or the numbers of some species.
+Initial: TypeAlias = Quantity | Mapping[str, Quantity] | Mapping[int, Quantity]
+# A state of species by its name or its numbers, or a list of such.
+Origins: TypeAlias = str | Mapping[str, int] | Sequence[str | Mapping[str, int]]
 
-class Scheme:
+
+class Outputs(TypedDict):
+    """The fields of a result that hold the state."""
+
+    probabilities: Array
+    _rho: Array | None
+
+
+class Scheme(Frozen):
     """Two schemes are equal when they describe the same process, however they were built."""
 
     is_quantum = False
-    within_reach: "Scheme | None" = None  # a smaller one that serves for a run from its start
+    within_reach: "Scheme | None" = None  # a smaller one that holds all that its start can reach
     truncated = np.zeros(0, int)  # the levels at which a quantum model was cut off
+    layers = np.zeros(0, int)  # for each level, how far it lies below those
 
     def __init__(
         self,
-        entries: Sequence[Jump | Reaction | Dwell],
+        entries: Sequence[Entry],
         reader: Reader,
-        initial: Any,
-        period: Any,
-        breakpoints: Any,
-        states: Sequence[Any] | None,
-        species: Any = None,
-        reachable_from: Any = None,
+        initial: Initial,
+        period: Quantity | None,
+        breakpoints: Quantity,
+        states: Sequence[Label] | None,
+        species: Mapping[str, int] | None = None,
+        reachable_from: Origins | None = None,
     ) -> None:
         self.entries: tuple[Any, ...] = tuple(map(copied, _entries(entries)))
         self.given = copied({"initial": initial, "period": period, "breakpoints": breakpoints})
@@ -58,8 +72,11 @@ class Scheme:
         self.start, self.occupied, self.occupation = _start(initial, self.states, reader)
         names = states.key if isinstance(states, Populations) else self.states.names
         self._finish(reader, period, breakpoints, names)
+        self._freeze()
 
-    def _finish(self, reader: Reader, period: Any, breakpoints: Any, names: Any) -> None:
+    def _finish(
+        self, reader: Reader, period: Quantity | None, breakpoints: Quantity, names: object
+    ) -> None:
         self.definitions, self.functions = reader.definitions, reader.functions
         self.graph = Graph(self.network, len(self.states))
         self.period = (
@@ -70,7 +87,7 @@ class Scheme:
         if isinstance(breakpoints, str) or np.isscalar(breakpoints):
             breakpoints = [breakpoints]
         self.breakpoints = reader.fixed(breakpoints, "The list of breakpoints", ndim=1)
-        self.timing = max(self.network.rates.timing, self.network.weights.timing)
+        self.timing = self.network.terms.timing
         self.key = digest(
             self.network.key,
             names,
@@ -79,6 +96,30 @@ class Scheme:
             *(self.start, self.occupied, self.occupation.key),
             *(*self.definitions.items(), *self.blocked, *self.blocked.values()),
         )
+
+    def derive(
+        self,
+        network: Network,
+        basis: Basis | None = None,
+        kind: "type[Scheme] | None" = None,
+        **fields: object,
+    ) -> "Scheme":
+        """This scheme with another `network`, which is the one way to make a variant.
+
+        With a `basis`, the states are new ones, known by their numbers. The variant is of the
+        class `kind`, by default this one's, and `fields` are further attributes.
+        """
+        scheme = object.__new__(kind or type(self))
+        scheme._inherit(self, {"network": network, **fields})
+        scheme.timing, scheme.within_reach = network.terms.timing, None
+        if basis is not None:
+            scheme.basis, scheme.states = basis, States([], range(basis.size))
+            scheme.key = digest(scheme.key, basis.size)
+        # A graph keeps what it has found, so it is shared while the jumps are the same.
+        if basis is not None or not network.shares_jumps(self.network):
+            scheme.graph = Graph(network, len(scheme.states))
+        scheme._freeze()
+        return scheme
 
     def _blocked(self) -> dict[str, np.ndarray]:
         """For each species, the jumps of the reactions that would take it past its limit."""
@@ -98,12 +139,16 @@ class Scheme:
         return f"Scheme({self.key})"
 
     @property
-    def labels(self) -> Sequence[str | int]:
+    def labels(self) -> Sequence[Label]:
         """The names of the probabilities in a result."""
         return self.states.names
 
-    def outputs(self, psi: Array) -> dict[str, Any]:
-        """The fields of a result that hold the state `psi` [..., state]."""
+    def may_have_symmetry(self) -> bool:
+        """Whether equal parameters would keep its start out of some superposition of levels."""
+        return False
+
+    def outputs(self, psi: Array) -> Outputs:
+        """Those of the state `psi` [..., state]."""
         return {"probabilities": psi, "_rho": None}
 
     def allows_rates(self, rates: Array, peak: Array) -> Array:
@@ -134,7 +179,7 @@ class Scheme:
         return f"{ends} (jumps[{self.family(jump)}]{formula})"
 
 
-def _entries(entries: Any) -> tuple[Any, ...]:
+def _entries(entries: Sequence[Entry] | Jump | Reaction | Dwell) -> tuple[Entry, ...]:
     entries = (entries,) if isinstance(entries, Jump | Reaction | Dwell) else tuple(entries)
     if not entries:
         raise ValueError("The model has no jumps. Give a list of jc.Jump.")
@@ -148,7 +193,7 @@ def _entries(entries: Any) -> tuple[Any, ...]:
 
 def copied(value: Any) -> Any:
     """`value` with its own arrays and lists, so that the model can be built again as it was."""
-    if isinstance(value, Jump | Reaction | Dwell | Collapse | Homodyne | Drive):
+    if isinstance(value, Entry | Drive):
         fields = copied(vars(value))
         if any(part is not getattr(value, name) for name, part in fields.items()):
             vars(value := copy.copy(value)).update(fields)
@@ -165,7 +210,7 @@ def _drives_period(network: Network) -> Term | None:
             return [getattr(term, "period", None)] if term.timing else []
         return [period for part in term.parts for period in periods(part)]
 
-    found = {p and p.key: p for stack in (network.rates, network.weights) for p in periods(stack)}
+    found = {p and p.key: p for p in periods(network.terms)}
     return found.popitem()[1] if len(found) == 1 else None
 
 

@@ -3,15 +3,18 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from ..._jax.context import is_traced
+from ..jumps import Label, Labels
 from ..names import unknown
 from ..species.populations import Populations
 
 MAX_STATES = 100_000_000
 
 
-def _labels(value: Any) -> np.ndarray:
+def _labels(value: object) -> np.ndarray:
     labels = np.asarray(value)
     if isinstance(value, list | tuple) and len({isinstance(v, str) for v in value}) > 1:
         raise ValueError(f"The states {value!r:.80} mix names and integers. Use one kind.")
@@ -29,11 +32,13 @@ def _labels(value: Any) -> np.ndarray:
 class States:
     """Names in order of first appearance, or integers that are their own index."""
 
-    def __init__(self, mentions: Sequence[tuple[Any, ...]], names: Sequence[Any] | None) -> None:
+    def __init__(
+        self, mentions: Sequence[tuple[Labels, ...]], names: Sequence[Label] | None
+    ) -> None:
         """`mentions` holds each entry's states; `names`, if given, lists all states in order."""
         groups = [[_labels(value) for value in group] for group in mentions]
         kinds = {labels.dtype.kind == "U" for group in groups for labels in group if labels.size}
-        self.names: Sequence[str | int]
+        self.names: Sequence[Label]
         self.species = names.species if isinstance(names, Populations) else None
         if (
             isinstance(names, Populations)
@@ -71,7 +76,7 @@ class States:
     def __contains__(self, name: str) -> bool:
         return name in self._index
 
-    def index(self, value: Any, where: str = "") -> np.ndarray:
+    def index(self, value: object, where: str = "") -> np.ndarray:
         """The index of a state, or of each in an array."""
         labels = _labels(value)
         if labels.dtype.kind == "U" and isinstance(self.names, Populations):
@@ -89,7 +94,7 @@ class States:
             raise unknown("state", int(labels[outside][0]), self.names, where)
         return labels.astype(np.int32)
 
-    def named(self, names: Iterable[Any], where: str) -> np.ndarray:
+    def named(self, names: Iterable[Label], where: str) -> np.ndarray:
         """As `index`, for keys and labels. A number matches a name only as text, since taking it
         for a position could swap two states unseen."""
         if isinstance(self.names[0], str):
@@ -97,13 +102,15 @@ class States:
         # The keys of a TOML or JSON table are always text.
         return self.index([int(s) if str(s).isdecimal() else s for s in names], where)
 
-    def numbers(self, values: Any, where: str) -> np.ndarray:
-        """One number for each state, from a list in their order or from `{state: number}`."""
+    def numbers(self, values: Any, where: str) -> Any:
+        """One number for each state, from a list in their order or from `{state: number}`.
+        They are in NumPy unless some are traced."""
         if len(values) != len(self):
             raise ValueError(
                 f"{where} has {len(values):,} numbers, and the model has {len(self):,} states. "
                 "Give one for each state."
             )
+        xp = jnp if is_traced(values) else np
         if not isinstance(values, Mapping):
-            return np.asarray(values, float)
-        return np.array(list(values.values()), float)[np.argsort(self.named(values, where))]
+            return xp.asarray(values, float)
+        return xp.asarray(list(values.values()), float)[np.argsort(self.named(values, where))]

@@ -3,12 +3,12 @@
 import functools
 import operator
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .syntax import Node, walk
+from ..._arrays import Real
+from .syntax import Node, number, walk
 
 COMPARISONS = {
     "<": operator.lt,
@@ -19,7 +19,7 @@ COMPARISONS = {
     "!=": operator.ne,
 }
 _UNARY = "sin cos tan exp log sqrt tanh abs sinh cosh expm1 log1p log10 floor".split()
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, Callable[..., Array]] = {
     **COMPARISONS,
     "+": operator.add,
     "-": operator.sub,
@@ -43,16 +43,16 @@ _EXPONENTIALS = {
     "cosh": (0.5, 0.5, 0),
     "sinh": (0.5, -0.5, 0),
 }
-LARGE = 20  # an exponent that is kept apart from its number: the cube of e^20 fits in float32
+LARGE = 20  # an exponent that is kept apart from its mantissa: the cube of e^20 fits in float32
 POWERS = range(-64, 65)  # are taken by products, which are differentiable at zero and below
-_ONE = Node("number", value=1.0)
+_ONE = number(1.0)
 
 
 def whole_power(node: Node, allowed: Collection[int] = POWERS) -> bool:
     return node.op == "**" and node.args[1].op == "number" and node.args[1].value in allowed
 
 
-def evaluate(node: Node, t: Array, values: Mapping[str, Any], scaled: bool = True) -> Array:
+def evaluate(node: Node, t: Array, values: Mapping[str, Real], scaled: bool = True) -> Array:
     """The tree's value. If `scaled`, an exponential may overflow in a denominator or a logarithm,
     as in a Fermi function, and the result and its derivatives are still right."""
     if node.op == "t":
@@ -62,12 +62,12 @@ def evaluate(node: Node, t: Array, values: Mapping[str, Any], scaled: bool = Tru
     if node.op == "parameter":
         return jnp.asarray(values[str(node.value)], t.dtype)
     if scaled and node.op == "log" and _grows(node.args[0]):
-        number, exponent = _scaled(node.args[0], t, values)
-        return jnp.log(number) + exponent
+        mantissa, exponent = _scaled(node.args[0], t, values)
+        return jnp.log(mantissa) + exponent
     inverts = node.op == "/" or whole_power(node, range(POWERS[0], 0))
     if scaled and inverts and _grows(node.args[node.op == "/"]):
-        number, exponent = _scaled(node, t, values)
-        return number * jnp.exp(exponent)
+        mantissa, exponent = _scaled(node, t, values)
+        return mantissa * jnp.exp(exponent)
     if whole_power(node):
         return evaluate(node.args[0], t, values, scaled) ** int(node.args[1].value)
     arguments = [evaluate(arg, t, values, scaled) for arg in node.args]
@@ -78,8 +78,8 @@ def _grows(node: Node) -> bool:
     return any(inner.op in _EXPONENTIALS for inner in walk(node))
 
 
-def _scaled(node: Node, t: Array, values: Mapping[str, Any]) -> tuple[Array, Any]:
-    """The value as a number × e^exponent. The number carries all derivatives."""
+def _scaled(node: Node, t: Array, values: Mapping[str, Real]) -> tuple[Array, Array | float]:
+    """The value as a mantissa × e^exponent. The mantissa carries all derivatives."""
     if node.op in _EXPONENTIALS:
         x, (a, b, c) = evaluate(node.args[0], t, values), _EXPONENTIALS[node.op]
         size = lax.stop_gradient(abs(x) if b else x)
@@ -92,8 +92,8 @@ def _scaled(node: Node, t: Array, values: Mapping[str, Any]) -> tuple[Array, Any
         far += b * jnp.exp(-x - exponent) if b else 0
         return jnp.where(large, far, _OPERATIONS[node.op](jnp.where(large, 0, x))), exponent
     if _grows(node) and whole_power(node):
-        (number, exponent), power = _scaled(node.args[0], t, values), int(node.args[1].value)
-        return number**power, exponent * power
+        (u, m), power = _scaled(node.args[0], t, values), int(node.args[1].value)
+        return u**power, m * power
     if not _grows(node) or node.op not in ("+", "-", "*", "/"):
         return evaluate(node, t, values), 0.0
     (u, m), (v, n) = (_scaled(arg, t, values) for arg in node.args)
@@ -112,15 +112,15 @@ def without_cancellation(node: Node) -> Node:
     other = node.args[node.args[0] == _ONE]
     sign = 1.0 if node.op == "+" or node.args[0] == _ONE else -1.0
     if other.op == "tanh":
-        slope = Node("number", value=-2.0 if node.op == "+" else 2.0)
+        slope = number(-2.0 if node.op == "+" else 2.0)
         growth = Node("exp", (Node("*", (slope, other.args[0])),))
-        return Node("/", (Node("number", value=2 * sign), Node("+", (_ONE, growth))))
+        return Node("/", (number(2 * sign), Node("+", (_ONE, growth))))
     if other.op == "erf":
-        mirrored = Node("*", (Node("number", value=-1.0), other.args[0]))
+        mirrored = Node("*", (number(-1.0), other.args[0]))
         tail = Node("erfc", (mirrored,) if node.op == "+" else other.args)
-        return Node("*", (Node("number", value=sign), tail))
+        return Node("*", (number(sign), tail))
     if node.op == "-" and other.op == "exp":
-        return Node("*", (Node("number", value=-sign), other._replace(op="expm1")))
+        return Node("*", (number(-sign), other._replace(op="expm1")))
     if node.op == "-" and sign > 0 and other.op == "/" and other.args[0] == _ONE:
         total = other.args[1]
         if total.op == "+" and _ONE in total.args:

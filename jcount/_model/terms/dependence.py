@@ -6,11 +6,20 @@ derivatives safe: the search cannot always tell how an edge moves, as when two e
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 
-from ..._jaxprs import all_equations, body, inner_programs, interpret
+from ..._jax.jaxprs import (
+    Equation,
+    Program,
+    all_equations,
+    argument_types,
+    has_one_operand,
+    inner_programs,
+    input_types,
+    interpret,
+    result_types,
+)
 
 # These can jump as a real argument moves, and so does any operation that turns it into integers.
 STEPS = ("sign", "floor", "ceil", "round", "rem", "atan2")
@@ -22,54 +31,52 @@ MARKS = {("from", first) for first in PAIRS}
 CONTINUOUS = ("elu", "selu", "celu", "leaky_relu", "hard_tanh", "softplus", "sinc", "log_ndtr")
 LOOPS = ("while", "scan")
 
+# Beside the names that a value depends on, it holds ("flat",) and ("from", the last operation).
+Names = set[str | tuple[str, ...]]
 
-def dependence(program: Any, sources: Sequence[Iterable[str]]) -> tuple[set[str], set[str]]:
+
+def dependence(program: Program, sources: Sequence[Iterable[str]]) -> tuple[set[str], set[str]]:
     """The names that the result depends on, and those that meet "t" in a step function. `sources`
     has the names in each of the program's constants and arguments."""
-    hidden: set[Any] = set()
+    hidden: Names = set()
 
-    def follow(program: Any, inputs: list[set[Any]]) -> list[set[Any]]:
-        constants: list[set[Any]] = [set()] * (_arity(program) - len(inputs))
-        return interpret(program, constants + inputs, depend, lambda _: set())
+    def follow(program: Program, inputs: list[Names]) -> list[Names]:
+        constants = [Names()] * (len(input_types(program)) - len(inputs))
+        return interpret(program, constants + inputs, depend, lambda _: Names())
 
-    def depend(equation: Any, inputs: list[set[Any]]) -> list[set[Any]]:
-        # Beside the names, a set holds ("flat",) and ("from", the last operation) as marks.
-        name, used = equation.primitive.name, set[Any]().union(*inputs) - MARKS
+    def depend(equation: Equation, inputs: list[Names]) -> list[Names]:
+        name, used = equation.primitive.name, Names().union(*inputs) - MARKS
         for inner in () if _is_continuous(equation) else inner_programs(equation):
-            if name not in (*LOOPS, "cond") and len(inner.invars) == len(inputs):
+            if name not in (*LOOPS, "cond") and len(argument_types(inner)) == len(inputs):
                 return follow(inner, inputs)
             # In a loop each value may come to depend on all the others.
-            given = inputs[1:] if name == "cond" else [used] * len(inner.invars)
+            given = inputs[1:] if name == "cond" else [used] * len(argument_types(inner))
             used = used.union(*follow(inner, given)) - MARKS
         if "t" in used and _jumps(equation, inputs):
             hidden.update(used)
         used |= MARKS & {("from", name)} | ({("flat",)} if name in FLAT else set())
-        return [used] * len(equation.outvars)
+        return [used] * len(result_types(equation))
 
-    (used,) = follow(program, list(map(set, sources)))
+    (used,) = follow(program, list(map(Names, sources)))
     return {x for x in used if isinstance(x, str)}, {x for x in hidden if isinstance(x, str)}
 
 
-def _arity(program: Any) -> int:
-    return len(body(program).constvars) + len(body(program).invars)
-
-
-def _is_continuous(equation: Any) -> bool:
+def _is_continuous(equation: Equation) -> bool:
     name = equation.params.get("name")
     if name == "_interp":  # it jumps to the values `left` and `right`, unless it has a period
         inside = (e for inner in inner_programs(equation) for e in all_equations(inner))
-        return len(equation.invars) == 3 or any(e.primitive.name == "rem" for e in inside)
+        return len(argument_types(equation)) == 3 or any(e.primitive.name == "rem" for e in inside)
     return name in CONTINUOUS
 
 
-def _jumps(equation: Any, inputs: list[set[Any]]) -> bool:
+def _jumps(equation: Equation, inputs: list[Names]) -> bool:
     name = equation.primitive.name
     before, after = (
-        [jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in atoms]
-        for atoms in (equation.invars, equation.outvars)
+        [jnp.issubdtype(x.dtype, jnp.inexact) for x in types]
+        for types in (argument_types(equation), result_types(equation))
     )
     if name in EQUALITIES:
-        return any(("flat",) in x for x in inputs) and equation.invars[0] is not equation.invars[-1]
+        return any(("flat",) in x for x in inputs) and not has_one_operand(equation)
     if any(name == second and ("from", first) in inputs[-1] for first, second in PAIRS.items()):
         return "t" in inputs[-1]
     return any(before) and not inner_programs(equation) and (name in STEPS or not all(after))

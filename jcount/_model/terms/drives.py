@@ -1,13 +1,12 @@
 """Waveforms that know their own breakpoints."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .reader import Drive, Reader
+from .reader import Drive, Quantity, Reader
 from .term import Composite, Number, Product, Scope, Switches, Term, Timing
 
 ROUNDING = 1e-12  # the part of a period by which a time at its end may be computed too late
@@ -22,9 +21,9 @@ class Piecewise(Drive):
     >>> gate = jc.Piecewise([1.0, "tau"], [0.0, "k", 0.5])
     """
 
-    times: Any
-    values: Any
-    period: Any = None
+    times: Quantity
+    values: Quantity
+    period: Quantity | None = None
 
     def term(self, reader: Reader) -> Term:
         times = reader.fixed(self.times, "Piecewise's times", ndim=1)
@@ -45,11 +44,11 @@ class Pulse(Drive):
     >>> flashes = jc.Pulse(start=1.0, duration=0.1, height="k", period=5.0)
     """
 
-    start: Any
-    duration: Any
-    height: Any
-    base: Any = 0.0
-    period: Any = None
+    start: Quantity
+    duration: Quantity
+    height: Quantity
+    base: Quantity = 0.0
+    period: Quantity | None = None
 
     def term(self, reader: Reader) -> Term:
         names = ("start", "duration", "height", "base")
@@ -68,11 +67,11 @@ class Sampled(Drive):
     >>> measured = jc.Sampled([0.0, 0.5, 2.0], [1.0, 3.0, 2.0], scale="gain")
     """
 
-    times: Any
-    values: Any
-    scale: Any = 1.0
-    offset: Any = 0.0
-    period: Any = None
+    times: Quantity
+    values: Quantity
+    scale: Quantity = 1.0
+    offset: Quantity = 0.0
+    period: Quantity | None = None
 
     def term(self, reader: Reader) -> Term:
         times = reader.fixed(self.times, "Sampled's times", ndim=1)
@@ -91,8 +90,8 @@ class Sampled(Drive):
 class Multiplied(Drive):
     """`left × right`, for quantities that cannot be joined in one expression."""
 
-    left: Any
-    right: Any
+    left: Quantity
+    right: Quantity
 
     def term(self, reader: Reader) -> Term:
         return Product(reader.read(self.left, "A factor"), reader.read(self.right, "A factor"))

@@ -2,38 +2,34 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._arrays import Real
 from ..._digest import digest
 from .arithmetic import COMPARISONS, evaluate, whole_power, without_cancellation
-from .syntax import Node, is_constant, parse, walk
+from .syntax import Node, is_constant, names, number, substituted, walk
 from .term import Scope, Switches, Term, Timing
 
 _EDGES = (*COMPARISONS, "%", "floor", "abs", "min", "max")
 
 
 class Expression(Term):
-    """Arithmetic on `t`, the parameters, and fixed `columns` of numbers, from text or its tree."""
+    """Arithmetic on `t`, the parameters, and fixed `columns` of numbers."""
 
     def __init__(
-        self,
-        source: str | Node,
-        shapes: Mapping[str, tuple[int, ...]],
-        columns: Mapping[str, np.ndarray] | None = None,
+        self, tree: Node, shapes: Mapping[str, tuple[int, ...]], columns: Mapping[str, np.ndarray]
     ) -> None:
-        shapes = {**shapes, **{name: x.shape for name, x in (columns or {}).items()}}
-        self.tree = parse(source, shapes) if isinstance(source, str) else source
-        names = _parameters(self.tree)
-        self.columns = {name: x for name, x in sorted((columns or {}).items()) if name in names}
+        shapes = {**shapes, **{name: x.shape for name, x in columns.items()}}
+        self.tree, read = tree, names(tree) - {"t"}
+        self.columns = {name: x for name, x in sorted(columns.items()) if name in read}
         self.key = repr(self.tree) + "".join(digest(*item) for item in self.columns.items())
         self.timing = _timing(self.tree)
-        self.reads = names.difference(self.columns)
-        self.shape = jnp.broadcast_shapes((), *(shapes[name] for name in names))
+        self.reads = read.difference(self.columns)
+        self.shape = jnp.broadcast_shapes((), *(shapes[name] for name in read))
         self._stable = without_cancellation(self.tree)
         edges = (node for node in walk(self.tree) if node.op in _EDGES)
         self.solved = all(_timing(node) < Timing.GENERAL or _crossing(node) for node in edges)
@@ -48,10 +44,6 @@ class Expression(Term):
         found = dict.fromkeys(filter(None, map(_crossing, walk(self.tree))))
         values = {**scope.params, **self.columns}
         return [_crossing_times(*sides, jnp.zeros_like(t), values) for sides in found]
-
-
-def _parameters(tree: Node) -> frozenset[str]:
-    return frozenset(str(node.value) for node in walk(tree) if node.op == "parameter")
 
 
 def _is_line(node: Node, variable: Node) -> bool:
@@ -74,7 +66,7 @@ def _crossing(node: Node) -> tuple[Node, Node] | None:
     if node.op == "%":
         gap = node
     elif node.op == "floor":
-        gap = Node("%", (node.args[0], Node("number", value=1.0)))
+        gap = Node("%", (node.args[0], number(1.0)))
     elif node.op == "abs":
         gap = node.args[0]
     elif node.op in (*COMPARISONS, "min", "max") and len(node.args) == 2:
@@ -95,18 +87,15 @@ def _crossing(node: Node) -> tuple[Node, Node] | None:
     return next(((gap, clock) for clock in [time, *clocks[:1]] if _is_line(gap, clock)), None)
 
 
-def _line(node: Node, variable: Node, zero: Array, values: Any) -> tuple[Array, Array]:
+def _line(
+    node: Node, variable: Node, zero: Array, values: Mapping[str, Real]
+) -> tuple[Array, Array]:
     """The intercept and slope of `node` in `variable`."""
-
-    def substitute(inner: Node) -> Node:
-        if inner == variable:
-            return Node("t")
-        return inner._replace(args=tuple(map(substitute, inner.args)))
-
-    return jax.jvp(lambda x: evaluate(substitute(node), x, values), (zero,), (zero + 1,))
+    line = substituted(node, {variable: Node("t")})
+    return jax.jvp(lambda x: evaluate(line, x, values), (zero,), (zero + 1,))
 
 
-def _crossing_times(gap: Node, clock: Node, zero: Array, values: Any) -> Switches:
+def _crossing_times(gap: Node, clock: Node, zero: Array, values: Mapping[str, Real]) -> Switches:
     def solve(value: Array, intercept: Array, slope: Array) -> Array:
         return (value - intercept) / jnp.where(slope == 0, 1, slope)
 

@@ -2,36 +2,49 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer, eval_jaxpr
 from jax.flatten_util import ravel_pytree
 
-from ..._digest import digest
-from ..._jaxprs import all_equations, fingerprint, outline
+from ..._arrays import Numbers
+from ..._digest import digest, portable
+from ..._jax.context import is_tracer
+from ..._jax.jaxprs import (
+    Closed,
+    all_equations,
+    argument_types,
+    constants_of,
+    evaluate,
+    fingerprint,
+    identify,
+    input_types,
+    result_types,
+)
 from ..names import unknown
 from .dependence import dependence
-from .term import Captured, Scope, Term, Timing
+from .term import Captured, Scope, Term, Timing, is_real
 
 RULE_ORDERS = 2  # of derivatives that identify a custom rule: a fit takes no higher ones
+
+OnVector = Callable[[Array], Array]
 
 
 class _Trace(NamedTuple):
     """A program of t and the arrays among the parameters, and those of its custom derivatives."""
 
-    program: Any
-    constants: list[Any]  # copies of the arrays that it closes over, and tracers
-    rules: list[Any]
-    reading: Any  # the same program, in a form that shows which inputs it reads
+    program: Closed
+    constants: list[Numbers]  # copies of the arrays that it closes over, and tracers
+    rules: list[Closed]
+    reading: Closed  # the same program, in a form that shows which inputs it reads
 
-    def hash(self, identify: Callable[[Any], str]) -> str:
-        own = identify(self.program)
-        return digest(own, *map(identify, self.rules)) if self.rules else own
+    @property
+    def key(self) -> str:
+        return digest(*map(fingerprint, [self.program, *self.rules]))
 
 
 class Function(Term):
@@ -43,36 +56,39 @@ class Function(Term):
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        params: dict[str, Any],
+        function: Callable[..., object],
+        params: Mapping[str, object],
         defined: Mapping[str, Term],
         capture: Callable[[Array], Captured],
     ) -> None:
         self.function, self.defined = function, defined
-        arrays, self.rest = eqx.partition(params, eqx.is_array)
+        arrays, self.rest = eqx.partition(dict(params), eqx.is_array)
         self.arrays = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
+        self.layout = _layout(params)
         self.traces = {
             wide: self._trace(wide) for wide in {True, jax.config.read("jax_enable_x64")}
         }
-        self.identity = (trace := self.traces[True]).hash(outline)
+        self.identity = portable((trace := self.traces[True]).key)
         self.captured = {
             id(x): capture(x)
             for each in self.traces.values()
             for x in each.constants
-            if isinstance(x, Tracer)
+            if not isinstance(x, np.ndarray)
         }
-        self.shape = trace.program.out_avals[0].shape
+        self.shape = result_types(trace.program)[0].shape
         held = [self.captured.get(id(x)) for x in trace.constants]
         names = [name for name in sorted(arrays) for _ in jax.tree.leaves(arrays[name])]
-        closed = [self.captured.get(id(x)) for x in trace.reading.consts]
+        closed = [self.captured.get(id(x)) for x in constants_of(trace.reading)]
         sources = [term.reads if term else () for term in closed] + [[n] for n in ["t", *names]]
         used, hidden = dependence(trace.reading, sources)
         self.reads, self.hidden = frozenset(used - {"t"}), frozenset(hidden - {"t"})
         self.jumps = "t" in hidden
         self.timing = Timing.GENERAL if "t" in used else Timing.CONSTANT
-        self.key = digest(trace.hash(fingerprint), *(term.index for term in held if term))
+        # A trace knows its inputs by their places, so their names are part of the function.
+        inputs = portable(digest(identify(self.layout)))
+        self.key = digest(trace.key, inputs, *(term.index for term in held if term))
 
-    def _run(self, t: Array, params: Any) -> Array:
+    def _run(self, t: Array, params: Mapping[str, object]) -> Array:
         zero, scope = jnp.zeros((), t.dtype) if self.defined else t, Scope(params, ())
         values = {name: term(zero, scope) for name, term in self.defined.items()}
         return jnp.asarray(self.function(t, {**params, **values}), t.dtype)
@@ -80,7 +96,7 @@ class Function(Term):
     def _trace(self, wide: bool) -> _Trace:
         """In 64-bit mode if `wide`, and else in 32-bit mode."""
 
-        def run(t: Array, arrays: Any) -> Array:
+        def run(t: Array, arrays: Mapping[str, object]) -> Array:
             return self._run(t, eqx.combine(arrays, self.rest))
 
         with jax.enable_x64(wide):
@@ -102,13 +118,13 @@ class Function(Term):
             if any(name.startswith("custom_vjp") for name in calls):
                 program = _retraced(program, _with_forward_mode)
             custom = any(name.startswith(("custom_jvp", "custom_vjp")) for name in calls)
-            constants = [x if isinstance(x, Tracer) else np.array(x) for x in program.consts]
+            constants = [x if is_tracer(x) else np.array(x) for x in constants_of(program)]
             return _Trace(program, constants, _derivatives(program) if custom else [], reading)
 
     def require_unchanged(self, earlier: Collection[str] = ()) -> None:
         """Refuse to go on if the function no longer computes what it did when it was traced, or
         if that trace has none of the `earlier` identities."""
-        now = self.identity if earlier else self._trace(True).hash(outline)
+        now = self.identity if earlier else portable(self._trace(True).key)
         if now not in (earlier or [self.identity]):
             name = getattr(self.function, "__name__", type(self.function).__name__)
             raise ValueError(
@@ -117,10 +133,13 @@ class Function(Term):
                 "`lambda t, p, c=c: …`, and build the model again."
             )
 
-    def fits(self, params: Mapping[str, Any]) -> bool:
+    def fits(self, params: Mapping[str, object]) -> bool:
         """Whether these parameters differ from those of the trace in their numbers alone."""
-        arrays, rest = eqx.partition(dict(params), eqx.is_array)
-        return _layout(arrays) == _layout(self.arrays) and bool(eqx.tree_equal(rest, self.rest))
+        return _layout(self._own(params)) == self.layout
+
+    def _own(self, params: Mapping[str, object]) -> dict[str, object]:
+        """A variant of the model may have further parameters."""
+        return {name: x for name, x in params.items() if name in self.arrays}
 
     def __call__(self, t: Array, scope: Scope) -> Array:
         trace = self.traces.get(jax.config.read("jax_enable_x64"))
@@ -128,16 +147,18 @@ class Function(Term):
             self.require_unchanged()
             return self._run(t, scope.params)
         constants = [
-            scope.captured[self.captured[id(x)].index] if isinstance(x, Tracer) else x
+            scope.captured[self.captured[id(x)].index] if is_tracer(x) else x
             for x in trace.constants
         ]
-        arrays = eqx.filter(dict(scope.params), eqx.is_array)
-        given = zip([*constants, t, *jax.tree.leaves(arrays)], _avals(trace.program), strict=True)
-        inputs = [x if x.dtype == aval.dtype else x.astype(aval.dtype) for x, aval in given]
-        return jnp.asarray(_evaluate(trace.program, inputs), t.dtype)
+        arrays = eqx.filter(self._own(scope.params), eqx.is_array)
+        given = zip(
+            [*constants, t, *jax.tree.leaves(arrays)], input_types(trace.program), strict=True
+        )
+        inputs = [x if x.dtype == traced.dtype else x.astype(traced.dtype) for x, traced in given]
+        return jnp.asarray(evaluate(trace.program, inputs)[0], t.dtype)
 
 
-def _require_two_arguments(function: Callable[..., Any]) -> None:
+def _require_two_arguments(function: Callable[..., object]) -> None:
     try:
         inspect.signature(function).bind(0, 0)
     except TypeError:
@@ -147,43 +168,32 @@ def _require_two_arguments(function: Callable[..., Any]) -> None:
         ) from None
 
 
-def _evaluate(program: Any, inputs: list[Any]) -> Array:
-    count = len(program.consts)
-    return eval_jaxpr(program.jaxpr, inputs[:count], *inputs[count:])[0]
-
-
-def _avals(program: Any) -> list[Any]:
-    return [*map(jax.typeof, program.consts), *program.in_avals]
-
-
-def _is_real(x: Any) -> bool:
-    return jax.dtypes.issubdtype(x.dtype, jnp.floating)
-
-
-def _widest(x: Any) -> Any:
-    dtype = float if _is_real(x) else x.dtype
+def _widest(x: Array | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    dtype = float if is_real(x) else x.dtype
     return jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(dtype, True))
 
 
-def _layout(arrays: Any) -> tuple:
-    leaves, structure = jax.tree.flatten(arrays)
-    return structure, list(map(_widest, leaves))
+def _layout(params: Mapping[str, object]) -> tuple[object, list[object]]:
+    """All of the parameters but the numbers in their arrays."""
+    leaves, structure = jax.tree.flatten(dict(params))
+    kinds = [(x.shape, is_real(x) or x.dtype.kind) if eqx.is_array(x) else x for x in leaves]
+    return structure, kinds
 
 
-def _retraced(program: Any, change: Callable[[Any], Any]) -> Any:
+def _retraced(program: Closed, change: Callable[[OnVector], OnVector]) -> Closed:
     """`program`, with `change` made to it as a function of one vector of all its real inputs."""
 
-    def changed(*arguments: Any) -> Any:
-        inputs = [*program.consts, *arguments]
-        moves = [isinstance(x, Tracer) and _is_real(x) for x in inputs]
+    def changed(*arguments: Array) -> Array:
+        inputs = [*constants_of(program), *arguments]
+        moves = [is_tracer(x) and is_real(x) for x in inputs]
         moving, fixed = eqx.partition(inputs, moves)
         vector, unravel = ravel_pytree(moving)
-        return change(lambda x: _evaluate(program, eqx.combine(unravel(x), fixed)))(vector)
+        return change(lambda x: evaluate(program, eqx.combine(unravel(x), fixed))[0])(vector)
 
-    return jax.make_jaxpr(changed)(*program.in_avals)
+    return jax.make_jaxpr(changed)(*argument_types(program))
 
 
-def _derivatives(program: Any) -> list[Any]:
+def _derivatives(program: Closed) -> list[Closed]:
     """The programs of the first derivatives. Tracing them also fixes the custom rules as they are
     now, since JAX keeps the trace of each."""
     found = [program]
@@ -195,7 +205,7 @@ def _derivatives(program: Any) -> list[Any]:
     return found[1:]
 
 
-def _with_forward_mode(function: Callable[[Array], Array]) -> Any:
+def _with_forward_mode(function: OnVector) -> OnVector:
     """The same function, with forward derivatives made from its `custom_vjp` rules."""
     wrapped = jax.custom_jvp(function)
     wrapped.defjvps(lambda dx, _, x: _with_forward_mode(jax.jacrev(function))(x) @ dx)

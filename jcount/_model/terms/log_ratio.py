@@ -1,35 +1,28 @@
 """The weight that counts the entropy of a jump."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .reader import Drive, Reader
-from .term import Composite, Scope, Term
+from .reader import Drive, Quantity, Reader
+from .term import Elementwise, Scope, Term
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LogRatio(Drive):
     """ln(rate × factor) − ln(reverse × reverse_factor)."""
 
-    rate: Any
-    reverse: Any
-    factor: Any = 1
-    reverse_factor: Any = 1
+    rate: Quantity
+    reverse: Quantity
+    factor: Quantity = 1
+    reverse_factor: Quantity = 1
 
     def term(self, reader: Reader) -> Term:
-        return _LogRatio([reader.read(part, "A rate") for part in vars(self).values()])
+        return _LogRatio(*(reader.read(part, "A rate") for part in vars(self).values()))
 
 
-class _LogRatio(Composite):
-    def __init__(self, parts: Sequence[Term]) -> None:
-        super().__init__(parts)
-        self.shape = np.broadcast_shapes(*(part.shape for part in parts))
-
+class _LogRatio(Elementwise):
     def __call__(self, t: Array, scope: Scope) -> Array:
         rate, reverse, factor, reverse_factor = (part(t, scope) for part in self.parts)
         forward, backward = rate * factor, reverse * reverse_factor

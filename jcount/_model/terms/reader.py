@@ -3,18 +3,18 @@
 import copy
 import graphlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
+from ..._jax.context import is_tracer
 from .expression import Expression
 from .function import Function
-from .syntax import MAX_DEPTH, MAX_LENGTH, Node, parse
+from .syntax import MAX_DEPTH, MAX_LENGTH, Node, names, parse, substituted
 from .term import Captured, Number, Stack, Term, Timing
 
 CAPTURED = "captured {}"  # what a term reads in place of a name, for a traced value
@@ -27,10 +27,15 @@ class Drive(ABC):
     def term(self, reader: "Reader") -> Term: ...
 
 
+Numeric: TypeAlias = float | np.number | np.ndarray | Array
+# What may be written for a rate, a weight or a time. A function takes `(t, params)`.
+Quantity: TypeAlias = Numeric | str | Node | Drive | Callable[..., object] | Sequence["Quantity"]
+
+
 class Reader:
     """Reads the quantities of one model, and collects the traced values among them."""
 
-    def __init__(self, params: dict[str, Any], definitions: Mapping[str, str] = {}) -> None:
+    def __init__(self, params: Mapping[str, Any], definitions: Mapping[str, str] = {}) -> None:
         self.params, self.definitions = params, definitions
         self.shapes = {name: value.shape for name, value in params.items() if eqx.is_array(value)}
         self.captured: list[Array] = []
@@ -54,20 +59,22 @@ class Reader:
         tree = parse(text, dict.fromkeys([*self.shapes, *self.defined, *others]))
         return _substitute(tree, self.defined, text) if self.defined else tree
 
-    def read(self, value: Any, what: str) -> Term:
+    def read(self, value: Quantity, what: str) -> Term:
         """A number, array, expression, function or drive; `what` names it in errors."""
         if isinstance(value, str | Node):
             tree = value if isinstance(value, Node) else self.parse(value, self.columns)
             return Expression(tree, self.shapes, self.columns)
         if isinstance(value, Drive):
             return value.term(self)
-        if isinstance(value, Tracer):
+        if isinstance(value, Array) and is_tracer(value):
             return self.capture(value)
         if callable(value):
             defined = {name: self.read(tree, name) for name, tree in self.defined.items()}
             self.functions.append(Function(value, self.params, defined, self.capture))
             return self.functions[-1]
-        if isinstance(value, list | tuple) and any(isinstance(v, str | Tracer) for v in value):
+        if isinstance(value, list | tuple) and any(
+            isinstance(v, str) or is_tracer(v) for v in value
+        ):
             return Stack([self.read(entry, what) for entry in value])
         return Number(real_array(value, what))
 
@@ -79,7 +86,7 @@ class Reader:
         term.reads = frozenset({CAPTURED.format(index)})
         return term
 
-    def fixed(self, value: Any, what: str, ndim: int = 0) -> Term:
+    def fixed(self, value: Quantity, what: str, ndim: int = 0) -> Term:
         """As `read`, for a number (or with `ndim=1` a list) that may not depend on time."""
         term = self.read(value, what)
         if term.timing != Timing.CONSTANT:
@@ -90,14 +97,15 @@ class Reader:
         return term
 
 
-def _leaves(node: Node, depth: int = 0) -> Iterator[tuple[Node, int]]:
+def _depths(node: Node, depth: int = 0) -> Iterator[int]:
+    """That of each leaf."""
     if not node.args:
-        yield node, depth
+        yield depth
     for child in node.args:
-        yield from _leaves(child, depth + 1)
+        yield from _depths(child, depth + 1)
 
 
-def _resolve(definitions: Mapping[str, str], shapes: Mapping[str, Any]) -> dict[str, Node]:
+def _resolve(definitions: Mapping[str, str], shapes: Iterable[str]) -> dict[str, Node]:
     """Each defined parameter as an expression of the others."""
     known, needs = dict.fromkeys([*shapes, *definitions]), {}
     trees: dict[str, Node] = {}
@@ -106,13 +114,14 @@ def _resolve(definitions: Mapping[str, str], shapes: Mapping[str, Any]) -> dict[
             trees[name] = parse(text, known)
         except ValueError as error:
             raise ValueError(f"The parameter {name!r} is text, so an expression. {error}") from None
-        leaves = [leaf for leaf, _ in _leaves(trees[name])]
-        if Node("t") in leaves:
+        if "t" in (read := names(trees[name])):
             raise ValueError(f"The parameter {name!r} is {text!r:.80}, but it may not depend on t.")
-        needs[name] = {str(leaf.value) for leaf in leaves if leaf.value in definitions}
+        needs[name] = read.intersection(definitions)
     try:
         for name in graphlib.TopologicalSorter(needs).static_order():
-            trees[name] = _substitute(trees[name], trees, definitions[name])
+            trees[name] = _substitute(
+                trees[name], {k: trees[k] for k in needs[name]}, definitions[name]
+            )
     except graphlib.CycleError as error:
         raise ValueError(
             f"The parameters {' → '.join(error.args[1]):.200} are defined from each other. "
@@ -122,13 +131,8 @@ def _resolve(definitions: Mapping[str, str], shapes: Mapping[str, Any]) -> dict[
 
 
 def _substitute(tree: Node, defined: Mapping[str, Node], text: str) -> Node:
-    def written_out(node: Node) -> Node:
-        if node.op == "parameter":
-            return defined.get(str(node.value), node)
-        return node._replace(args=tuple(map(written_out, node.args)))
-
-    tree = written_out(tree)
-    if any(i > MAX_LENGTH or depth > MAX_DEPTH for i, (_, depth) in enumerate(_leaves(tree))):
+    tree = substituted(tree, {Node("parameter", value=k): x for k, x in defined.items()})
+    if any(i > MAX_LENGTH or depth > MAX_DEPTH for i, depth in enumerate(_depths(tree))):
         raise ValueError(
             f"With its defined parameters written out, {text!r:.80} is past the limit of "
             f"{MAX_LENGTH:,} terms or {MAX_DEPTH} levels. Write it as a Python function."
@@ -136,7 +140,7 @@ def _substitute(tree: Node, defined: Mapping[str, Node], text: str) -> Node:
     return tree
 
 
-def real_array(value: Any, what: str) -> np.ndarray:
+def real_array(value: object, what: str) -> np.ndarray:
     """A float64 copy of finite real numbers."""
     try:
         array = np.asarray(value)
@@ -149,12 +153,12 @@ def real_array(value: Any, what: str) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def parameter(name: str, value: Any) -> Any:
+def parameter(name: str, value: object) -> object:
     """A parameter as a model keeps it. NumPy holds the numbers, so that a model built before
     64-bit mode is switched on loses no digits."""
     if isinstance(value, float):
         return np.float64(value)
-    if isinstance(value, Tracer):
+    if isinstance(value, Array) and is_tracer(value):
         return value if eqx.is_inexact_array(value) else value.astype(float)
     if isinstance(value, str) or value is None:
         raise ValueError(f"The parameter {name!r} is {value!r:.80}. Give a number.")

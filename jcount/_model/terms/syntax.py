@@ -1,11 +1,12 @@
 """The expression language: text to a tree of plain tuples. Nothing is ever passed to `eval`."""
 
 import ast
+import itertools
 import keyword
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from ..names import unknown
@@ -22,7 +23,25 @@ FUNCTIONS = {
 }
 RESERVED = frozenset({"t", "pi", *FUNCTIONS})
 # A parameter may have one of these names too: it is the function only where it is called.
-FUNCTIONS |= dict.fromkeys("sinh cosh erf expm1 log1p log10 floor fermi".split(), (1, 1))
+FUNCTIONS |= dict.fromkeys("sinh cosh erf expm1 log1p log10 floor".split(), (1, 1))
+# These are written out in terms of the others. Most are names from SBML, Catalyst or NumPy.
+DEFINITIONS = {
+    "fermi": ("x", "1/(1 + exp(x))"),
+    "ln": ("x", "log(x)"),
+    "log2": ("x", "log(x)/log(2)"),
+    "minimum": ("a b", "min(a, b)"),
+    "maximum": ("a b", "max(a, b)"),
+    "piecewise": ("a test b", "where(test, a, b)"),
+    "mm": ("x v K", "v*x/(K + x)"),
+    "mmr": ("x v K", "v*K/(K + x)"),
+    "hill": ("x v K n", "v*(x/K)**n/(1 + (x/K)**n)"),
+    "hillr": ("x v K n", "v/(1 + (x/K)**n)"),
+    **dict.fromkeys(["pow", "power"], ("x n", "x**n")),
+    **dict.fromkeys(["ceil", "ceiling"], ("x", "0 - floor(-x)")),
+    **dict.fromkeys(["if", "ifelse"], ("test a b", "where(test, a, b)")),
+}
+FUNCTIONS |= {name: (len(x.split()), len(x.split())) for name, (x, _) in DEFINITIONS.items()}
+_SPELLINGS = {"^": "**", "−": "-", "&&": " and ", "||": " or "}
 _OPERATORS: dict[type, str] = {
     ast.Add: "+",
     ast.Sub: "-",
@@ -58,8 +77,25 @@ def walk(node: Node) -> Iterator[Node]:
         yield from walk(child)
 
 
+def number(value: float) -> Node:
+    return Node("number", value=value)
+
+
+def names(node: Node) -> frozenset[str]:
+    """The parameters and species that an expression reads, and "t"."""
+    leaves = (leaf for leaf in walk(node) if leaf.op in ("t", "parameter"))
+    return frozenset("t" if leaf.op == "t" else str(leaf.value) for leaf in leaves)
+
+
 def is_constant(node: Node) -> bool:
     return all(inner.op != "t" for inner in walk(node))
+
+
+def substituted(node: Node, changes: Mapping[Node, Node]) -> Node:
+    """`node`, with each part that is a key of `changes` replaced by its value."""
+    if node in changes:
+        return changes[node]
+    return node._replace(args=tuple(substituted(arg, changes) for arg in node.args))
 
 
 def parse(text: str, parameters: Collection[str]) -> Node:
@@ -81,8 +117,10 @@ def parse(text: str, parameters: Collection[str]) -> Node:
         names.append(match[0])
         return f"_{len(names) - 1}"
 
-    source = " ".join(text.replace("^", "**").replace("−", "-").split())
-    source = re.sub(r"(?<![\w.])[^\W\d]\w*", hide, source)
+    source = re.sub(r"(?<![\w.])(?:np|numpy|math)\.(?=\w+\(|pi\b)", "", text)
+    for theirs, ours in _SPELLINGS.items():
+        source = source.replace(theirs, ours)
+    source = re.sub(r"(?<![\w.])[^\W\d]\w*", hide, " ".join(source.split()))
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval").body
@@ -113,8 +151,8 @@ class _Reader(NamedTuple):
             return tuple(self.read(child, depth + 1) for child in trees)
 
         match tree:
-            case ast.Constant(value=int(number) | float(number)):
-                return Node("number", value=float(number) if number < 1e308 else math.inf)
+            case ast.Constant(value=int(x) | float(x)):
+                return number(float(x) if x < 1e308 else math.inf)
             case ast.Name(id=tag) if tag[1:].isdecimal():
                 return self.leaf(self.names[int(tag[1:])])
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
@@ -122,8 +160,8 @@ class _Reader(NamedTuple):
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 (inner,) = each(operand)
                 if inner.op == "number":
-                    return Node("number", value=-float(inner.value))
-                return Node("*", (Node("number", value=-1.0), inner))
+                    return number(-float(inner.value))
+                return Node("*", (number(-1.0), inner))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 sides = each(left, right)
                 if isinstance(op, ast.BitAnd | ast.BitOr) and not all(map(_is_condition, sides)):
@@ -152,7 +190,7 @@ class _Reader(NamedTuple):
         if name == "t":
             return Node("t")
         if name == "pi":
-            return Node("number", value=math.pi)
+            return number(math.pi)
         if name not in self.parameters:
             raise unknown("parameter", name, self.parameters, f"the expression {self.shown}")
         return Node("parameter", value=name)
@@ -164,10 +202,16 @@ class _Reader(NamedTuple):
         if not least <= len(args) <= most:
             wanted = least if least == most else f"{least} to {most}"
             raise ValueError(f"In {self.shown}, {name} takes {wanted} arguments, not {len(args)}.")
-        if name == "fermi":
-            one = Node("number", value=1.0)
-            return Node("/", (one, Node("+", (one, Node("exp", args)))))
-        return Node(name, args)
+        if name not in DEFINITIONS:
+            return Node(name, args)
+        formal, text = DEFINITIONS[name]
+        leaves = (Node("parameter", value=x) for x in formal.split())
+        tree = substituted(parse(text, formal.split()), dict(zip(leaves, args, strict=True)))
+        if any(itertools.islice(walk(tree), MAX_LENGTH, None)):  # an argument may stand twice
+            raise ValueError(
+                f"Written out, {self.shown} is past the limit of {MAX_LENGTH:,} terms."
+            )
+        return tree
 
 
 def _is_condition(node: Node) -> bool:

@@ -5,11 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._digest import digest
+from ..._jax.jaxprs import Shaped
 
 
 class Timing(enum.IntEnum):
@@ -103,12 +105,16 @@ class Composite(Term):
         return [leaf for part in self.parts for leaf in part.leaves()]
 
 
-class Product(Composite):
-    """One term times another."""
+class Elementwise(Composite):
+    """A function of other terms, entry by entry."""
 
-    def __init__(self, left: Term, right: Term) -> None:
-        super().__init__([left, right])
-        self.shape = np.broadcast_shapes(left.shape, right.shape)
+    def __init__(self, *parts: Term) -> None:
+        super().__init__(parts)
+        self.shape = np.broadcast_shapes(*(part.shape for part in parts))
+
+
+class Product(Elementwise):
+    """One term times another."""
 
     def __call__(self, t: Array, scope: Scope) -> Array:
         return self.parts[0](t, scope) * self.parts[1](t, scope)
@@ -127,3 +133,7 @@ class Stack(Composite):
 
 
 ONE = Number(np.array(1.0))
+
+
+def is_real(x: Array | jax.ShapeDtypeStruct | Shaped) -> bool:
+    return jax.dtypes.issubdtype(x.dtype, jnp.floating)

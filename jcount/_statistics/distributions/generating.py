@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Unpack
+from typing import Unpack
 
 import equinox as eqx
 import jax
@@ -11,30 +11,46 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..._engine import memory
-from ..._engine.dispatch import Plan
-from ..._engine.errors import known
-from ..._engine.jobs.evolve import Evolve
-from ..._engine.launch import launch
-from ..._engine.options import Settings, read_options
-from ..._engine.problem import Layout, Problem, take_apart
-from ..._engine.report import Report
-from ..._engine.transforms.primitive import run
-from ..._model import checks
+from ... import _memory
+from ..._arrays import Numbers, Real, Values
+from ..._engine import (
+    Asked,
+    Attempt,
+    Evolve,
+    Outcome,
+    Plan,
+    Problem,
+    Report,
+    Settings,
+    Status,
+    check,
+    read_effort,
+    run,
+    settle,
+    spoilt,
+)
+from ..._jax.context import Layout, is_traced, known, take_apart
 from ..._model.model import Model
 from .. import conversions
-from ..arguments import Counter, ascending, is_traced, pose, read_model, read_reals, read_times
-from ..result import vouch
-from ..species.truncation import checked
+from ..arguments import (
+    Counter,
+    Place,
+    ascending,
+    pose,
+    read_model,
+    read_reals,
+    read_times,
+    statistic,
+)
 
 
-@checked("ts")
+@statistic
 def generating_function(
     model: Model,
-    ts: Any,
-    lam: Any = None,
+    ts: Values,
+    lam: Values | None = None,
     *,
-    s: Any = None,
+    s: Values | None = None,
     log: bool = False,
     counter: Counter = None,
     **settings: Unpack[Settings],
@@ -50,23 +66,43 @@ def generating_function(
     9.0
     """
     field, (stops, place) = _read_field(lam, s), ascending(read_times(ts))
-    if settings.get("method") == "diffrax":
-        from ..._plain.route import evolve  # diffrax is a slow import
-        from ..._plain.settings import read_choices
+    index, problem = pose(model, counter, ts=stops)
 
-        direction, choices = read_model(model).direction(counter), read_choices(settings)
-        K, psi, _ = evolve(model, direction, stops, 0, choices, _finite(field).ravel())
+    def by_engine(attempt: Attempt) -> Outcome[Array]:
+        posed = problem._replace(model=attempt.model)
+        balanced = Plan(attempt.effort, posed.model.scheme).exponential
+        job = Evolve(0, index, attempt.effort, balanced, keep=0)
+        return outcome(attempt.launch(on_fields, job, posed, field, place, bool(log)))
+
+    def outcome(values: Array) -> Outcome[Array]:
+        return Outcome(values, stops[-1], asked=lambda: _asked(values, field, bool(log)))
+
+    if settings.get("method") != "diffrax":
+        return settle(by_engine, model, read_effort(settings)).values
+    from ..._plain.route import evolve  # diffrax is a slow import
+    from ..._plain.settings import read_choices
+
+    direction, choices = model.direction(counter), read_choices(settings)
+
+    def by_diffrax(attempt: Attempt) -> Outcome[Array]:
+        model, now = attempt.model, choices._replace(effort=attempt.effort)
+        K, psi = attempt.add(*evolve(model, direction, stops, 0, now, _finite(field).ravel()))
         K, mass = K[..., 0].T, psi.sum(-1).T
         # The size of F stays in the logarithm, and its phase is brought to the principal branch.
         values = K.real + jnp.log(jnp.exp(K - K.real) * mass) if log else jnp.exp(K) * mass
-        return values.reshape(-1, *field.shape)[place]
-    options, (index, problem) = read_options(settings), pose(model, counter, ts=stops)
-    job = Evolve(0, index, options, Plan(options, problem.model.scheme).exponential, keep=0)
-    return launch(on_fields, job, problem, field, place, bool(log))[0]
+        return outcome(values.reshape(-1, *field.shape)[place])
+
+    return settle(by_diffrax, model, choices.effort).values
 
 
+@statistic
 def tilted_generator(
-    model: Model, t: Any = 0.0, lam: Any = None, *, s: Any = None, counter: Counter = None
+    model: Model,
+    t: Real = 0.0,
+    lam: Values | None = None,
+    *,
+    s: Values | None = None,
+    counter: Counter = None,
 ) -> Array:
     """The dense matrix L(λ, t) of φ′ = Lφ, where F = Σφ. `L[i, j]` is the rate j → i, times λ^w.
 
@@ -81,7 +117,7 @@ def tilted_generator(
 
     read_model(model).require_classical("tilted_generator", "it has no matrix of rates")
     size = len(model.scheme.states)
-    memory.require(16.0 * size**2, "The matrix is dense. jc.solve does not need it.")
+    _memory.require(16.0 * size**2, "The matrix is dense. jc.solve does not need it.")
     untilted = lam is None and s is None
     field, time = 0.0 if untilted else _finite(_read_field(lam, s)), read_reals(t, "`t`")
     if np.ndim(field) or time.ndim:
@@ -92,28 +128,41 @@ def tilted_generator(
     direction = np.zeros(len(model.counters)) if untilted else model.direction(counter)
     rates = jax.lax.stop_gradient(model.rates(time))
     allowed = model.scheme.allows_rates(rates, abs(rates).max(initial=0)).all()
-    message = (
-        ""
-        if is_traced(allowed) or allowed
-        else checks.bad_rate(*jax.tree.map(known, (model, time)))
-    )
-    return vouch(
-        eqx.filter_jit(generator)(model, jnp.asarray(time), direction, field), allowed, message
-    )
+    check(model, Report.blank(jnp.asarray(time)).fail(~allowed, Status.BAD_RATE, time))
+    matrix = eqx.filter_jit(generator)(model, jnp.asarray(time), direction, field)
+    return spoilt(matrix, jnp.where(allowed, 0, np.nan))
 
 
-def _finite(s: Any) -> Array:
+@functools.partial(jax.jit, static_argnums=2)
+def _judged(values: Array, field: Array, log: bool) -> tuple[Array, Array]:
+    """The size of each value, and how rare the paths may be that decide one."""
+    sizes = jnp.exp(values.real) if log else abs(values)
+    # Off the real axis F has zeros, and is judged beside its value on that axis.
+    phased = jnp.imag(field) != 0
+    rarest = jnp.where(phased & (jnp.real(field) == 0), 1, jnp.minimum(sizes, 1 / sizes) ** 2).min()
+    sizes = jnp.maximum(abs(values), 1) if log else jnp.where(phased, jnp.maximum(sizes, 1), sizes)
+    return sizes, rarest
+
+
+def _asked(values: Array, field: Numbers, log: bool) -> Asked:
+    sizes, rarest = _judged(*known((values, field)), log)
+    return Asked(values, sizes, rarest=rarest)
+
+
+def _finite(s: Numbers) -> Array:
     """λ = 0 is s = −∞, which must leave a weight of 0 alone."""
     s = jnp.asarray(s)
     return jnp.where(s.real == -np.inf, -(float(jnp.finfo("float32").max) ** 0.5), s)
 
 
-def _read_field(lam: Any, s: Any) -> Any:
+def _read_field(lam: Values | None, s: Values | None) -> Numbers:
     if (lam is None) == (s is None):
         raise ValueError("Give the counting field once: either lam= or s= (lam is e**s).")
     given = s if lam is None else lam
     if is_traced(given):
-        return jnp.asarray(given) * 1.0 if lam is None else jnp.log(jnp.asarray(given))
+        traced = jnp.asarray(given) * 1.0
+        negative = not is_traced(value := known(traced)) and bool((value.real < 0).any())
+        return traced if lam is None else jnp.log(traced + 0j if negative else traced)
     field = np.asarray(given)
     if field.dtype.kind not in "iufc" or not field.size or np.isnan(field).any():
         raise ValueError(f"The counting field is {given!r:.80}. Give real or complex numbers.")
@@ -122,18 +171,20 @@ def _read_field(lam: Any, s: Any) -> Any:
 
 
 def on_fields(
-    job: Evolve, problem: Problem, field: Array, place: Any, log: bool
+    job: Evolve, problem: Problem, field: Array, place: Place, log: bool
 ) -> tuple[Array, Report]:
     """F or ln F at the problem's times, in the order `place`, for each s in `field`."""
     leaves, layout = take_apart(problem)
     expand = functools.partial(_expansion, job, layout, log, leaves)
     values, entries = jax.vmap(expand, out_axes=(-1, 0))(field.ravel())
-    status, when, steps, method, rounding = jax.lax.stop_gradient(entries).T
-    report = Report(status.astype(int), when, steps.astype(int), method.astype(int), rounding)
+    pairs = zip(jax.lax.stop_gradient(entries).T, Report.blank(entries[0, 0]), strict=True)
+    report = Report(*(entry.astype(like.dtype) for entry, like in pairs))
     return values[:, 0].reshape(-1, *field.shape)[place], report
 
 
-def _derivatives(job: Evolve, layout: Layout, log: bool, leaves: list[Any], s: Array) -> Any:
+def _derivatives(
+    job: Evolve, layout: Layout, log: bool, leaves: list[Array], s: Array
+) -> tuple[Array, Array]:
     """The derivatives in s [time, order], and the report as numbers."""
     tilt = (s.real, s.imag) if jnp.iscomplexobj(s) else (s,)
     parts, report = run(job, layout.rebuild(leaves)._replace(tilt=tilt))
@@ -148,13 +199,15 @@ def _derivatives(job: Evolve, layout: Layout, log: bool, leaves: list[Any], s: A
     return found.at[:, 0].add(K[:, 0].real), entries
 
 
-def _slope(job: Evolve, layout: Layout, log: bool, primals: tuple, tangents: tuple) -> Any:
+def _slope(
+    job: Evolve, layout: Layout, log: bool, primals: tuple, tangents: tuple
+) -> tuple[tuple, tuple]:
     (leaves, s), (moves, ds) = primals, tangents
     active = [i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)]
-    slope: Any = 0
+    slope: Real = 0
     if active:
 
-        def moved(*chosen: Array) -> Any:
+        def moved(*chosen: Array) -> tuple[Array, Array]:
             found = dict(zip(active, chosen, strict=True))
             return _derivatives(
                 job, layout, log, [found.get(i, x) for i, x in enumerate(leaves)], s

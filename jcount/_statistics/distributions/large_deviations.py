@@ -1,50 +1,70 @@
 """The scaled cumulant generating function, and its Legendre transform."""
 
-import dataclasses
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._engine.dispatch import Plan
-from ..._engine.jobs.long_time import Currents, Limit
-from ..._engine.launch import launch_at
-from ..._engine.options import Settings, read_options
-from ..._engine.problem import Problem, take_apart
-from ..._engine.report import Report, Status
-from ..._engine.transforms.primitive import run
+from ..._arrays import Values
+from ..._engine import (
+    Asked,
+    Attempt,
+    Currents,
+    Effort,
+    Limit,
+    Outcome,
+    Plan,
+    Problem,
+    Report,
+    Settings,
+    Status,
+    launch_at,
+    read_effort,
+    run,
+    settle,
+)
+from ..._jax.context import take_apart
 from ..._model.model import Model
-from ..arguments import Counter, largest_weight, pose, read_reals
-from ..species.truncation import checked
+from ..arguments import Counter, largest_weight, pose, read_reals, statistic
 
 MAX_ITERATIONS = 400  # enough to find s among 30 decades, and then to bisect to its last digit
 FLAT = 1e-9  # of θ″(0): a drive has let θ′ reach its limit if θ″ is below this, far from s = 0
 FAR = 20  # the |sw| that is far
 
 
-@checked()
-def scgf(model: Model, s: Any, *, counter: Counter = None, **settings: Unpack[Settings]) -> Array:
+@statistic
+def scgf(
+    model: Model, s: Values, *, counter: Counter = None, **settings: Unpack[Settings]
+) -> Array:
     """θ(s) = lim ln⟨e^{sN}⟩ / t, for real `s` of any shape, and constant or periodic rates.
 
     >>> light = jc.Model([jc.Jump("on", "on", 2.0, count=1)])
     >>> round(float(jc.scgf(light, np.log(3.0))), 9)
     4.0
     """
-    index, problem = pose(model, counter)
-    # Under a drive, θ′ and θ″ tell how much rounding θ can bear where it passes through 0.
-    job = _job(model, 2 if model.scheme.timing else 0, index, settings)
-    return launch_at(_on_fields, job, problem, read_reals(s, "`s`"))[0]
+    (index, problem), fields = pose(model, counter), read_reals(s, "`s`")
+
+    def at_fields(attempt: Attempt) -> Outcome[Array]:
+        # Under a drive, θ′ and θ″ tell how much rounding θ can bear where it passes through 0.
+        job = _job(attempt.model, 2 if model.scheme.timing else 0, index, attempt.effort)
+        posed = problem._replace(model=attempt.model)
+        return _tilted(attempt.add(*launch_at(_on_fields, job, posed, fields)))
+
+    return settle(at_fields, model, read_effort(settings), endless=True).values
 
 
-def _job(model: Model, order: int, index: int | None, settings: Settings) -> Limit:
+def _tilted(values: Array) -> Outcome[Array]:
+    return Outcome(values, asked=lambda: Asked.of(values, rarest=0.0))
+
+
+def _job(model: Model, order: int, index: int | None, effort: Effort) -> Limit:
     """Rates that are constant between switches are balanced, which may tilt any jump."""
-    options = read_options(settings)
-    if options.atol is None:  # a tilt may give any weight to a state, however rare
-        options = dataclasses.replace(options, atol=float(np.finfo(options.dtype).tiny) ** 0.9)
-    gauged = not model.scheme.timing or Plan(options, model.scheme).exponential
-    return Limit(order, index, options, gauged)
+    # A tilt may give any weight to a state, however rare.
+    effort = effort.with_defaults(atol=float(np.finfo(effort.dtype).tiny) ** 0.9)
+    all_jumps = not model.scheme.timing or Plan(effort, model.scheme).exponential
+    return Limit(order, index, effort, all_jumps)
 
 
 def _expand(job: Limit, problem: Problem, s: Array) -> tuple[Array, Report]:
@@ -57,9 +77,9 @@ def _on_fields(job: Limit, problem: Problem, s: Array) -> tuple[Array, Report]:
     return values[:, 0].reshape(s.shape), report
 
 
-@checked()
+@statistic
 def rate_function(
-    model: Model, currents: Any, *, counter: Counter = None, **settings: Unpack[Settings]
+    model: Model, currents: Values, *, counter: Counter = None, **settings: Unpack[Settings]
 ) -> Array:
     """I(j) = max over s of sj − θ(s), so that P(N = jt) ≈ e^{−t I(j)}; inf if j cannot happen.
 
@@ -67,10 +87,15 @@ def rate_function(
     >>> jc.rate_function(light, [-1.0, 0.0, 2.0]).round(9).tolist()
     [inf, 2.0, 0.0]
     """
-    index, problem = pose(model, counter)
-    job = _job(model, 2, index, settings)
+    (index, problem), points = pose(model, counter), read_reals(currents, "`currents`")
     weight = largest_weight(model, counter, 1.0 if model.period is None else model.period)
-    return launch_at(_on_currents, job, problem, read_reals(currents, "`currents`"), weight)[0]
+
+    def at_currents(attempt: Attempt) -> Outcome[Array]:
+        job = _job(attempt.model, 2, index, attempt.effort)
+        posed = problem._replace(model=attempt.model)
+        return _tilted(attempt.add(*launch_at(_on_currents, job, posed, points, weight)))
+
+    return settle(at_currents, model, read_effort(settings), endless=True).values
 
 
 class _Search(NamedTuple):
@@ -87,7 +112,7 @@ def _saddle(
     job: Limit, problem: Problem, current: Array, weight: Array, ends: Array, unit: Array
 ) -> _Search:
     """The s with θ′(s) = `current`, by Newton's method inside a bracket."""
-    precision, driven = 100 * job.options.eps, bool(problem.model.scheme.timing)
+    precision, driven = 100 * job.effort.eps, bool(problem.model.scheme.timing)
     outside = jnp.maximum(ends[0] - current, current - ends[1]) > precision * abs(current)
 
     def step(search: _Search) -> _Search:
@@ -121,8 +146,8 @@ def _on_currents(
 ) -> tuple[Array, Report]:
     leaves, layout = take_apart(problem)
     still = layout.rebuild(lax.stop_gradient(leaves))
-    dtype = job.options.dtype
-    limits, _ = run(Currents(0, job.counter, job.options, job.gauged), still._replace(gauge=None))
+    dtype = job.effort.dtype
+    limits, _ = run(Currents(0, job.counter, job.effort, job.all_jumps), still._replace(gauge=None))
 
     def transform(current: Array) -> tuple[Array, Report]:
         search = _saddle(
@@ -132,12 +157,12 @@ def _on_currents(
         value, gap = search.s * current - theta, current - slope
         # The last Newton correction is negligible, but it carries the second derivatives.
         smooth = gap**2 < 1e-6 * bend * (
-            abs(value) + job.options.eps * bend / jnp.where(weight > 0, weight, 1) ** 2
+            abs(value) + job.effort.eps * bend / jnp.where(weight > 0, weight, 1) ** 2
         )
         value += jnp.where(smooth, gap**2 / (2 * jnp.where(smooth, bend, 1)), 0)
         report = report.fail(~search.done, Status.NOT_CONVERGED)
         value -= lax.stop_gradient(jnp.minimum(value, 0))
-        return jnp.where(report.ok, jnp.where(search.beyond, np.inf, value), np.nan), report
+        return jnp.where(search.beyond, np.inf, value), report
 
     values, report = jax.vmap(transform)(currents.ravel().astype(dtype))
     return values.reshape(currents.shape), report

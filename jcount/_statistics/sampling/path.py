@@ -106,7 +106,7 @@ class Trajectory(_Path):
         return xarray.Dataset(variables, {"t": self.times}, {"duration": self.duration})
 
     def _within(self, times: Any) -> np.ndarray:
-        found = read_times(times, "`times`")
+        found = np.asarray(read_times(times, "`times`"))
         if found.max() > self.duration:
             raise ValueError(f"The path ends at t = {self.duration:g}, before {found.max():g}.")
         return found
@@ -126,7 +126,7 @@ class Trajectory(_Path):
         if counts_dwells(self.model, counter):
             raise ValueError("This counter counts time in a state. Choose a counter of jumps.")
         if not self.model.scheme.network.weights.timing:
-            return jump_weights(self.model, counter)[self.jumps]
+            return np.asarray(jump_weights(self.model, counter))[self.jumps]
         each = jax.vmap(lambda t, jump: jump_weights(self.model, counter, t)[jump])
         return np.asarray(each(self.times[1:], self.jumps))
 

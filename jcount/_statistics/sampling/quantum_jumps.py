@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._engine.equation.breakpoints import inside
-from ..._engine.report import Status
+from ..._engine import Status, inside
 from .sampler import Runs, Sampler
 
 TOLERANCE = 1e-7, 1e-9  # relative and absolute, on a ket: far below any sampling error

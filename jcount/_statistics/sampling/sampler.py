@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._engine import memory
-from ..._engine.equation.breakpoints import inside, time_rounding
-from ..._engine.equation.search import segment_ends
-from ..._engine.report import Report, Status
+from ... import _memory
+from ..._engine import Report, Status, inside, segment_ends, time_rounding
 from ..._model.model import Model
 from ..._model.structure.scheme import Scheme
 from ..._model.terms.term import Timing
@@ -39,7 +37,7 @@ class Table(NamedTuple):
         order, lengths = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=owners)
         slot = np.arange(order.size) - (np.cumsum(lengths) - lengths)[owner[order]]
         width = lengths.max(initial=1)
-        memory.require(32.0 * width * owners, "Sample a model with fewer jumps from one state.")
+        _memory.require(32.0 * width * owners, "Sample a model with fewer jumps from one state.")
         table = cls(*(np.zeros((width, owners), kind) for kind in (np.int32, np.int32, float)))
         for padded, values in zip(table, (index, channel, scale), strict=True):
             padded[slot, owner[order]] = values[order]

@@ -9,25 +9,32 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from ..._arrays import Values
 from ..._display import Table
-from ..._engine.dispatch import Plan
-from ..._engine.errors import known
-from ..._engine.jobs.evolve import Evolve
-from ..._engine.launch import launch
-from ..._engine.options import Settings, read_options, read_order
-from ..._engine.problem import Problem
-from ..._engine.report import Method, Report
-from ..._engine.transforms.primitive import run
-from ..._jaxprs import is_tracing
-from ..._model.marked import marked
+from ..._engine import (
+    Attempt,
+    Cumulants,
+    Evolve,
+    Outcome,
+    Plan,
+    Problem,
+    Report,
+    Settings,
+    Watched,
+    counting_blocked,
+    read_effort,
+    read_order,
+    run,
+    settle,
+)
+from ..._jax.context import is_traced, known
 from ..._model.model import Model
 from ..._model.state_function import observable, outcomes
+from ..._model.variants import marked
 from .. import conversions
-from ..arguments import ascending, is_traced, read_model, read_times
+from ..arguments import Place, ascending, read_model, read_times, statistic
 from ..result import Labelled, order_name, over
 from ..solve import InTime
-from .truncation import checked, counting_blocked, tell
-from .watched import Watched
 
 SAME = 4  # roundings within which two values are one, as 0.1 + 0.2 and 0.3 are
 
@@ -54,9 +61,9 @@ class Snapshot(InTime):
         return Table(title, ["t", *map(order_name, shown)], list(rows))
 
 
-@checked("ts")
+@statistic
 def snapshot(
-    model: Model, ts: Any, of: Any, order: int = 2, **settings: Unpack[Settings]
+    model: Model, ts: Values, of: Any, order: int = 2, **settings: Unpack[Settings]
 ) -> Snapshot:
     """The distribution and the cumulants of a function of the state, at the times `ts`.
 
@@ -70,43 +77,48 @@ def snapshot(
     >>> found.cumulants.round(9).tolist(), found.values[:3].tolist()
     ([0.0, 6.0, 12.0], [0.0, 2.0, 4.0])
     """
-    times, options = read_times(ts), read_options(settings)
+    times, effort = read_times(ts), read_effort(settings)
     stops, place = ascending(times)
-    order, (numbers, axes) = read_order(order, options), observable(read_model(model), of)
+    order, (numbers, axes) = read_order(order, effort), observable(read_model(model), of)
     if is_traced(seen := known(numbers)):
         values, rank = numbers, np.arange(len(numbers))
     else:
         distinct, first, rank = np.unique(np.asarray(seen), return_index=True, return_inverse=True)
         fresh = np.append(True, np.diff(distinct) > SAME * np.spacing(abs(distinct[1:])))
         values, rank = 1.0 * numbers[first[fresh]], (fresh.cumsum() - 1)[rank]
-    options = dataclasses.replace(options, rtol=options.tolerance(order))
-    scheme, job, plain = model.scheme, Evolve(0, 0, options), marked(model)
-    plan = Plan(options, scheme)
+    scheme, plan = model.scheme, Plan(effort, model.scheme)
     steady = scheme.start == "stationary" and not scheme.network.rates.timing
-    if scheme.blocked and not (steady or is_tracing() or plan.propagator or plan.exponential):
-        job, plain = Watched(0, 0, options), counting_blocked(model)
+    watched = bool(scheme.blocked) and not (steady or plan.propagator or plan.exponential)
     extra = place, 1.0 * numbers, axes, rank, len(values), order
-    (cumulants, p, K, last), report = launch(_recipe, job, Problem(plain, stops), *extra)
-    watched = isinstance(job, Watched) and not report.method & int(Method.IMPLICIT)
-    tell(p=last if steady else None, blocked=K - (stops[-1] > 0) if watched else None)
-    return Snapshot(report.ok, times, cumulants, values, p)
+
+    def at_times(attempt: Attempt) -> Outcome[tuple[Array, Array]]:
+        job = (Watched if watched else Evolve)(0, 0, attempt.effort)
+        problem = Problem((counting_blocked if watched else marked)(attempt.model), stops)
+        found, blocked, last = attempt.launch(_recipe, job, problem, *extra)
+        outcome = Outcome(found, stops[-1], steady=last if steady and axes is None else None)
+        outcome = outcome._replace(asked=Cumulants.of(found[0]).asked)
+        return outcome._replace(blocked=blocked) if watched else outcome
+
+    effort = dataclasses.replace(effort, rtol=effort.tolerance(order))
+    (cumulants, p), _, ok, _ = settle(at_times, model, effort)
+    return Snapshot(ok, times, cumulants, values, p)
 
 
 def _recipe(
     job: Evolve,
     problem: Problem,
-    place: Any,
+    place: Place,
     numbers: Array,
-    axes: Any,
+    axes: Array | None,
     rank: Array,
     size: int,
     order: int,
-) -> tuple[Any, Report]:
-    """The cumulants and the distribution. Then K and the states' probabilities at the end."""
-    (K, psi), report = run(job, problem)
+) -> tuple[tuple[tuple[Array, Array], Array, Array], Report]:
+    """The cumulants and the distribution. Then the count and the probabilities at the end."""
+    (counted, psi), report = run(job, problem)
     p = outcomes(problem.model, psi[:, 0], axes)
-    merged = jax.ops.segment_sum(p.T, rank, size).T
-    return (state_cumulants(p, numbers, order)[place], merged[place], K[-1, 0], p[-1]), report
+    found = state_cumulants(p, numbers, order)[place], jax.ops.segment_sum(p.T, rank, size).T[place]
+    return (found, counted[-1], p[-1]), report
 
 
 def state_cumulants(p: Array, numbers: Array, order: int) -> Array:

@@ -9,29 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._engine.jobs.evolve import Evolve
-from ..._engine.jobs.job import Job
-from ..._engine.jobs.long_time import Limit
-from ..._engine.launch import launch
-from ..._engine.options import Settings, read_options
-from ..._engine.problem import Problem
-from ..._engine.report import Report
-from ..._engine.transforms.primitive import run
-from ..._model.marked import marked
+from ..._arrays import Real, Values
+from ..._engine import (
+    RARE,
+    Asked,
+    Attempt,
+    Evolve,
+    Job,
+    Limit,
+    Outcome,
+    Problem,
+    Report,
+    Settings,
+    Status,
+    read_effort,
+    run,
+    settle,
+)
+from ..._model.form.periods import cycle_start
 from ..._model.model import Model
+from ..._model.variants import marked
 from .. import quadrature
-from ..arguments import Counter, ascending, is_traced, read_reals
-from ..species.truncation import checked
-from .passage import _weights, after_jump
+from ..arguments import Counter, ascending, read_model, read_reals, statistic
+from .passage import after_jump, fixed_weights
 
-ATOL = {"float64": 1e-40, "float32": 1e-30}  # the state that emits may be very unlikely
+Pairs = tuple[tuple[Array, Array], Report]  # the rates of pairs, and the two mean rates
+
 LEAST = 1e-8  # a smaller g⁽²⁾ has this times the quadrature's tolerance as its absolute error
+NOISE = 1e-4  # a smaller g⁽²⁾ is judged as if it had this size, since it may be 0
 
 
-@checked()
+@statistic
 def g2(
     model: Model,
-    taus: Any,
+    taus: Values,
     counters: Counter | Sequence[Counter] = None,
     *,
     panels: int = 4,
@@ -50,24 +61,32 @@ def g2(
     pair: Any = counters if isinstance(counters, list | tuple) else [counters]
     if len(pair) not in (1, 2):
         raise ValueError(f"counters is {counters!r:.80}. Give one counter, or a pair (a, b).")
-    options, delays = read_options(settings), read_reals(taus, "`taus`")
-    options = dataclasses.replace(options, atol=options.atol or ATOL[options.dtype])
-    jumps = np.stack([_weights(model, counter) != 0 for counter in (pair[0], pair[-1])])
-    problem = Problem(marked(model, np.flatnonzero(jumps.any(0))), abs(delays).ravel())
-    (_, p), _ = launch(run, Limit(0, 0, options), Problem(problem.model))
-    job, problem, backward = Evolve(0, 0, options), problem._replace(initial=p), delays.ravel() < 0
-    if model.scheme.network.rates.timing:
-        (found, rates), _ = quadrature.refine(
-            lambda panels: launch(_periodic, job, problem, jumps, backward, panels)[0], panels
+    effort, delays = read_effort(settings), read_reals(taus, "`taus`")
+    effort = effort.with_defaults(atol=RARE[effort.dtype])  # the state that emits may be unlikely
+    backward = delays.ravel() < 0
+
+    def pairs(attempt: Attempt) -> Outcome[Array]:
+        jumps = np.stack([fixed_weights(attempt.model, x) != 0 for x in (pair[0], pair[-1])])
+        counting = marked(attempt.model, np.flatnonzero(jumps.any(0)))
+        _, p = attempt.launch(run, Limit(0, 0, effort), Problem(counting))
+        given = Evolve(0, 0, attempt.effort), Problem(counting, jnp.abs(delays).ravel(), initial=p)
+        if model.scheme.network.rates.timing:
+            found, rates = attempt.launch(_periodic, *given, jumps, backward, attempt.effort.panels)
+        else:
+            found, rates = attempt.launch(_constant, *given, jumps, backward)
+        attempt.require((rates > 0).all(), Status.NO_PAIRS)
+        values = (found / rates[0] / rates[1]).reshape(delays.shape)
+        steady = None if counting.is_quantum else p
+        # A pair of counts weighs the state as a fourth cumulant does.
+        return Outcome(
+            values, steady=steady, asked=lambda: Asked(values, values + NOISE, 4, values.min())
         )
-    else:
-        found, rates = launch(_constant, job, problem, jumps, backward)[0]
-    if not is_traced(rates) and not (rates > 0).all():
-        raise ValueError("A counter has no jumps in the long-time limit, so there is no g2.")
-    return (found / rates[0] / rates[1]).reshape(delays.shape)
+
+    first = dataclasses.replace(effort, panels=panels)
+    return settle(pairs, read_model(model), first, endless=True).values
 
 
-def _coincidences(job: Job, problem: Problem, jumps: Array, t: Any) -> tuple[Array, Report]:
+def _coincidences(job: Job, problem: Problem, jumps: Array, t: Real) -> tuple[Array, Report]:
     """The joint rate of one of `jumps[0]` at `t`, and one of `jumps[1]` after each duration."""
     model = problem.model
     rate, after = after_jump(model, jumps[0], t, problem.initial)
@@ -76,7 +95,7 @@ def _coincidences(job: Job, problem: Problem, jumps: Array, t: Any) -> tuple[Arr
     return rate * later(problem.ts, psi[:, 0]), report
 
 
-def _constant(job: Job, problem: Problem, jumps: Array, backward: Array) -> tuple[Any, Report]:
+def _constant(job: Job, problem: Problem, jumps: Array, backward: Array) -> Pairs:
     stops, place = ascending(problem.ts)
     both = jax.vmap(lambda jumps: _coincidences(job, problem._replace(ts=stops), jumps, 0.0))
     found, report = both(jnp.stack([jumps, jumps[::-1]]))
@@ -84,14 +103,14 @@ def _constant(job: Job, problem: Problem, jumps: Array, backward: Array) -> tupl
     return (jnp.where(backward, found[1, place], found[0, place]), rates), report
 
 
-def _periodic(job: Job, problem: Problem, jumps: Array, backward: Array, panels: int) -> Any:
+def _periodic(job: Job, problem: Problem, jumps: Array, backward: Array, panels: int) -> Pairs:
     """The means over the phase. The model counts the jumps of both kinds, and that count shows
     whether the quadrature has missed any."""
-    model, start = problem.model, quadrature.cycle_start(problem.model)
-    period = jnp.asarray(model.period, job.options.dtype)
+    model, start = problem.model, cycle_start(problem.model)
+    period = jnp.asarray(model.period, job.effort.dtype)
     kinds = jnp.concatenate([jumps.any(0, keepdims=True), jumps])
 
-    def mean(inputs: tuple[Array, Array]) -> Any:
+    def mean(inputs: tuple[Array, Array]) -> tuple[Array, Report]:
         tau, ordered = inputs[0], jnp.where(inputs[1], jumps[::-1], jumps)
 
         def at(phase: Array) -> tuple[Array, Array, Report]:
@@ -109,6 +128,6 @@ def _periodic(job: Job, problem: Problem, jumps: Array, backward: Array, panels:
 
         return quadrature.integrate(at, model, panels, floor, tau)
 
-    found, good, report = lax.map(mean, (problem.ts, backward))
+    found, report = lax.map(mean, (problem.ts, backward))
     found /= period
-    return ((found[:, 3], found[0, 1:3]), good.all()), report
+    return (found[:, 3], found[0, 1:3]), report

@@ -1,9 +1,9 @@
 """When counts happen: first passage to the n-th, and the wait from one to the next."""
 
 import dataclasses
-from collections.abc import Callable
+import math
 from numbers import Integral
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,42 +11,53 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from ..._arrays import Numbers, Real, Values
 from ..._display import Table
-from ..._engine.jobs.evolve import Evolve, Start
-from ..._engine.jobs.job import Job
-from ..._engine.jobs.long_time import Limit
-from ..._engine.launch import launch
-from ..._engine.options import Options, Settings, read_options
-from ..._engine.problem import Problem
-from ..._engine.report import Report
-from ..._engine.transforms.primitive import run
-from ..._model.count_resolved import count_resolved
-from ..._model.marked import marked
+from ..._engine import (
+    DARK,
+    RARE,
+    Asked,
+    Attempt,
+    Evolve,
+    Job,
+    Limit,
+    Outcome,
+    Problem,
+    Report,
+    Settings,
+    Start,
+    Status,
+    Want,
+    read_effort,
+    run,
+    settle,
+)
+from ..._jax.context import is_traced
+from ..._model.form.periods import cycle_start
 from ..._model.model import Model
+from ..._model.variants import CountResolved, count_resolved, marked
 from .. import quadrature
 from ..arguments import (
     Counter,
+    Place,
     ascending,
     counts_dwells,
-    is_traced,
     jump_weights,
     read_model,
     read_times,
+    statistic,
 )
-from ..result import Labelled, Result, over, vouch
-from ..species.truncation import checked
+from ..result import Labelled, Result, over
 
 MAX_PAIRS = 2_000_000  # pairs of count and state
 LOST = 1e-8  # of the survival: the probability that may fall below the lowest count followed
-# Each `atol`, as a part of the survival. A later one takes many more steps, and is seldom needed.
-FLOORS = {"float64": (1e-40, 1e-100, 1e-290), "float32": (1e-30,)}
-DIGITS = 1e6  # by which a result must exceed `atol`
+DIGITS = 1e6  # by which a result must exceed `atol`, which is a part of the survival
 
 
 class Passage(Result):
     """The `density` of a waiting time at `ts`, and the probability `survival` that it is longer."""
 
-    ts: Float[Array, "*time"]
+    ts: Float[Numbers, "*time"]
     density: Float[Array, "*time"]
     survival: Float[Array, "*time"]
 
@@ -61,10 +72,10 @@ class Passage(Result):
         return Table(f"{len(rows)} times", ["t", "density", "survival"], list(rows))
 
 
-@checked("ts")
+@statistic
 def first_passage(
     model: Model,
-    ts: Any,
+    ts: Values,
     n: int = 1,
     *,
     counter: Counter = None,
@@ -74,40 +85,36 @@ def first_passage(
     """The time at which an integer count first reaches or passes `n`, which may be negative.
 
     A count that can run the other way is followed `depth` steps there, and further when that is
-    needed. Under `jit` or `sweep` the depth is fixed, and the result fails if it is too small.
+    needed. Under `jit` or `vmap` the depth is fixed, and the result fails if it is too small.
 
     >>> light = jc.Model([jc.Jump("on", "on", 1.0, count=1)])
     >>> round(float(jc.first_passage(light, 1.0, n=2).survival), 6)  # 2 / e
     0.735759
     """
-    options, times = read_options(settings), read_times(ts)
-    steps, depth = read_ladder(model, counter, n, depth)
+    effort, times = read_effort(settings), read_times(ts)
+    depth = read_ladder(model, counter, n, depth)[1]
     stops, place = ascending(times)
-    (p,), _ = launch(run, Start(0, 0, options), Problem(model))
 
-    def attempt(options: Options, depth: int) -> Passage:
-        if (abs(n) + depth) * len(p) > MAX_PAIRS:
-            raise ValueError(
-                f"Following {abs(n) + depth:,} counts in {len(p):,} states is past the limit of "
-                f"{MAX_PAIRS:,} pairs. Use a smaller n or shorter times."
-            )
-        resolved = count_resolved(model, steps, abs(int(n)), depth)
-        problem = Problem(resolved, stops, initial=p)
-        (density, survival, lost), _ = launch(_reach, Evolve(0, 0, options), problem, place)
-        kept = (lost <= LOST * survival).all()
-        if is_traced(kept) or kept:
-            return Passage(kept, times, *vouch((density, survival), kept, ""))
-        return attempt(options, 4 * depth)
+    def to_the_goal(attempt: Attempt) -> Outcome[tuple[Array, Array]]:
+        steps = read_ladder(model := attempt.model, counter, n, 1)[0]
+        (p,) = attempt.launch(run, Start(0, 0, effort), Problem(model))
+        resolved = ladder(model, steps, n, attempt.effort.depth)
+        job, problem = Evolve(0, 0, attempt.effort), Problem(resolved, stops, initial=p)
+        density, survival, lost = attempt.launch(_reach, job, problem, place)
+        attempt.require((lost <= LOST * survival).all(), Status.TOO_DEEP, Want.DEPTH)
+        return _outcome(attempt, times, density, survival, stops[-1])
 
-    return _with_tail(attempt, options, depth)
+    first = dataclasses.replace(effort.with_defaults(atol=RARE[effort.dtype]), depth=depth)
+    values, _, ok, _ = settle(to_the_goal, model, first)
+    return Passage(ok, times, *values)
 
 
-@checked("after", "taus")
+@statistic
 def waiting_times(
     model: Model,
-    taus: Any,
+    taus: Values,
     *,
-    after: Any = None,
+    after: Values | None = None,
     counter: Counter = None,
     panels: int = 4,
     **settings: Unpack[Settings],
@@ -121,56 +128,67 @@ def waiting_times(
     >>> round(float(jc.waiting_times(level, 1.0).density), 6)  # τ e^{−τ}
     0.367879
     """
-    options, times = read_options(settings), read_times(taus, "`taus`")
-    counted = _weights(model, counter) != 0
+    effort, times = read_effort(settings), read_times(taus, "`taus`")
     stops, place = ascending(times)
-    if after is not None:
-        start = read_times(after, "`after`").reshape(1)
-        deep = dataclasses.replace(options, atol=options.atol or FLOORS[options.dtype][0])
-        p = launch(run, Evolve(0, 0, deep), Problem(model, start))[0][1][0, 0]
-    else:
-        start = np.zeros(1)
-        (_, p), _ = launch(run, Limit(0, 0, options), Problem(model))
-    resolved = Problem(count_resolved(model, counted, 1, 0), stops, start[0], p)
+    start = np.zeros(1) if after is None else read_times(after, "`after`").reshape(1)
+    first = dataclasses.replace(effort.with_defaults(atol=RARE[effort.dtype]), panels=panels)
 
-    def attempt(options: Options) -> Passage:
-        job = Evolve(0, 0, options)
-        if after is None and model.scheme.network.rates.timing:
-            extra = place, marked(model, np.flatnonzero(counted))
-            (density, survival, current), ok = quadrature.refine(
-                lambda panels: launch(_averaged, job, resolved, *extra, panels)[0], panels
-            )
+    def to_the_next(attempt: Attempt) -> Outcome[tuple[Array, Array]]:
+        counted = fixed_weights(model := attempt.model, counter) != 0
+        if after is None:
+            _, p = attempt.launch(run, Limit(0, 0, effort), Problem(model))
         else:
-            (density, survival, current), report = launch(_wait, job, resolved, place)
-            ok = report.ok
-        if not is_traced(current) and not current > 0:
-            raise ValueError(
-                "No counted jump happens then, so there is no wait. Use first_passage."
-            )
-        return Passage(ok & (current > 0), times, density / current, survival / current)
+            p = attempt.launch(run, Evolve(0, 0, first), Problem(model, start))[1][0, 0]
+        problem = Problem(count_resolved(model, counted, 1, 0), stops, start[0], p)
+        given = Evolve(0, 0, attempt.effort), problem, place
+        if after is None and model.scheme.network.rates.timing:
+            counting = marked(model, np.flatnonzero(counted))
+            *found, current = attempt.launch(_averaged, *given, counting, attempt.effort.panels)
+        else:
+            *found, current = attempt.launch(_wait, *given)
+        attempt.require(current > 0, Status.NO_WAIT)
+        until = math.inf if after is None else start[0] + stops[-1]
+        return _outcome(attempt, times, found[0] / current, found[1] / current, until)
 
-    return _with_tail(attempt, options)
-
-
-def _with_tail(attempt: Callable[..., Passage], options: Options, *extra: Any) -> Passage:
-    """The result at an `atol` that leaves an early, tiny density its digits. While tracing there
-    is one attempt, and a density that it does not resolve underflows to 0."""
-    if options.atol is not None:
-        return attempt(options, *extra)
-    for atol in FLOORS[options.dtype]:
-        found = attempt(dataclasses.replace(options, atol=atol), *extra)
-        scaled = found.density * found.ts
-        poor = (scaled > 0) & (scaled < DIGITS * atol * found.survival)
-        if is_traced(poor) or not poor.any():
-            break
-    return Passage(found.ok, found.ts, jnp.where(poor, 0, found.density), found.survival)
+    values, _, ok, _ = settle(to_the_next, read_model(model), first, endless=after is None)
+    return Passage(ok, times, *values)
 
 
-def read_ladder(model: Model, counter: Counter, n: Any, depth: Any) -> tuple[np.ndarray, int]:
+def _outcome(
+    attempt: Attempt, ts: Numbers, density: Array, survival: Array, until: Real
+) -> Outcome[tuple[Array, Array]]:
+    """An early, tiny density needs a lower `atol`. One below the lowest underflows to 0."""
+    effort, scaled = attempt.effort, density * ts
+    if Want.FLOOR not in effort.pinned:
+        poor = (scaled > 0) & (scaled < DIGITS * (effort.atol or 0) * survival)
+        if effort.more(Want.FLOOR):
+            attempt.require(~poor.any(), Status.TOO_SMALL, Want.FLOOR)
+        density = jnp.where(poor, 0, density)
+
+    def asked() -> Asked:
+        sizes = jnp.stack([Asked.of(density).sizes, survival])
+        rarest = jnp.minimum(survival.min(), scaled.max())
+        return Asked(jnp.stack([density, survival]), sizes, rarest=rarest)
+
+    return Outcome((density, survival), until, asked=asked)
+
+
+def ladder(model: Model, steps: np.ndarray, n: int, depth: int, timed: bool = False) -> Model:
+    """The count-resolved model for a passage to `n`."""
+    if (abs(n) + depth) * (size := len(model.scheme.states)) > MAX_PAIRS:
+        raise ValueError(
+            f"Following {abs(n) + depth:,} counts in {size:,} states is past the limit of "
+            f"{MAX_PAIRS:,} pairs. Use a smaller n or shorter times; or the count has too little "
+            "drift to tell."
+        )
+    return count_resolved(model, steps, abs(int(n)), depth, timed)
+
+
+def read_ladder(model: Model, counter: Counter, n: int, depth: int) -> tuple[np.ndarray, int]:
     """What each jump adds towards the goal `n`, and how far the count is followed the other way."""
     if not isinstance(n, Integral) or not n or not isinstance(depth, Integral) or depth < 1:
         raise ValueError(f"n is {n!r} and depth {depth!r}. Give a nonzero and a positive integer.")
-    steps = _weights(model, counter) * np.sign(int(n))
+    steps = fixed_weights(model, counter) * np.sign(int(n))
     if not np.allclose(steps, np.rint(steps), 0, 1e-12):
         raise ValueError(
             "First passage needs integer weights. Rescale with counter={name: factor}."
@@ -178,20 +196,22 @@ def read_ladder(model: Model, counter: Counter, n: Any, depth: Any) -> tuple[np.
     return np.rint(steps), int(depth) * bool((steps < 0).any())
 
 
-def _weights(model: Model, counter: Counter) -> np.ndarray:
-    weights = jump_weights(read_model(model), counter)
+def fixed_weights(model: Model, counter: Counter) -> np.ndarray:
+    with jax.ensure_compile_time_eval():
+        weights = jump_weights(read_model(model), counter)
     if is_traced(weights) or model.scheme.network.weights.timing or counts_dwells(model, counter):
         raise ValueError(
             "This needs a counter of jumps whose weights are fixed numbers, and the model's depend "
             "on time or on a traced parameter, or include a Dwell or a Homodyne. Give the jumps "
             "count=1."
         )
-    return weights
+    return np.asarray(weights)
 
 
-def _reach(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
+def _reach(job: Job, problem: Problem, place: Place) -> tuple[tuple[Array, ...], Report]:
     """The flux to the goal, the mass short of it, and the mass that fell below the lowest count."""
-    resolved: Any = problem.model.scheme
+    resolved = problem.model.scheme
+    assert isinstance(resolved, CountResolved)
     below, above = resolved.zero, len(resolved.states) - resolved.zero - len(problem.initial)
     (_, psi), report = run(job, problem._replace(initial=jnp.pad(problem.initial, (below, above))))
     p, start = psi[:, 0], 0 if problem.start is None else problem.start
@@ -204,19 +224,27 @@ def _reach(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
     return (flux.sum(1)[place], survival[place], p[place, 0]), report
 
 
-def after_jump(model: Model, jumps: Any, t: Any, p: Array) -> tuple[Array, Array]:
+def after_jump(model: Model, jumps: Numbers, t: Real, p: Numbers) -> tuple[Array, Array]:
     """The rate of the marked `jumps` at the time `t`, and the state just after one. Where none can
     happen any state serves, since its weight is zero."""
     network, basis = model.scheme.network, model.scheme.basis
-    flux = jumps * network.rates_at(t, model.scope).astype(p.dtype) * p[network.source]
+    flux = (
+        jumps
+        * network.rates_at(0.0 if t is None else t, model.scope).astype(p.dtype)
+        * p[network.source]
+    )
     landed = jnp.zeros_like(p).at[network.target].add(flux)
     rate = basis.trace(landed)
+    # A dark state's terms cancel, and what their rounding leaves is no rate.
+    terms = basis.trace(abs(flux), 0, network.target)
+    rate = jnp.where(rate > DARK * jnp.finfo(p.dtype).eps * terms, rate, 0)
     return rate, jnp.where(rate > 0, basis.clip(landed) / jnp.where(rate > 0, rate, 1), p)
 
 
-def _wait(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
+def _wait(job: Job, problem: Problem, place: Place) -> tuple[tuple[Array, ...], Report]:
     """As `_reach`, from a count at the problem's start, and weighted by the rate of such counts."""
-    resolved: Any = problem.model.scheme
+    resolved = problem.model.scheme
+    assert isinstance(resolved, CountResolved)
     jumps = np.isin(
         np.arange(resolved.base.network.source.size), resolved.origin[resolved.crossing]
     )
@@ -226,24 +254,26 @@ def _wait(job: Job, problem: Problem, place: Any) -> tuple[Any, Report]:
     return (density * current, survival * current, current), report
 
 
-def _averaged(job: Evolve, problem: Problem, place: Any, counting: Model, panels: int) -> Any:
+def _averaged(
+    job: Evolve, problem: Problem, place: Place, counting: Model, panels: int
+) -> tuple[tuple[Array, ...], Report]:
     """As `_wait`, integrated over the phase of the first count. The mean count of the model
     `counting` shows whether the quadrature has missed any."""
-    start, period = quadrature.cycle_start(counting), jnp.asarray(counting.period)
-    options = dataclasses.replace(job.options, atol=FLOORS[job.options.dtype][0])
+    start, period = cycle_start(counting), jnp.asarray(counting.period)
+    effort = dataclasses.replace(job.effort, atol=RARE[job.effort.dtype])
 
-    def mean(tau: Array) -> Any:
+    def mean(tau: Array) -> tuple[Array, Report]:
         def from_phase(phase: Array) -> tuple[Array, Array, Report]:
             before = Problem(counting, phase[None], start, problem.initial)
-            (K, psi), _ = run(Evolve(1, 0, options), before)
+            (K, psi), _ = run(Evolve(1, 0, effort), before)
             wait = problem._replace(ts=tau[None], start=start + phase, initial=psi[0, 0])
             values, report = _wait(job, wait, 0)
             return jnp.stack(values[::-1]).astype(K.dtype), K[0, 1], report
 
         def floor(sizes: Array) -> Array:
-            return jnp.array([0, 0, DIGITS * (job.options.atol or 0) / (tau + period)]) * sizes[1]
+            return jnp.array([0, 0, DIGITS * (job.effort.atol or 0) / (tau + period)]) * sizes[1]
 
         return quadrature.integrate(from_phase, counting, panels, floor, tau)
 
-    found, good, report = jax.lax.map(mean, problem.ts)
-    return ((found[place, 2], found[place, 1], found[0, 0]), good.all()), report
+    found, report = jax.lax.map(mean, problem.ts)
+    return (found[place, 2], found[place, 1], found[0, 0]), report

@@ -5,9 +5,8 @@ rates they follow from two linear solves. Otherwise that time is counted as a dw
 after everything has arrived.
 """
 
-import copy
 import dataclasses
-import functools
+import math
 from typing import Any, Unpack
 
 import jax
@@ -15,33 +14,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._digest import digest
+from ..._arrays import Mask, Real, Values
 from ..._display import Table
-from ..._engine.dispatch import Plan
-from ..._engine.equation.rate_scales import RateScales
-from ..._engine.jobs.evolve import Evolve, Start
-from ..._engine.jobs.job import Job
-from ..._engine.jobs.long_time import Limit
-from ..._engine.lanes import Lanes, at_index
-from ..._engine.launch import launch
-from ..._engine.linalg.solvers import resolvent
-from ..._engine.options import Options, Settings, read_options
-from ..._engine.problem import Problem
-from ..._engine.report import Method, Report, Status
-from ..._engine.transforms.primitive import run
-from ..._model.count_resolved import CountResolved, count_resolved
-from ..._model.marked import marked
+from ..._engine import (
+    RARE,
+    Absorption,
+    Asked,
+    Attempt,
+    Effort,
+    Evolve,
+    Job,
+    Limit,
+    Method,
+    Outcome,
+    Plan,
+    Problem,
+    Report,
+    Settings,
+    Start,
+    Status,
+    Want,
+    read_effort,
+    run,
+    settle,
+)
+from ..._jax.context import is_traced, known
+from ..._model.form.periods import cycle_start
 from ..._model.model import Model
-from ..._model.structure.network import Scaled, Tally
+from ..._model.variants import CountResolved, count_resolved, marked
 from .. import quadrature
-from ..arguments import Counter, is_traced, read_times
-from ..long_time import long_time
-from ..result import Labelled, Result, vouch
-from ..species.truncation import check, checked
-from .passage import MAX_PAIRS, _weights, after_jump, read_ladder
+from ..arguments import Counter, pose, read_model, read_times, statistic
+from ..result import Labelled, Result
+from .passage import after_jump, fixed_weights, ladder, read_ladder
 
+Moments = tuple[Array, Array, Array]  # the fields of a `PassageMoments`
+
+RTOL = 1e-10  # a variance is the difference of two moments
+LATE = 10  # standard deviations past the mean, by which nearly all has arrived
 LOST = 1e-14  # the probability that may fall below the lowest count followed
-PATIENCE = 1e100  # shortest stays: the mean of the random time at which the linear solves stop
 HORIZON = 2.0**36  # periods, or shortest stays, for which a dwell is counted
 SETTLED = 1e-9  # the part by which a result may change in the second half of that time
 NO_DRIFT = 1e-12  # a current below this part of the noise is rounding
@@ -67,6 +77,7 @@ class PassageMoments(Result):
         return Table(title, ["probability", "mean", "variance"], [row])
 
 
+@statistic
 def first_passage_moments(
     model: Model,
     n: int = 1,
@@ -77,41 +88,48 @@ def first_passage_moments(
 ) -> PassageMoments:
     """The mean and variance of the time of `first_passage`, for constant or periodic rates.
 
-    Under `jit` or `sweep` the result fails if the count can fall further back than `depth`.
+    Under `jit` or `vmap` the result fails if the count can fall further back than `depth`.
 
     >>> light = jc.Model([jc.Jump("on", "on", 2.0, count=1)])
     >>> found = jc.first_passage_moments(light, n=3)
     >>> round(float(found.mean), 9), round(float(found.variance), 9)
     (1.5, 0.75)
     """
-    (steps, depth), options = read_ladder(model, counter, n, depth), _options(model, settings)
-    (p,), _ = launch(run, Start(0, 0, options), Problem(model))
-    before, endless = None, jnp.asarray(np.inf)
-    while (abs(n) + depth) * len(p) <= MAX_PAIRS:
-        problem = Problem(_timed(count_resolved(model, steps, abs(int(n)), depth)), initial=p)
-        (arrived, mean, variance, lost), report = launch(_passage, Evolve(2, 0, options), problem)
-        good = report.ok & (lost <= LOST)
-        if is_traced(good) or good:
-            found = jnp.where(mean < np.inf, 1, arrived), mean, variance
-            check(model, jnp.where(mean < np.inf, mean + 10 * variance**0.5, 0), settings)
-            return PassageMoments(good, *vouch(found, good, ""))
-        if before is None and _is_driftless(model, counter, settings):
-            return PassageMoments(report.ok, jnp.ones(()), endless, endless)
-        # What falls ever deeper, and does not return, never arrives.
-        if before and abs(arrived - before[0]) <= SETTLED * arrived and lost > before[1] / 2:
-            return PassageMoments(report.ok, arrived, endless, endless)
-        depth, before = 4 * depth, (arrived, lost)
-    raise ValueError(
-        f"Following {abs(n) + depth:,} counts in {len(p):,} states is past the limit of "
-        f"{MAX_PAIRS:,} pairs. Use a smaller n; or the count has too little drift to tell."
-    )
+    (_, depth), effort = read_ladder(model, counter, n, depth), _effort(model, settings)
+
+    def to_the_goal(attempt: Attempt) -> Outcome[Moments]:
+        steps = read_ladder(model := attempt.model, counter, n, 1)[0]
+        (p,) = attempt.launch(run, Start(0, 0, effort), Problem(model))
+
+        def follow(depth: int) -> tuple[Array, ...]:
+            problem = Problem(ladder(model, steps, n, depth, timed=True), initial=p)
+            return attempt.launch(_passage, Evolve(2, 0, attempt.effort), problem)
+
+        # Only a count that has passed the first depth can wander for ever.
+        deeper = attempt.effort.depth > depth
+        driftless = deeper and _is_driftless(attempt, model, counter, read_effort(settings))
+        if not is_traced(driftless) and driftless:
+            return Outcome((jnp.ones(()), jnp.asarray(np.inf), jnp.asarray(np.inf)), 0.0)
+        arrived, mean, variance, lost = follow(attempt.effort.depth)
+        good = finite = lost <= LOST
+        if deeper:  # what falls ever deeper, and does not return, never arrives
+            earlier, *_, lost_earlier = follow(attempt.effort.depth // 4)
+            good |= (abs(arrived - earlier) <= SETTLED * arrived) & (lost > lost_earlier / 2)
+        attempt.require(good | driftless, Status.TOO_DEEP, Want.DEPTH)
+        finite &= (mean < np.inf) & ~jnp.asarray(driftless)
+        mean, variance = (jnp.where(finite, x, np.inf) for x in (mean, variance))
+        found = jnp.where(finite | driftless, 1, arrived), mean, variance
+        return _outcome(found, jnp.where(finite, mean + LATE * known(variance) ** 0.5, 0))
+
+    values, _, ok, _ = settle(to_the_goal, model, dataclasses.replace(effort, depth=depth))
+    return PassageMoments(ok, *values)
 
 
-@checked("after")
+@statistic
 def waiting_time_moments(
     model: Model,
     *,
-    after: Any = None,
+    after: Values | None = None,
     counter: Counter = None,
     panels: int = 4,
     **settings: Unpack[Settings],
@@ -122,90 +140,68 @@ def waiting_time_moments(
     >>> round(float(found.mean), 9), round(float(found.variance), 9)
     (1.5, 1.25)
     """
-    counted, options = _weights(model, counter) != 0, _options(model, settings)
-    counting, start = marked(model, np.flatnonzero(counted)), np.zeros(1)
-    if after is None:
-        p = launch(run, Limit(0, 0, options), Problem(counting))[0][1]
-    else:
-        start = read_times(after, "`after`").reshape(1)
-        p = launch(run, Evolve(0, 0, options), Problem(counting, start))[0][1][0, 0]
-    problem = Problem(_timed(count_resolved(model, counted, 1, 0)), start=start[0], initial=p)
-    given = Evolve(2, 0, options), problem, counting, counted
-    if after is None and model.scheme.network.rates.timing:
-        (rate, *found), ok = quadrature.refine(lambda k: launch(_averaged, *given, k)[0], panels)
-    else:
-        (rate, *found), report = launch(_wait, *given)
-        ok = report.ok
-    if not is_traced(rate) and not rate > 0:
-        raise ValueError("No counted jump happens then, so there is no wait. Use first_passage.")
-    found[0] = jnp.where(found[1] < np.inf, 1, found[0])
-    return PassageMoments(ok & (rate > 0), *vouch(found, rate > 0, ""))
+    effort = _effort(read_model(model), settings)
+    start = np.zeros(1) if after is None else read_times(after, "`after`").reshape(1)
+
+    def to_the_next(attempt: Attempt) -> Outcome[Moments]:
+        counted = fixed_weights(model := attempt.model, counter) != 0
+        counting = marked(model, np.flatnonzero(counted))
+        if after is None:
+            _, p = attempt.launch(run, Limit(0, 0, effort), Problem(counting))
+        else:
+            p = attempt.launch(run, Evolve(0, 0, effort), Problem(counting, start))[1][0, 0]
+        problem = Problem(count_resolved(model, counted, 1, 0, timed=True), None, start[0], p)
+        given = Evolve(2, 0, attempt.effort), problem, counting, counted
+        if after is None and model.scheme.network.rates.timing:
+            rate, arrived, mean, variance = attempt.launch(_averaged, *given, attempt.effort.panels)
+        else:
+            rate, arrived, mean, variance = attempt.launch(_wait, *given)
+        attempt.require(rate > 0, Status.NO_WAIT)
+        found = jnp.where(mean < np.inf, 1, arrived), mean, variance
+        return _outcome(found, math.inf if after is None else start[0])
+
+    first = dataclasses.replace(effort, panels=panels)
+    values, _, ok, _ = settle(to_the_next, model, first, endless=after is None)
+    return PassageMoments(ok, *values)
 
 
-def _options(model: Model, settings: Settings) -> Options:
-    options = read_options(settings)
-    if options.dtype != "float64":
+def _outcome(found: Moments, until: Real) -> Outcome[Moments]:
+    """A passage may lead through states that are rare at any one time."""
+    values = jnp.stack(found)
+    return Outcome(found, until, asked=lambda: Asked(values, abs(values), rarest=0.0))
+
+
+def _effort(model: Model, settings: Settings) -> Effort:
+    effort = read_effort(settings)
+    if effort.dtype != "float64":
         raise ValueError("The moments of a passage time need float64, for the range of its tail.")
     if model.scheme.timing and model.scheme.period is None:
         raise ValueError(
             "The model depends on time but has no period, so the tail of its passage time is not "
             "known. Give it a `period`, or integrate the survival of jc.first_passage."
         )
-    return dataclasses.replace(options, rtol=options.rtol or 1e-10, atol=options.atol or 1e-40)
+    return effort.with_defaults(RTOL, RARE[effort.dtype])
 
 
-def _is_driftless(model: Model, counter: Counter, settings: Settings) -> bool:
+def _is_driftless(attempt: Attempt, model: Model, counter: Counter, effort: Effort) -> Mask:
     """Such a count reaches every value, but in an infinite mean time."""
-    if not model.scheme.basis.signed and len(model.scheme.graph.closed_classes) > 1:
+    if model.scheme.basis.graph_proves_uniqueness and len(model.scheme.graph.closed_classes) > 1:
         return False
-    rates = long_time(model, counter=counter, **settings)
-    share = SETTLED if model.scheme.timing else NO_DRIFT
-    return bool(abs(rates.current) < share * rates.noise)
+    index, problem = pose(model, counter)
+    job = Limit(2, index, dataclasses.replace(effort, gauge=attempt.effort.gauge))
+    _, current, noise = known(attempt.launch(run, job, problem)[0])
+    return abs(current) < (SETTLED if model.scheme.timing else NO_DRIFT) * noise
 
 
-@functools.lru_cache(maxsize=8)
-def _dwelling(base: CountResolved) -> CountResolved:
-    scheme = copy.copy(base)
-    scheme.network = copy.copy(base.network)
-    live = np.arange(1, len(base.states) - 1, dtype=np.int32)
-    scheme.network.dwells = Tally(live, 0 * live, Scaled(0 * live, np.ones(live.size)))
-    scheme.key = digest(base.key, "dwelling")
-    return scheme
-
-
-def _timed(model: Model) -> Model:
-    """A count-resolved model that counts the time between its first state and its last."""
-    return model.changed(scheme=_dwelling(model.scheme))
-
-
-@dataclasses.dataclass(frozen=True)
-class Absorption(Job):
-    """What `_passage` gives, by elimination. (1 − hL)⁻¹ leads to the distribution after a random
-    time of mean h. If h is huge, h times what has not yet arrived is the mean time of arrival."""
-
-    def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
-        return [(5,)]
-
-    def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
-        scales = RateScales(lanes, lanes.zero, 0)
-        now, h = scales.generator.at(scales.start[None]), PATIENCE / scales.characteristic_rate
-        solve, p = resolvent(scales.generator, at_index(now, 0), h, 0.0), lanes.read("initial")
-        ends, trace = solve(p, p), scales.generator.trace
-        stays = h * ends.at[jnp.array([0, -1])].set(0)
-        mean, later = trace(stays), trace(solve(stays, p).at[jnp.array([0, -1])].set(0))
-        found = [ends[-1], mean, 2 * h * later - mean**2, ends[0], 1.0 * (later > SETTLED * mean)]
-        return [jnp.stack(found)], scales.check(scales.report, now, scales.start[None])
-
-
-def _passage(job: Job, problem: Problem) -> tuple[Any, Report]:
+def _passage(job: Job, problem: Problem) -> tuple[tuple[Array, ...], Report]:
     """The probability of arriving, the time's mean and variance, and the probability lost."""
     model, resolved = problem.model, problem.model.scheme
     assert isinstance(resolved, CountResolved)
     above = len(resolved.states) - resolved.zero - len(problem.initial)
     problem = problem._replace(initial=jnp.pad(problem.initial, (resolved.zero, above)))
-    if not resolved.timing and Plan(job.options, resolved).linear == Method.ELIMINATION:
+    if not resolved.timing and Plan(job.effort, resolved).linear == Method.ELIMINATION:
         ((arrived, mean, variance, lost, trapped),), report = run(
-            Absorption(0, 0, job.options), problem
+            Absorption(0, 0, job.effort), problem
         )
     else:
         unit: Any = (
@@ -218,21 +214,24 @@ def _passage(job: Job, problem: Problem) -> tuple[Any, Report]:
         trapped = (abs(K[1] - K[0])[1:] > SETTLED * jnp.array([mean, mean**2 + variance])).any()
         report = report.fail(trapped & (arrived > early * (1 + SETTLED)), Status.NOT_CONVERGED)
     mean, variance = (jnp.where(trapped > 0, np.inf, x) for x in (mean, variance))
-    poison = jnp.where(report.ok, 1, np.nan)
-    return (arrived * poison, mean * poison, variance * poison, lost), report
+    return (arrived, mean, variance, lost), report
 
 
-def _wait(job: Job, problem: Problem, counting: Model, counted: Array) -> tuple[Any, Report]:
+def _wait(
+    job: Job, problem: Problem, counting: Model, counted: Array
+) -> tuple[tuple[Array, ...], Report]:
     """The rate of counts at the problem's start, and the passage from one to the next."""
     rate, after = after_jump(counting, counted, problem.start, problem.initial)
     found, report = _passage(job, problem._replace(initial=after))
     return (rate, *found[:3]), report
 
 
-def _averaged(job: Job, problem: Problem, counting: Model, counted: Array, panels: int) -> Any:
+def _averaged(
+    job: Job, problem: Problem, counting: Model, counted: Array, panels: int
+) -> tuple[tuple[Array, ...], Report]:
     """As `_wait`, over all phases. In the long run every count has a next one, and the mean wait
     is the inverse of their rate."""
-    start, period = quadrature.cycle_start(counting), jnp.asarray(counting.period)
+    start, period = cycle_start(counting), jnp.asarray(counting.period)
     before = Problem(counting, period[None], start, problem.initial)
     (K, _), first = run(dataclasses.replace(job, order=1), before)
     wait = period / jnp.where(K[0, 1] > 0, K[0, 1], 1)
@@ -244,6 +243,6 @@ def _averaged(job: Job, problem: Problem, counting: Model, counted: Array, panel
         spread = jnp.where(rate > 0, variance + (mean - wait) ** 2, 0)
         return rate * jnp.array([1, spread]), K[0, 1], report
 
-    (count, spread), good, report = quadrature.integrate(at, counting, panels, lambda _: 0)
+    (count, spread), report = quadrature.integrate(at, counting, panels, lambda _: 0)
     found = count / period, jnp.ones(()), wait, spread / count
-    return (found, good), jax.tree.map(jnp.append, first, report)
+    return found, first.merge(report)

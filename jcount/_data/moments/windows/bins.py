@@ -1,14 +1,13 @@
 """Counts in consecutive bins, summed into windows."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from ..k_statistics import read_orders
 from ..rows import Estimate, by_counter, positive, with_gaps
-from .estimate import count_windows, estimate, read_windows, whole_steps
-from .pooling import records_of, runs_of, window_starts
+from .estimate import Request, count_windows, estimate, read_windows, whole_steps
+from .pooling import end_to_end, records_of, runs_of, window_starts
 
 
 def from_steps(
@@ -16,16 +15,14 @@ def from_steps(
     present: np.ndarray,
     phases: np.ndarray,
     cycle: int,
-    windows: tuple[np.ndarray, np.ndarray],
-    orders: Mapping[str | None, int],
-    blocks: Any,
+    spans: np.ndarray,
+    asked: Request,
 ) -> Estimate:
     """Cumulants of the `amounts` of a counter over the steps that are `present`.
 
     `phases` numbers each step within its record, and a segment's first window begins at a multiple
-    of `cycle`, so that a drive has the same phase in all. `windows` is in steps and in time.
+    of `cycle`, so that a drive has the same phase in all. `spans` is each window in steps.
     """
-    spans, lengths = windows
     begins, ends = runs_of(present)
     begins = begins + -phases[begins] % cycle
     numbers = count_windows(ends - begins, spans)
@@ -35,10 +32,10 @@ def from_steps(
         edges = np.column_stack([starts, starts + spans[j]]).ravel()
         return np.add.reduceat(np.append(amounts(name), 0), edges)[::2]
 
-    return estimate(cut, lengths, numbers, orders, blocks)
+    return estimate(cut, numbers, asked)
 
 
-def by_record(given: Any, what: str) -> dict[str | None, list[Any]]:
+def by_record(given: object, what: str) -> Mapping[str | None, Sequence[object]]:
     """`{counter: records}`, from that or from a list of `{counter: record}`."""
     if isinstance(given, list | tuple) and any(isinstance(record, Mapping) for record in given):
         records = [by_counter(record) for record in given]
@@ -52,7 +49,9 @@ def by_record(given: Any, what: str) -> dict[str | None, list[Any]]:
     return found
 
 
-def from_bins(counts: Any, dt: Any, windows: Any, order: Any, blocks: Any) -> Estimate:
+def from_bins(
+    counts: object, dt: float, windows: object, order: object, blocks: int | None
+) -> Estimate:
     """Cumulants of the sums of consecutive bins. A NaN or masked bin is a gap."""
     spans, lengths = whole_steps(read_windows(windows), positive(dt, "`dt`"), "bins")
     given = by_record(counts, "`counts`")
@@ -64,13 +63,9 @@ def from_bins(counts: Any, dt: Any, windows: Any, order: Any, blocks: Any) -> Es
             f"`counts` has the shapes {shapes!s:.80}. Give a flat list of bins for each record, "
             "with the same bins for every counter."
         )
-    # A gap after each record keeps windows from spanning two.
-    joined = {
-        name: np.concatenate([np.append(bins, np.nan) for bins in records])
-        for name, records in tables.items()
-    }
+    joined = {name: end_to_end(records, np.nan) for name, records in tables.items()}
     phases = np.concatenate([np.arange(size + 1) for (size,) in shapes[0]])
     present = ~np.isnan(np.sum(list(joined.values()), axis=0))
     # Where each window is whole periods of some drive, so is their greatest common divisor.
-    cycle = int(np.gcd.reduce(spans))
-    return from_steps(joined.__getitem__, present, phases, cycle, (spans, lengths), orders, blocks)
+    cycle, asked = int(np.gcd.reduce(spans)), Request(lengths, orders, blocks)
+    return from_steps(joined.__getitem__, present, phases, cycle, spans, asked)

@@ -1,7 +1,5 @@
 """What a model's counters add along a trace of its levels."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -58,7 +56,7 @@ class Counters:
         return found[0], found[1]
 
     def _check_jumps(self, name: str | None, weights: np.ndarray, twin: np.ndarray) -> None:
-        def describe(i: Any) -> str:
+        def describe(i: np.integer) -> str:
             return self.model.scheme.jump_name(int(self.jumps[i]))
 
         for i in np.flatnonzero((self.ends[0] == self.ends[1]) & (weights != 0)):

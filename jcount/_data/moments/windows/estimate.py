@@ -1,7 +1,7 @@
 """Cumulants from the windows of steady records, with a covariance from blocks of them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,15 @@ SIGNIFICANT = 3.5  # standard errors, from which a correlation between blocks is
 HARMLESS = 0.08  # a correlation of neighbouring blocks that hides only about 8% of an error
 
 
-def read_windows(windows: Any) -> np.ndarray:
+class Request(NamedTuple):
+    """The lengths of the windows, the highest order of each counter, and the blocks if chosen."""
+
+    lengths: np.ndarray
+    orders: Mapping[str | None, int]
+    blocks: int | None
+
+
+def read_windows(windows: object) -> np.ndarray:
     """Distinct positive window lengths."""
     lengths = read_times(windows, "`windows`")
     if lengths.min() == 0:
@@ -56,14 +64,11 @@ def count_windows(durations: np.ndarray, spans: np.ndarray) -> np.ndarray:
 
 
 def estimate(
-    cut: Callable[[str | None, int], np.ndarray],
-    lengths: np.ndarray,
-    numbers: np.ndarray,
-    orders: Mapping[str | None, int],
-    blocks: Any,
+    cut: Callable[[str | None, int], np.ndarray], numbers: np.ndarray, asked: Request
 ) -> Estimate:
     """`cut(counter, j)` gives the counts in all windows of length `lengths[j]`, of which segment i
     holds `numbers[i, j]`. Every window has the same weight, whatever the length of its segment."""
+    lengths, orders, blocks = asked
     size, totals = sum(orders.values()) * lengths.size, numbers.sum(0)
     check_size(size)
     free = sum(1 + (top - 1) * lengths.size for top in orders.values())
@@ -118,7 +123,7 @@ def _sums(shares: np.ndarray, firsts: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _check_blocks(blocks: Any, fewest: int, longest: int, length: float, free: int) -> None:
+def _check_blocks(blocks: int | None, fewest: int, longest: int, length: float, free: int) -> None:
     if longest < fewest * (2 if blocks is None else 1):
         hint = f" If the windows are independent, pass blocks={longest}." * (longest >= fewest)
         raise ValueError(

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...._warn import warn
 from ..k_statistics import read_orders
-from ..rows import Estimate, by_counter, number, reals
+from ..rows import Counted, Estimate, Order, by_counter, native, number, reals
 from .bins import by_record
-from .estimate import count_windows, estimate, read_windows
+from .estimate import Request, count_windows, estimate, read_windows
 from .pooling import CERTAIN, MANY, ended_by_count, is_nested, window_counts
 
 EPS = np.finfo(float).eps
@@ -26,11 +27,13 @@ class Events(NamedTuple):
 
 
 Trial = Mapping[str | None, Events]
+Span = tuple[float, float]
+Ends = ArrayLike | None  # where all records start or stop, or where each does
 
 
-def _read_events(given: Any, weights: Any, name: str | None) -> Events:
+def _read_events(given: object, weights: object, name: str | None) -> Events:
     what = "`times`" if name is None else f"`times[{name!r}]`"
-    floats, times = reals(given, what), np.asarray(given)
+    floats, times = reals(given, what), native(given)
     if times.ndim != 1 or (times.dtype.kind == "b" and times.size):
         raise ValueError(f"{what} is {given!r:.80}. Give a flat list with the time of each event.")
     times = times if times.dtype.kind in "iu" or times.dtype == np.float32 else floats
@@ -51,11 +54,11 @@ def _read_events(given: Any, weights: Any, name: str | None) -> Events:
     return Events(times[order], amounts[order])
 
 
-def _read_trials(times: Any, weights: Any) -> list[Trial]:
+def _read_trials(times: Counted, weights: Counted | None) -> list[Trial]:
     for part in () if is_nested(times) else by_counter(times).values():
-        if len(getattr(part, "shape", ())) > 1:
+        if len(shape := getattr(part, "shape", ())) > 1:
             raise ValueError(
-                f"`times` has shape {part.shape}. Give a flat list with the time of each event, "
+                f"`times` has shape {shape}. Give a flat list with the time of each event, "
                 "or a Python list with one such for each record."
             )
     given = by_record(times, "`times`")
@@ -79,7 +82,7 @@ def _merged(trial: Trial) -> np.ndarray:
     return seen[0] if len(seen) == 1 else np.sort(np.concatenate(seen))
 
 
-def _read_ends(given: Any, what: str, size: int) -> list[Any]:
+def _read_ends(given: Ends, what: str, size: int) -> list[Any]:
     """One time or None for each record, as Python numbers so that integers stay exact."""
     if given is None:
         return [None] * size
@@ -88,7 +91,7 @@ def _read_ends(given: Any, what: str, size: int) -> list[Any]:
     return np.broadcast_to(given, size).tolist()
 
 
-def _cut_trials(trial: Trial, start: Any, stop: Any) -> list[Trial]:
+def _cut_trials(trial: Trial, start: Ends, stop: Ends) -> list[Trial]:
     """The events of one clock that lie in or near each span from `start` to `stop`."""
     starts, stops = (reals(0 if x is None else x, "`start` or `stop`") for x in (start, stop))
     if starts.ndim != 1 or starts.shape != stops.shape:
@@ -106,7 +109,7 @@ def _cut_trials(trial: Trial, start: Any, stop: Any) -> list[Trial]:
     return list(found)
 
 
-def _spans(clocks: list[np.ndarray], start: Any, stop: Any) -> list[tuple[Any, Any] | None]:
+def _spans(clocks: list[np.ndarray], start: Ends, stop: Ends) -> list[Span | None]:
     """The ends of each record, or None for one whose ends are unknown because it is empty."""
     seen = [times for times in clocks if times.size]
     if not seen:
@@ -119,11 +122,9 @@ def _spans(clocks: list[np.ndarray], start: Any, stop: Any) -> list[tuple[Any, A
             start = 0
         elif len(clocks) > 1 and stop is not None:
             raise ValueError("It is not clear when these records begin. Give `start` too.")
-    starts, stops = (
-        _read_ends(start, "`start`", len(clocks)),
-        _read_ends(stop, "`stop`", len(clocks)),
-    )
-    spans: list[tuple[Any, Any] | None] = []
+    starts = _read_ends(start, "`start`", len(clocks))
+    stops = _read_ends(stop, "`stop`", len(clocks))
+    spans: list[Span | None] = []
     for times, begin, end in zip(clocks, starts, stops, strict=True):
         known = begin is not None and end is not None
         if times.size:
@@ -137,7 +138,7 @@ def _spans(clocks: list[np.ndarray], start: Any, stop: Any) -> list[tuple[Any, A
     return spans
 
 
-def _elapsed(times: np.ndarray, start: Any) -> tuple[np.ndarray, np.ndarray]:
+def _elapsed(times: np.ndarray, start: float) -> tuple[np.ndarray, np.ndarray]:
     """The time since `start`, and how far rounding may have moved it."""
     if times.dtype.kind in "iu" and start == int(start):
         # Nanosecond stamps have more digits than a float.
@@ -148,7 +149,7 @@ def _elapsed(times: np.ndarray, start: Any) -> tuple[np.ndarray, np.ndarray]:
     return elapsed, 4 * EPS * abs(elapsed) + (stored + np.spacing(abs(float(start)))) / 2
 
 
-def _must_join(records: list[tuple[np.ndarray, Any]], window: float, higher: bool) -> bool:
+def _must_join(records: list[tuple[np.ndarray, Span]], window: float, higher: bool) -> bool:
     """Whether records that end at their last event stopped after some number of events.
 
     Short ones are then the fast ones, and their whole windows would hold too few events. Joined
@@ -178,12 +179,18 @@ def _must_join(records: list[tuple[np.ndarray, Any]], window: float, higher: boo
 
 
 def from_events(
-    times: Any, windows: Any, order: Any, start: Any, stop: Any, weights: Any, blocks: Any
+    times: Counted,
+    windows: ArrayLike,
+    order: Order,
+    start: Ends,
+    stop: Ends,
+    weights: Counted | None,
+    blocks: int | None,
 ) -> Estimate:
     """Cumulants of the count in the windows [start + i w, start + (i + 1) w) of each record."""
     lengths, trials = read_windows(windows), _read_trials(times, weights)
     orders = read_orders(order, list(trials[0]))
-    if len(trials) == 1 and max(np.size(start), np.size(stop)) > 1:
+    if len(trials) == 1 and any(x is not None and np.size(x) > 1 for x in (start, stop)):
         trials = _cut_trials(trials[0], start, stop)
     clocks = [_merged(trial) for trial in trials]
     ends = _spans(clocks, start, stop)
@@ -227,4 +234,4 @@ def from_events(
         elapsed, _, amounts, segment = events[name]
         return window_counts(np.floor(elapsed / lengths[j]), segment, numbers[:, j], amounts)
 
-    return estimate(cut, lengths, numbers, orders, blocks)._replace(joined=bool(joined))
+    return estimate(cut, numbers, Request(lengths, orders, blocks))._replace(joined=bool(joined))

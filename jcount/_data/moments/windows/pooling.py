@@ -5,9 +5,11 @@ They are fair samples of the steady state if the segments begin in it, and if th
 decide where they end.
 """
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...._warn import warn
 
@@ -16,7 +18,7 @@ LIKELY = 2.5  # standard errors, to choose between two ways in which records may
 CERTAIN = 4.5  # standard errors, so that dozens of checks of honest data raise no warning
 
 
-def is_nested(given: Any) -> bool:
+def is_nested(given: Any) -> TypeGuard[Iterable[object]]:
     """Whether `given` is a list of lists or arrays, and not one flat list."""
     if hasattr(given, "dtype"):
         return np.ndim(given) == 1 and given.dtype == object and is_nested(list(given[:1]))
@@ -25,10 +27,15 @@ def is_nested(given: Any) -> bool:
     return isinstance(given[0], list | tuple | range | dict) or np.ndim(given[0]) > 0
 
 
-def records_of(given: Any) -> list[Any]:
+def records_of(given: Any) -> list[ArrayLike]:
     """The records in a list of them, or in the rows of an array; or the one that `given` is."""
     rows = hasattr(given, "dtype") and np.ndim(given) == 2
     return list(given) if rows or is_nested(given) else [given]
+
+
+def end_to_end(records: Iterable[np.ndarray], gap: float) -> np.ndarray:
+    """The entries of all records. A `gap` after each keeps windows from spanning two."""
+    return np.concatenate([np.append(record, gap) for record in records])
 
 
 def runs_of(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,13 +44,15 @@ def runs_of(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return edges[::2], edges[1::2]
 
 
-def window_starts(begins: np.ndarray, numbers: np.ndarray, span: Any) -> np.ndarray:
+def window_starts(begins: np.ndarray, numbers: np.ndarray, span: float) -> np.ndarray:
     """The starts of `numbers[i]` windows from each of the `begins`."""
     within = np.arange(numbers.sum()) - np.repeat(numbers.cumsum() - numbers, numbers)
     return np.repeat(begins, numbers) + within * span
 
 
-def window_counts(index: np.ndarray, segment: Any, numbers: np.ndarray, amounts: Any) -> np.ndarray:
+def window_counts(
+    index: np.ndarray, segment: np.ndarray, numbers: np.ndarray, amounts: np.ndarray
+) -> np.ndarray:
     """The sum of the `amounts` in every window, given their window's `index` in their segment."""
     inside = (index >= 0) & (index < numbers[segment])
     place = (index + (numbers.cumsum() - numbers)[segment])[inside].astype(int)

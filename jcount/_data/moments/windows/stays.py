@@ -1,15 +1,13 @@
 """A trace that holds every change of level, cut into windows."""
 
-from typing import Any
-
 import numpy as np
 
 from ...._model.terms.term import Timing
 from ...._warn import warn
 from ..rows import Estimate
 from .counters import Counters
-from .estimate import count_windows, estimate
-from .pooling import ended_by_count, runs_of, window_counts, window_starts
+from .estimate import Request, count_windows, estimate
+from .pooling import end_to_end, ended_by_count, runs_of, window_counts, window_starts
 
 GAP = -1  # the level of an entry that is missing
 SLACK = 8 * np.finfo(float).eps
@@ -116,8 +114,8 @@ def _pooled(counters: Counters, records: list[Stays], timed: bool) -> tuple[list
 
 def _concatenated(records: list[Stays]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The levels of all records with gaps between, their durations, and when each begins."""
-    path = np.concatenate([np.append(path, GAP) for path, _ in records])
-    durations = np.concatenate([np.append(durations, 0) for _, durations in records])
+    paths, lasting = zip(*records, strict=True)
+    path, durations = end_to_end(paths, GAP), end_to_end(lasting, 0)
     return path, durations, np.append(0, np.cumsum(durations, dtype=np.longdouble)).astype(float)
 
 
@@ -134,13 +132,7 @@ def _accrued(clock: np.ndarray, speeds: np.ndarray, starts: np.ndarray, span: fl
 
 
 def from_stays(
-    counters: Counters,
-    records: list[Stays],
-    timed: bool,
-    period: float | None,
-    lengths: np.ndarray,
-    orders: dict[str | None, int],
-    blocks: Any,
+    counters: Counters, records: list[Stays], timed: bool, period: float | None, asked: Request
 ) -> Estimate:
     """If the entries were `timed`, the last of each record only marks its end."""
 
@@ -160,7 +152,7 @@ def from_stays(
     records, joined = _pooled(counters, records, timed)
     path, durations, clock = _concatenated(records)
     moves, (firsts, ends) = changes(path), runs_of(path != GAP)
-    begins = clock[firsts]
+    begins, lengths = clock[firsts], asked.lengths
     if period is not None:  # after a gap, windows wait for the drive's next phase 0
         heads = np.cumsum([0, *(len(part) + 1 for part, _ in records)])
         origins = clock[heads[np.searchsorted(heads, firsts, "right") - 1]]
@@ -179,4 +171,4 @@ def from_stays(
             counts += _accrued(clock, counters.in_level[name][path], starts, lengths[j])
         return counts
 
-    return estimate(cut, lengths, numbers, orders, blocks)._replace(joined=joined)
+    return estimate(cut, numbers, asked)._replace(joined=joined)

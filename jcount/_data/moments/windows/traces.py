@@ -1,8 +1,7 @@
 """A trace of states or levels: reading it, and telling samples from stays."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...._model.levels import Levels, factorize
 from ...._model.model import Model
@@ -10,11 +9,21 @@ from ...._model.terms.term import Timing
 from ...._warn import warn
 from ..k_statistics import read_orders
 from ..measurement import MAX_SAMPLED, Sampling
-from ..rows import JITTER, Estimate, not_whole, number, positive, reals, without_gaps
+from ..rows import (
+    JITTER,
+    LARGEST_WHOLE,
+    Estimate,
+    Order,
+    not_whole,
+    number,
+    positive,
+    reals,
+    without_gaps,
+)
 from .bins import from_steps
 from .counters import Counters
-from .estimate import read_windows, whole_steps
-from .pooling import records_of
+from .estimate import Request, read_windows, whole_steps
+from .pooling import end_to_end, records_of
 from .stays import GAP, from_stays
 
 PAUSE = 1.5  # steps, from which a wait between samples is a gap
@@ -39,7 +48,7 @@ def _index(model: Model, levels: Levels | None, values: np.ndarray) -> np.ndarra
         raise ValueError(f"{error} {hint}") from None
 
 
-def _read_paths(model: Model, levels: Levels | None, states: Any) -> list[np.ndarray]:
+def _read_paths(model: Model, levels: Levels | None, states: ArrayLike) -> list[np.ndarray]:
     """The level of each entry of each record, or `GAP`."""
     records = records_of(states)
     for shape in map(np.shape, records):
@@ -53,9 +62,16 @@ def _read_paths(model: Model, levels: Levels | None, states: Any) -> list[np.nda
     return np.split(path, np.cumsum([len(part) for part in kept])[:-1])
 
 
-def _read_clocks(given: Any, what: str, paths: list[np.ndarray]) -> list[np.ndarray]:
+def _from_first(times: ArrayLike) -> ArrayLike:
+    """Stamps with more digits than a float holds, counted from the first."""
+    array = np.asarray(times)
+    stamps = array.dtype.kind in "iu" and array.size and array.min() > LARGEST_WHOLE
+    return array - array.min() if stamps else times
+
+
+def _read_clocks(given: object, what: str, paths: list[np.ndarray]) -> list[np.ndarray]:
     """One number for each entry of each record. One flat list may serve all records."""
-    clocks = [reals(record, what) for record in records_of(given)]
+    clocks = [reals(_from_first(record), what) for record in records_of(given)]
     clocks *= len(paths) if len(clocks) == 1 and what == "`times`" else 1
     if len(clocks) != len(paths):
         raise ValueError(f"{what} has {len(clocks)} records, and `states` has {len(paths)}.")
@@ -122,7 +138,7 @@ def _period(model: Model, lengths: np.ndarray) -> float | None:
     return float(model.period)
 
 
-def is_whole(cycles: Any) -> np.ndarray:
+def is_whole(cycles: np.ndarray | float) -> np.ndarray:
     """Whether each is a positive whole number."""
     return abs(cycles - np.rint(cycles)) < WHOLE * cycles
 
@@ -130,18 +146,17 @@ def is_whole(cycles: Any) -> np.ndarray:
 def _from_samples(
     counters: Counters,
     given: Levels | None,
-    records: list[tuple[np.ndarray, np.ndarray]],
+    paths: list[np.ndarray],
     dt: float,
-    windows: np.ndarray,
-    orders: dict[str | None, int],
-    blocks: Any,
+    asked: Request,
+    clocks: list[np.ndarray] | None = None,
 ) -> Estimate:
-    """A record is its levels, and the time of each since the first, in steps. The levels are
-    `given` if they are not the model's own."""
-    spans, lengths = whole_steps(windows, dt, "samples")
+    """The `clocks` hold the time of each level since the first, in steps, if some may be skipped.
+    The levels are `given` if they are not the model's own."""
+    spans, lengths = whole_steps(asked.lengths, dt, "samples")
     levels, period, cycle = counters.levels, _period(counters.model, lengths), None
-    clock = np.concatenate([np.append(clock, -2) for _, clock in records])
-    path = np.concatenate([np.append(path, GAP) for path, _ in records])
+    clock = end_to_end(clocks or [np.arange(path.size, dtype=float) for path in paths], -2)
+    path = end_to_end(paths, GAP)
     present = (path[:-1] != GAP) & (path[1:] != GAP) & (np.diff(clock) < PAUSE)
     if period is not None:
         common = int(np.gcd.reduce(spans))
@@ -166,7 +181,7 @@ def _from_samples(
         return found
 
     phases = np.rint(clock).astype(np.int64)
-    found = from_steps(amounts, present, phases, cycle or 1, (spans, lengths), orders, blocks)
+    found = from_steps(amounts, present, phases, cycle or 1, spans, asked._replace(lengths=lengths))
     shown = counters.level.size if levels is None else levels.support(counters.model).sum()
     if shown > MAX_SAMPLED:
         warn(
@@ -178,23 +193,22 @@ def _from_samples(
     before, after = np.indices((len(counters.labels),) * 2)
     weights = [
         counters.of_changes(name, before, after) + counters.in_level[name][before] * dt
-        for name in orders
+        for name in asked.orders
     ]
-    names = tuple(map(str, orders)), tuple(counters.labels)
-    return found._replace(
-        measurement=Sampling(np.array(dt), np.array(weights), *names, given, cycle)
-    )
+    names = tuple(map(str, asked.orders)), tuple(counters.labels)
+    sampling = Sampling(np.array(dt), np.array(weights), *names, given, cycle)
+    return found._replace(measurement=sampling)
 
 
 def from_trace(
     model: Model,
-    states: Any,
-    windows: Any,
-    order: Any,
-    timing: tuple[Any, Any, Any],
-    levels: Any,
-    resolution: Any,
-    blocks: Any,
+    states: ArrayLike,
+    windows: ArrayLike,
+    order: Order,
+    timing: tuple[float | None, ArrayLike | None, ArrayLike | None],
+    levels: object,
+    resolution: float | None,
+    blocks: int | None,
 ) -> Estimate:
     """Cumulants of the model's counters in the windows (i w, (i + 1) w] of each record."""
     if not isinstance(model, Model):
@@ -215,15 +229,13 @@ def from_trace(
     (dt, times, dwells), seen = timing, given or model.levels
     lengths, orders = read_windows(windows), read_orders(order, model.counters)
     paths, counters = _read_paths(model, seen, states), Counters(model, seen, list(orders))
+    asked = Request(lengths, orders, blocks)
     if dt is not None:
-        dt = positive(dt, "`dt`")
-        records = [(path, np.arange(path.size, dtype=float)) for path in paths]
-        return _from_samples(counters, given, records, dt, lengths, orders, blocks)
+        return _from_samples(counters, given, paths, positive(dt, "`dt`"), asked)
     if times is not None:
         clocks = [clock - clock[:1] for clock in _read_clocks(times, "`times`", paths)]
         if dt := _even_step(paths, clocks):
-            records = [(path, clock / dt) for path, clock in zip(paths, clocks, strict=True)]
-            return _from_samples(counters, given, records, dt, lengths, orders, blocks)
+            return _from_samples(counters, given, paths, dt, asked, [c / dt for c in clocks])
         stays = [np.diff(clock, append=clock[-1:]) for clock in clocks]
     else:
         stays = _read_clocks(dwells, "`dwells`", paths)
@@ -235,6 +247,5 @@ def from_trace(
             np.append(path.repeat(np.rint(lasts / dt).astype(int)), path[-1:][:ended])
             for path, lasts in records
         ]
-        records = [(path, np.arange(path.size, dtype=float)) for path in paths]
-        return _from_samples(counters, given, records, dt, lengths, orders, blocks)
-    return from_stays(counters, records, timed, _period(model, lengths), lengths, orders, blocks)
+        return _from_samples(counters, given, paths, dt, asked)
+    return from_stays(counters, records, timed, _period(model, lengths), asked)

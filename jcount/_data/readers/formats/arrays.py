@@ -5,25 +5,27 @@ import io
 import math
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...._extras import pd
+from ...moments.rows import native
 from ..headings import bare
 from ..options import Options
-from ..tables import MAX_COLUMNS, Table, Text
+from ..tables import MAX_COLUMNS, SUMMARY, Table, Text
 
 COMPRESSED = 15  # the type of a packed variable in a .mat file
 
 
-def _of_columns(arrays: list[tuple[str, Any]]) -> Table:
+def _of_columns(arrays: "list[tuple[str, np.ndarray | pd.Series]]") -> Table:
     names, columns = [], []
     for name, given in arrays:
         if getattr(given.dtype, "tz", None):
             given = given.astype(str)  # as text the dates keep their zone
-        array = np.asarray(given)
+        array = native(given)
         kind = array.dtype.kind
         nested = kind == "O" and not all(map(pd.api.types.is_scalar, array.flat))
         if np.ma.is_masked(given) or array.ndim != 1 or kind not in "biufUSOMm" or nested:
@@ -41,7 +43,7 @@ def _of_columns(arrays: list[tuple[str, Any]]) -> Table:
     return Table(names, columns, [range(1, len(arrays[0][1]) + 1)])
 
 
-def of_frame(source: Any) -> Table:
+def of_frame(source: "pd.DataFrame | pd.Series") -> Table:
     """A frame's columns, and its index if that has a name or holds times."""
     frame = source.to_frame(source.name or "") if source.ndim == 1 else source
     columns, index = [(str(name), column) for name, column in frame.items()], frame.index
@@ -49,6 +51,8 @@ def of_frame(source: Any) -> Table:
         columns[:0] = [
             (str(n or "time"), index.get_level_values(i)) for i, n in enumerate(index.names)
         ]
+    elif len(index) and SUMMARY.fullmatch(str(index[-1])):  # only the index tells a row of totals
+        columns.append(("row", pd.Series([f"row {i}" for i in range(1, len(index))] + [index[-1]])))
     return _of_columns(columns)
 
 
@@ -63,24 +67,58 @@ def of_array(array: np.ndarray, name: str, flat: bool) -> Table:
     return _of_columns([("", column) for column in array.T])
 
 
-def of_variables(variables: Mapping[Any, Any], how: Options) -> Table:
+def _fields(value: object, path: str) -> Iterator[tuple[str, np.ndarray]]:
+    """All that is in a struct or in an array of them, under MATLAB's names such as cell(2).time."""
+    if isinstance(value, Mapping):
+        for name, field in value.items():
+            yield from _fields(field, f"{path}.{name}" if path else str(name))
+    elif isinstance(value, list) and value and isinstance(value[0], Mapping):
+        if all(isinstance(x, dict) and all(map(np.isscalar, x.values())) for x in value):  # rows
+            yield from _fields(dict(pd.DataFrame(value)), path)
+        else:
+            for place, element in enumerate(value, 1):
+                yield from _fields(element, f"{path}({place})")
+    else:
+        array = np.asanyarray(value)
+        # NumPy takes an object such as a sparse matrix for a scalar, but it may hold the data.
+        yield path, np.atleast_1d(array) if array.dtype == object and value is not None else array
+
+
+def _variables(variables: Mapping[str, ArrayLike], sheet: str | None) -> dict[str, np.ndarray]:
+    """The arrays in `sheet`, or all of them. A field goes by its own name if none is shared."""
+    found, short = dict(_fields(variables, "")), {}
+    if sheet is not None:
+        own = {p: x for p, x in found.items() if f".{sheet}." in f".{p}."}
+        if not own:
+            raise ValueError(f"It has no {sheet!r}. Choose `sheet` from: {', '.join(found)}.")
+        found = own
+    for path, array in found.items():
+        short[path if path in variables else path.rpartition(".")[2]] = array
+    # A lone number is a setting such as a sample rate, unless its namesake is an array.
+    arrays = {path.rpartition(".")[2] for path, array in found.items() if array.ndim}
+    return {
+        name: np.atleast_1d(array)
+        for name, array in (short if len(short) == len(found) else found).items()
+        if name.rpartition(".")[2] in arrays or not arrays
+    }
+
+
+def of_variables(variables: Mapping[str, ArrayLike], how: Options) -> Table:
     """One array of those in a file, or several of one length as columns."""
-    found = {str(name): np.asanyarray(value) for name, value in variables.items()}
-    found = {name: array for name, array in found.items() if array.ndim}
-    chosen = [name for name in found if name in ([how.sheet] if how.sheet else how.asked)]
-    if how.sheet is None and chosen:
-        chosen = [name for name in found if found[name].shape == found[chosen[0]].shape]
-    elif how.sheet is None:
-        chosen = list(found)
-    if len(chosen) == 1:
-        return of_array(found[chosen[0]], chosen[0], how.flat)
-    if len({found[name].shape for name in chosen}) != 1 or found[chosen[0]].ndim > 1:
+    found = _variables(variables, how.sheet)
+    wanted = [name for name in found if name not in how.ignored]
+    shapes = {found[name].shape for name in [n for n in wanted if n in how.asked] or wanted}
+    chosen = [name for name in found if found[name].shape in shapes]
+    if len(shapes) != 1 or (len(chosen) > 1 and found[chosen[0]].ndim > 1):
         listed = ", ".join(f"{name} {array.shape}" for name, array in list(found.items())[:20])
         raise ValueError(
             f"Its arrays do not make one table: {listed or 'there are none'}. "
-            "Name those to use with `columns`, or choose one with `sheet`."
+            "Name those to use with `columns`, or choose an array or a struct with `sheet`."
         )
-    return _of_columns([(name, found[name]) for name in chosen])
+    columns = [(name, found[name]) for name in chosen]
+    table = _of_columns(columns) if chosen[1:] else of_array(found[chosen[0]], chosen[0], how.flat)
+    table.omitted = [name for name in found if name not in chosen]
+    return table
 
 
 def mat_size(data: bytes, limit: int) -> int:
@@ -106,10 +144,8 @@ def load(data: bytes) -> Any:
         if data.startswith(b"MATLAB"):
             from scipy.io import loadmat  # slow to import
 
-            found: dict[str, Any] = {}
-            for name, value in loadmat(io.BytesIO(data), simplify_cells=True).items():
-                found |= value if isinstance(value, dict) else {name: value}
-            return {n: v for n, v in found.items() if isinstance(v, np.ndarray)}
+            found = loadmat(io.BytesIO(data), simplify_cells=True)
+            return {name: value for name, value in found.items() if not name.startswith("__")}
         loaded = np.load(io.BytesIO(data), allow_pickle=False)
         return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
     except Exception as error:  # a damaged header fails in these parsers in many ways

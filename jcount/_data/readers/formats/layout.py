@@ -14,7 +14,7 @@ from ..units import COUNTED, period, seconds
 
 # A spreadsheet's #N/A or ##### is a missing value, not a comment.
 _FAILED = r"#(?:N/A|NV|[A-Z/0]+[!?]|##+\s*[,;\t]\s*[-\d])"
-COMMENT = re.compile(rf"\s*\"?(?!{_FAILED})(?:#+|%+|//)")
+COMMENT = re.compile(rf"\s*\"?(?!{_FAILED})(?:#+|%+|//|```)")
 _MISSING = re.compile(rf"nan|n/?a|null|none|missing|[-?]|{_FAILED}|=.*", re.I)
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|:?[-=]{{3,}}:?|samples?|ticks?|frames?|(?:{COUNTED})\^?[2-9²³]?", re.I

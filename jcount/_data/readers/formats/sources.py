@@ -10,9 +10,10 @@ import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...._extras import pd
 from ...._text import to_utf8
@@ -23,10 +24,13 @@ from .arrays import load, mat_size, of_array, of_frame, of_variables
 from .text import read_dwt, read_text
 from .workbooks import of_workbook
 
+Source: TypeAlias = (
+    "str | os.PathLike[str] | IO | pd.DataFrame | pd.Series | np.ndarray | Mapping[str, ArrayLike]"
+)
 MAX_BYTES = 2_000_000_000  # unpacked; numpy.savetxt writes 80 million numbers in so many
 MAX_SHEETS = 30_000_000  # unpacked
 # What a format begins with or its name ends in, and what reads it.
-_UNREAD: dict[tuple[Any, ...], tuple[str, str]] = {
+_UNREAD: dict[tuple[str | bytes, ...], tuple[str, str]] = {
     (b"\x89HDF", b"MATLAB 7.3", ".h5"): ("HDF5, like MATLAB 7.3 and NWB files", "h5py"),
     (b"PAR1", ".parquet"): ("Parquet", "pandas.read_parquet"),
     (b"ARROW1", ".feather"): ("Feather", "pandas.read_feather"),
@@ -41,13 +45,14 @@ _UNREAD: dict[tuple[Any, ...], tuple[str, str]] = {
     (".json",): ("JSON", "json"),
 }
 _BINARY = re.compile(rb"[\0-\x08\x0e-\x1f\x80-\xff]")
+_OCTAVE = re.compile(rb"[#%] name: \S+\n[#%] type: (.*)")
 _PASS_ARRAYS = (
     "give the DataFrame or a dictionary of its arrays to from_file, or the arrays to a "
     "constructor such as from_events."
 )
 
 
-def _name(source: Any) -> str:
+def _name(source: object) -> str:
     name = getattr(source, "name", None) if hasattr(source, "read") else source
     return (
         os.fspath(name) if isinstance(name, str | os.PathLike) else f"The {type(source).__name__}"
@@ -55,7 +60,7 @@ def _name(source: Any) -> str:
 
 
 @contextlib.contextmanager
-def named(source: Any, part: str = "") -> Iterator[None]:
+def named(source: object, part: str = "") -> Iterator[None]:
     """Begin each message with the name of the source."""
     try:
         yield
@@ -71,7 +76,7 @@ def _check_size(size: int, limit: int, what: str) -> None:
         )
 
 
-def _contents(stream: Any) -> Any:
+def _contents(stream: IO | gzip.GzipFile) -> Any:
     """All that is left in an open file."""
     blocks, size = [], 0
     while block := stream.read(2**24):
@@ -104,7 +109,7 @@ def _of_bytes(data: bytes, name: str, how: Options) -> Table:
     binary = _BINARY.search(data[:1000])  # a column may be called PAR1
     for signs, (kind, reader) in _UNREAD.items():
         if any(
-            name.endswith(s) if type(s) is str else binary and data.startswith(s) for s in signs
+            name.endswith(s) if isinstance(s, str) else binary and data.startswith(s) for s in signs
         ):
             raise ValueError(
                 f"It is {kind}, and is not read. Load it with {reader}, and {_PASS_ARRAYS}"
@@ -124,6 +129,10 @@ def _of_bytes(data: bytes, name: str, how: Options) -> Table:
         raise ValueError(
             f"{error} If it has a format of its own, load it, and {_PASS_ARRAYS}"
         ) from None
+    # The lines that part Octave's variables would pass for comments within one table.
+    if name.endswith(".mat") or data.startswith(b"# Created by Octave"):
+        if _OCTAVE.findall(data) not in ([], [b"matrix"]):
+            raise ValueError("It holds variables as Octave's text. Write them with `save -v7`.")
     if re.match(rb"\s*Segment:.*Dwells:" + rb"|\s*\d" * name.endswith(".dwt"), data):
         return read_dwt(data)
     table = read_text(data, how)
@@ -131,7 +140,7 @@ def _of_bytes(data: bytes, name: str, how: Options) -> Table:
     return table
 
 
-def _of_source(source: Any, how: Options) -> Table:
+def _of_source(source: Source, how: Options) -> Table:
     if isinstance(source, pd.Series | pd.DataFrame):
         return of_frame(source)
     if isinstance(source, Mapping):
@@ -155,11 +164,11 @@ def _of_source(source: Any, how: Options) -> Table:
     return _of_bytes(data, _name(source).lower(), how)
 
 
-def read_table(source: Any, how: Options, clock: Clock) -> Table:
+def read_table(source: Source, how: Options, clock: Clock) -> Table:
     """The table in a source of any supported kind, with the roles that were asked for."""
     table = _of_source(source, how)
     table.decimal, table.clock = how.decimal or table.decimal, clock
-    table.ignored = {table.find(name) for name in how.ignore}
-    table.assign(how.columns, how.column)
+    table.ignored = {table.find(name) for name in how.ignored if name not in table.omitted}
+    table.assign(how.roles, how.column)
     table.ignore_labels()
-    return table
+    return table.without_totals()

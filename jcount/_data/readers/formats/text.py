@@ -3,15 +3,17 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ...._extras import pd
+from ..dates import DATE
 from ..headings import read_heading
-from ..numerals import STAMP, decimal_mark, is_numeral
+from ..numerals import decimal_mark, is_numeral
 from ..options import Options
-from ..tables import MAX_COLUMNS, Table, Text
+from ..tables import MAX_COLUMNS, Block, Table, Text
 from ..units import seconds
 from .layout import COMMENT, Layout, Line, sample, tabulate, text_columns
 
@@ -19,18 +21,19 @@ HEAD_LINES = 1000  # enough to get past any titles, and to meet the ways that nu
 BLOCK_BYTES = 500_000  # a block with an odd line is split in Python, in under a second
 FEW = 100  # a column with no more distinct cells may hold names, where 01 is not 1
 MAX_LINE = 100 * MAX_COLUMNS
-_DATED = rf"{STAMP.pattern}|\d+[/.]\d+[/.]\d+ \d+:\S+"
-_WORDS = re.compile(rf'"[^"]*"|(?:{_DATED})(?!\S)|[^ \t]+(?:[ \t]+[(\[][^)\]]{{0,40}}[)\]])?')
+_ONE_CELL = rf'"[^"]*"|(?i:{DATE.pattern})(?![^\s,;|])'  # even if it holds spaces or commas
+_WORDS = re.compile(rf"{_ONE_CELL}|[^ \t]+(?:[ \t]+[(\[][^)\]]{{0,40}}[)\]])?")
 _ONE_NUMBER = re.compile(r"\s*[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?\s*")
 _TIME_UNIT = re.compile(
     r"\W{0,9}(?:\w+ )?(?:times? (?:are )?in |(?:time_?)?units?\W{1,9})(\w+)\W{0,99}", re.I
 )
 Numbered = list[tuple[int, str]]
+DType = str | type | None
 
 
 def _separator(texts: list[str], decimal: str | None) -> str | None:
     """The separator of most lines, or None for spaces and for a single column."""
-    plain = [re.sub(r'"[^"]*"', "x", text).strip(" ") for text in sample(texts)]
+    plain = [re.sub(_ONE_CELL, "x", text).strip(" ") for text in sample(texts)]
     for mark in ";\t|":
         if 2 * sum(mark in text for text in plain) > len(plain):
             return mark
@@ -122,8 +125,8 @@ def _layout(lines: list[str], first: int, how: Options, word: str) -> Layout:
 
 
 def _by_pandas(
-    block: bytes, rows: int, layout: Layout, types: list[Any], mark: str
-) -> list[Any] | None:
+    block: bytes, rows: int, layout: Layout, types: list[DType], mark: str
+) -> Sequence[Block] | None:
     """The columns of a block, or None if it is not `rows` plain rows."""
     spaces = r"\s+" if b" " in block or b"\t" in block else "\t"  # a fixed separator is faster
     try:
@@ -149,7 +152,7 @@ def _by_pandas(
     return found if plain and (len(frame), len(found)) == (rows, len(types)) else None
 
 
-def _type(cells: list[str], settled: bool) -> Any:
+def _type(cells: list[str], settled: bool) -> DType:
     """How pandas is to read a column that begins with `cells`. With None it reads numbers."""
     if not any(map(is_numeral, cells)):
         return "category" if len(cells) <= FEW else object
@@ -160,7 +163,7 @@ def _type(cells: list[str], settled: bool) -> Any:
 
 def _read_rest(table: Table, data: bytes, start: int, first: int, layout: Layout) -> None:
     """Add the lines from byte `start` on, whose numbers begin at `first`."""
-    head = [column[0].distinct for column in table.columns]
+    head = [cells.distinct for cells, *_ in table.columns if type(cells) is Text]
     mark = table.decimal or decimal_mark(head, layout.separator)
     marked = any(re.search("[.,]", cell) and is_numeral(cell) for cells in head for cell in cells)
     # Where the first lines leave the decimal mark open, numbers stay text until it is known.
@@ -211,7 +214,7 @@ def _as_column(lines: list[str], decimal: str | None) -> tuple[bytes, int] | Non
     number, row = texts[-1][0], texts[-1][1].strip(" []")
     mark = _separator([row[:1000]], decimal)
     *titles, width = (len(re.split(re.escape(mark or " "), t[:1000].strip())) for _, t in texts)
-    if width < max(4, 2 * max(titles, default=0)) or (mark is None and STAMP.match(row)):
+    if width < max(4, 2 * max(titles, default=0)) or (mark is None and DATE.match(row)):
         return None
     return "\n".join([*lines[: number - 1], row.replace(mark or " ", "\n")]).encode(), 2 - number
 
@@ -247,4 +250,4 @@ def read_dwt(data: bytes) -> Table:
     if segments:
         names.append("segment")
         columns.append([np.searchsorted(starts, lines) for lines in table.lines])
-    return Table(names, columns, table.lines, "Line", decimal=".")
+    return Table(names, columns, table.lines, "Line", decimal=".", unfinished=True)

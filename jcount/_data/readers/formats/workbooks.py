@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from typing import Any
 
 from ...._extras import require
 from ..numerals import GROUPED_ALIKE, is_numeral
@@ -13,7 +12,7 @@ from .layout import COMMENT, Layout, Line, tabulate
 MAX_CELLS = 5_000_000
 
 
-def _cell(value: Any, formula: Any) -> str:
+def _cell(value: object, formula: object) -> str:
     # A formula that was never computed has no value. Its text is then refused, not skipped.
     text = str(value if value is not None else "" if formula is None else formula).strip()
     # A stored 1.234 is certain, unlike the same typed as text.

@@ -1,18 +1,23 @@
 """Plain operations in place of those that XLA's CPU back end does slowly, or cannot fuse."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from ..._jaxprs import map_inner, map_programs
+from ..jaxprs import map_inner, map_programs
+from ..version import is_tuned
 from . import trigonometry
 from .barrier import read_stored, stored
+
+T = TypeVar("T")
 
 UNROLLED = 16  # slices or rows that are written out one by one
 SMALL = 4096  # numbers in an array that may be rewritten whole for each row scattered
@@ -20,47 +25,57 @@ WAVES = {"sin": trigonometry.sin, "cos": trigonometry.cos}
 FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "pmax": lax.max, "reduce_min": lax.min}
 
 
-def run_changed(function: Callable[[list[Any]], Any], arrays: list[Any], change: Callable) -> Any:
+def avals(atoms: Sequence[Var | Literal]) -> list[ShapedArray]:
+    """The shapes and types of some arguments or results, which are all arrays."""
+    return [cast(ShapedArray, atom.aval) for atom in atoms]
+
+
+def run_changed(
+    function: Callable[[list[Array]], T], arrays: list[Array], change: Callable[[Jaxpr], Jaxpr]
+) -> T:
     """`function(arrays)`, by the program that `change` makes of the traced one."""
+    if not is_tuned():
+        return function(arrays)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(arrays)
-    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(change(program))(*arrays))
+    results = jaxpr_as_fun(map_programs(program, change))(*arrays)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def rewrite(program: Any, recipes: Callable[[Any], tuple | None]) -> Any:
+def rewrite(program: Jaxpr, recipes: Callable[[JaxprEqn], tuple | None]) -> Jaxpr:
     """The program with each equation replaced for which `recipes` has one, and with each stored
     array read as such."""
 
-    def replacement(equation: Any) -> Any:
+    def replacement(equation: JaxprEqn) -> JaxprEqn:
         if (recipe := recipes(equation)) is None:
             return equation
         params = {"recipe": recipe, "aval": equation.outvars[0].aval}
         return equation.replace(primitive=_rewritten_p, params=params)
 
     @functools.cache  # inner programs are shared
-    def visit(jaxpr: Any) -> Any:
+    def visit(jaxpr: Jaxpr) -> Jaxpr:
         equations = [map_inner(replacement(e), visit) for e in jaxpr.eqns]
         return read_stored(jaxpr.replace(eqns=equations))
 
-    return map_programs(program, visit)
+    return visit(program)
 
 
-def plain(equation: Any) -> tuple | None:
+def plain(equation: JaxprEqn) -> tuple | None:
     """A function and its first arguments, which do the work of `equation` by plain operations."""
     name, params = equation.primitive.name, equation.params
     if name in FOLDS:
         return _fold, tuple(params["axes"]), FOLDS[name]
-    if name == "reduce_and" and (x := equation.invars[0].aval).size and x.ndim > 2:
+    if name == "reduce_and" and (x := avals(equation.invars)[0]).size and x.ndim > 2:
         return _fold, tuple(params["axes"]), lax.bitwise_and  # such as the check of all rates
-    if name in WAVES and equation.invars[0].aval.dtype == "float64":
+    if name in WAVES and avals(equation.invars)[0].dtype == "float64":
         return (WAVES[name],)
-    if name == "argmax" and (x := equation.invars[0].aval).ndim == 1 and x.dtype.kind == "i":
+    if name == "argmax" and (x := avals(equation.invars)[0]).ndim == 1 and x.dtype.kind == "i":
         return _first_largest, params["index_dtype"]
     return _scatter_recipe(equation) if name in ("scatter", "scatter-add") else None
 
 
-def _scatter_recipe(equation: Any) -> tuple | None:
+def _scatter_recipe(equation: JaxprEqn) -> tuple | None:
     name, params = equation.primitive.name, equation.params
-    numbers, (x, index, update) = params["dimension_numbers"], (v.aval for v in equation.invars)
+    numbers, (x, index, update) = params["dimension_numbers"], avals(equation.invars)
     axes, mode = numbers.scatter_dims_to_operand_dims, params["mode"].name
     if name == "scatter" and mode in ("CLIP", "PROMISE_IN_BOUNDS") and index.ndim == 1:
         return _put, axes, numbers.inserted_window_dims  # as `vmap` makes of a slice update
@@ -72,7 +87,7 @@ def _scatter_recipe(equation: Any) -> tuple | None:
     return None
 
 
-def _first_largest(dtype: Any, x: Array) -> Array:
+def _first_largest(dtype: np.dtype, x: Array) -> Array:
     places = jnp.where(x == _fold((0,), lax.max, x), jnp.arange(len(x), dtype=dtype), len(x))
     return _fold((0,), lax.min, places)
 

@@ -6,24 +6,27 @@ second result. With the leading axes merged, a stage's slope and the next state 
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import JaxprEqn
 
-from ..cpu.rewrites import rewrite, run_changed
+from .rewrites import avals, rewrite, run_changed
+
+T = TypeVar("T")
 
 
-def with_flat_gathers(function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
+def with_flat_gathers(function: Callable[[list[Array]], T], arrays: list[Array]) -> T:
     """`function(arrays)`, with each gather of whole rows along the first axis."""
     return run_changed(function, arrays, lambda program: rewrite(program, _recipe))
 
 
-def _recipe(equation: Any) -> tuple | None:
+def _recipe(equation: JaxprEqn) -> tuple | None:
     if equation.primitive is not lax.gather_p:
         return None
-    params, (x, index) = equation.params, (v.aval for v in equation.invars)
-    numbers, ndim = params["dimension_numbers"], equation.outvars[0].aval.ndim
+    params, (x, index) = equation.params, avals(equation.invars)
+    numbers, ndim = params["dimension_numbers"], avals(equation.outvars)[0].ndim
     axis = numbers.start_index_map[0] if len(numbers.start_index_map) == 1 else 0
     rows = lax.GatherDimensionNumbers(
         (*range(axis), *range(axis + index.ndim - 1, ndim)), (axis,), (axis,)

@@ -1,15 +1,19 @@
-"""The settings that every integrating function takes."""
+"""How much work a solve is given: the user's settings, and what `settle` may raise."""
 
+import enum
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._model.names import unknown
 from .._warn import warn
+from .report import Want
 
 if TYPE_CHECKING:
     import diffrax
@@ -19,30 +23,42 @@ NUMBERS = (int, float, np.integer, np.floating)
 MAX_ORDER = {"float64": 60, "float32": 8}  # past which the digits or the range run out
 RTOL = {"float64": 1e-8, "float32": 1e-5}  # local errors add up to well below 1e-6 in float64
 LOW_ORDER, DIGITS_PER_ORDER, LEAST_RTOL = 4, 0.45, 1e-13  # a higher order magnifies a step's error
+ROUTES = Want.IMPLICIT | Want.PERIODIC | Want.BRANCHES
 ADJOINTS = "diffrax.ForwardMode() or diffrax.RecursiveCheckpointAdjoint()"
-# Settings for jcount's own calls. The first spares the slow import of diffrax.
-FORWARD: Any = "diffrax.ForwardMode()"  # an adjoint
-STRAIGHT = "auto, without the powers of a period"  # a method
+# Values of `atol`. Each takes many more steps than the one before, and is seldom needed.
+FLOORS = {"float64": (1e-18, 1e-40, 1e-100, 1e-290), "float32": (1e-30,)}
+RARE = {"float64": 1e-40, "float32": 1e-30}  # the `atol` for a result that unlikely states decide
+MAX_PANELS, MAX_POINTS, MAX_ROOM = 1024, 2**22, 8**4
+MAX_EXTENDED = 200  # states in extended range, where the work grows as their cube
 
 
 class Settings(TypedDict, total=False):
-    """The keywords of `Options`, as the public functions take them."""
+    """The keywords of `Effort`, as the public functions take them."""
 
     rtol: float | None
     atol: float | None
     solver: "diffrax.AbstractSolver | None"
     adjoint: "diffrax.AbstractAdjoint | None"
     max_steps: int | None
-    dtype: Any
+    dtype: DTypeLike | None
     method: str
     max_step: float | None
     stepsize_controller: "diffrax.AbstractStepSizeController | None"
     dt0: float | None
 
 
+class Guards(enum.IntFlag):
+    VARIANCE = enum.auto()
+    TRUNCATION = enum.auto()
+    DARK_STATES = enum.auto()
+
+
+ALL_GUARDS = ~Guards(0)
+
+
 @dataclass(frozen=True)
-class Options:
-    """Checked settings. None leaves the choice to the engine."""
+class Effort:
+    """None leaves the choice to the engine. A job reads only the fields up to `routes`."""
 
     rtol: float | None = None
     atol: float | None = None
@@ -53,8 +69,16 @@ class Options:
     method: str = "auto"
     max_step: float | None = None
     checkpoints: int | None = None  # in a backward pass
-    explicit_only: bool = False  # leave the implicit stepper out, and fail where it would be used
-    straight_only: bool = False  # leave the powers of a period out
+    extended: bool = False  # a steady state is found in numbers that cannot underflow
+    routes: Want = ROUTES  # the optional parts that its program has
+    gauge: bool = False  # move the count off the fastest jumps
+    panels: int = 0  # of a quadrature over the period
+    depth: int = 0  # to which a count is followed away from its goal
+    counts: int = 1  # times the first range of the count-resolved equation
+    points: int = 0  # that a traced Fourier inversion has room for
+    room: int = 1  # times the usual room for a list of jumps or switches
+    pinned: Want = Want(0)  # the tolerances that the user chose, which are never changed
+    guards: Guards = ALL_GUARDS
 
     @property
     def eps(self) -> float:
@@ -65,6 +89,12 @@ class Options:
         """The least relative tolerance that rounding lets a sum of a few terms meet."""
         return 10 * self.eps
 
+    def without(self, routes: Want) -> "Effort":
+        return replace(self, routes=self.routes & ~routes)
+
+    def unguarded(self, guards: Guards = ALL_GUARDS) -> "Effort":
+        return replace(self, guards=self.guards & ~guards)
+
     def tolerance(self, order: int) -> float:
         """`rtol`, or its default for this order."""
         if self.rtol is not None:
@@ -74,11 +104,46 @@ class Options:
         digits = DIGITS_PER_ORDER * max(order - LOW_ORDER, 0)
         return max(RTOL["float64"] * 10**-digits, LEAST_RTOL)
 
+    def with_defaults(self, rtol: float | None = None, atol: float | None = None) -> "Effort":
+        """With a statistic's own tolerances where the user gave no others. No `rtol` that is
+        tighter than the usual one suits float32."""
+        found = self
+        if rtol and self.dtype == "float64" and self.rtol in (None, rtol):
+            found = replace(found, rtol=rtol, pinned=found.pinned & ~Want.TOLERANCE)
+        if atol and self.atol in (None, atol):
+            found = replace(found, atol=atol, pinned=found.pinned & ~Want.FLOOR)
+        return found
 
-_DEFAULTS = Options()
+    def more(self, want: Want) -> "Effort | None":
+        """With more of one thing, or None if there is no more of it."""
+        floors = FLOORS[self.dtype]
+        lower = [floor for floor in floors if floor < (self.atol or floors[0])]
+        rules: dict[Want, tuple[bool, dict[str, Any]]] = {
+            Want.GAUGE: (not self.gauge, {"gauge": True}),
+            Want.TOLERANCE: (self.tolerance(0) > 100 * LEAST_RTOL, {"rtol": LEAST_RTOL}),
+            Want.FLOOR: (bool(lower), {"atol": max(lower, default=0)}),
+            Want.PANELS: (self.panels < MAX_PANELS, {"panels": 16 * self.panels}),
+            Want.DEPTH: (True, {"depth": 4 * self.depth}),
+            Want.COUNTS: (True, {"counts": 2 * self.counts}),
+            Want.POINTS: (self.points < MAX_POINTS, {"points": min(8 * self.points, MAX_POINTS)}),
+            Want.ROOM: (self.room < MAX_ROOM, {"room": 8 * self.room}),
+            Want.RANGE: (not self.extended, {"extended": True}),
+        }
+        possible, changes = rules[want]
+        return replace(self, **changes) if possible and want not in self.pinned else None
 
 
-def read_options(settings: Settings) -> Options:
+_DEFAULTS = Effort()
+
+
+@functools.lru_cache(maxsize=64)
+def for_job(effort: Effort) -> Effort:
+    """Only what a job reads, so that other sizes and guards share its program."""
+    names = [field.name for field in fields(Effort)]
+    return Effort(*(getattr(effort, name) for name in names[: names.index("routes") + 1]))
+
+
+def read_effort(settings: Settings) -> Effort:
     """Check the keywords of a call."""
     if not settings and jax.config.read("jax_enable_x64"):
         return _DEFAULTS
@@ -92,8 +157,6 @@ def read_options(settings: Settings) -> Options:
         given[name] = float(value)
     if "max_steps" in given:
         given["max_steps"] = _whole("max_steps", given["max_steps"])
-    if given.get("method") is STRAIGHT:
-        given |= {"method": "auto", "straight_only": True}
     if (method := given.get("method", "auto")) not in METHODS:
         raise unknown("method", method, METHODS)
     if method == "diffrax":
@@ -107,23 +170,24 @@ def read_options(settings: Settings) -> Options:
     if "adjoint" in given:
         given |= _read_adjoint(given["adjoint"])
     given["dtype"] = _precision(given.get("dtype", "float64"))
-    return Options(**given)
+    chosen = given.get("rtol") not in (None, RTOL[given["dtype"]])
+    return Effort(**given, pinned=Want(Want.TOLERANCE * chosen | Want.FLOOR * ("atol" in given)))
 
 
-def read_order(order: Any, options: Options, least: int = 0) -> int:
+def read_order(order: int, effort: Effort, least: int = 0) -> int:
     """Check the highest order asked for."""
-    most = MAX_ORDER[options.dtype]
+    most = MAX_ORDER[effort.dtype]
     whole = isinstance(order, Integral) and not isinstance(order, bool)
     if not whole or not least <= int(order) <= most:
         raise ValueError(
-            f"order is {order!r}. In {options.dtype}, give a plain integer from {least} to {most}."
+            f"order is {order!r}. In {effort.dtype}, give a plain integer from {least} to {most}."
         )
     return int(order)
 
 
-def _precision(dtype: Any) -> str:
+def _precision(dtype: DTypeLike) -> str:
     try:
-        name = dtype if dtype == "float64" else np.dtype(dtype).name
+        name = "float64" if dtype == "float64" else np.dtype(dtype).name
     except TypeError:
         name = None
     if name not in MAX_ORDER:
@@ -136,7 +200,7 @@ def _precision(dtype: Any) -> str:
     return "float32" if name == "float32" else "float64"
 
 
-def check_solver(solver: Any, adaptive: bool = True) -> None:
+def check_solver(solver: object, adaptive: bool = True) -> None:
     import diffrax
 
     kind = diffrax.AbstractAdaptiveSolver if adaptive else diffrax.AbstractSolver
@@ -148,9 +212,7 @@ def check_solver(solver: Any, adaptive: bool = True) -> None:
         )
 
 
-def _read_adjoint(adjoint: Any) -> dict[str, Any]:
-    if adjoint is FORWARD:
-        return {"adjoint": "forward"}
+def _read_adjoint(adjoint: object) -> dict[str, object]:
     import diffrax
 
     if not isinstance(adjoint, diffrax.AbstractAdjoint):
@@ -168,7 +230,7 @@ def _read_adjoint(adjoint: Any) -> dict[str, Any]:
     return {"adjoint": None}
 
 
-def _whole(name: str, value: Any) -> int:
+def _whole(name: str, value: object) -> int:
     if not isinstance(value, NUMBERS) or not 1 <= value < 2**31 or value % 1:
         raise ValueError(f"{name} is {value!r}. Give a whole number from 1 to 2e9.")
     return int(value)

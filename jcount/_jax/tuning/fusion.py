@@ -8,20 +8,21 @@ has: plain operations only, no reduction that it would hand to a library, and no
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, Primitive
+from jax.core import ShapedArray, eval_jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
 from jax.interpreters import mlir
 
-from ..._jaxprs import all_equations, body, inner_programs, map_inner, map_programs, variables
-from .barrier import marked_call, sealed
-from .operations import BLOCK
+from ..jaxprs import all_equations, inner_programs, map_inner, variables
+from .barrier import Context, Value, marked_call, sealed
+from .rewrites import avals
 
+BLOCK = 32  # lanes that run at once on a CPU
 MOST = 900  # operations in a kernel: LLVM's time grows faster, and kernels compile in parallel
 LEAST = 6  # operations, below which a kernel's call costs as much as it saves
 WHOLE = 5000  # operations of one lane that are one kernel: dispatch would take most of the time
@@ -40,12 +41,12 @@ PLAIN = frozenset(
 )
 
 
-def fuse(program: Any, lanes: int) -> Any:
+def fuse(program: Jaxpr, lanes: int) -> Jaxpr:
     """The program in kernels. It will solve that many `lanes`, a block at a time."""
     grouping = _Grouping(LARGE_IN_BLOCKS if lanes > BLOCK else LARGE)
-    if lanes >= MANY or (lanes == 1 and grouping.size(body(program)) <= WHOLE):
+    if lanes >= MANY or (lanes == 1 and grouping.size(program) <= WHOLE):
         grouping.most = WHOLE
-    return map_programs(program, grouping.fuse)
+    return grouping.fuse(program)
 
 
 class _Grouping:
@@ -56,15 +57,15 @@ class _Grouping:
         self.fuse = functools.cache(self._fuse)
         self.size = functools.cache(lambda jaxpr: sum(map(self._size, jaxpr.eqns)))
 
-    def _size(self, equation: Any) -> float:
+    def _size(self, equation: JaxprEqn) -> float:
         """The operations in an equation; inf if it cannot be in a kernel."""
         name, inner = equation.primitive.name, inner_programs(equation)
         written = equation.invars[1:2] if name == "dynamic_update_slice" else equation.outvars
-        large = not inner and any(math.prod(v.aval.shape) > self.large for v in written)
+        large = not inner and any(math.prod(x.shape) > self.large for x in avals(written))
         return math.inf if large or name not in PLAIN else 1 + sum(map(self.size, inner))
 
-    def _fuse(self, jaxpr: Any) -> Any:
-        groups: list[list[Any]] = [[]]
+    def _fuse(self, jaxpr: Jaxpr) -> Jaxpr:
+        groups: list[list[JaxprEqn]] = [[]]
         room: float = self.most
         for equation in jaxpr.eqns:
             size = self._size(equation)
@@ -73,7 +74,7 @@ class _Grouping:
                 groups, room = [*groups, []], self.most
             groups[-1].append(equation if whole else map_inner(equation, self.fuse))
             room = room - size if whole else -1
-        equations: list[Any] = []
+        equations: list[JaxprEqn] = []
         needed = set(variables(jaxpr.outvars))
         for group in reversed(groups):
             if LEAST <= sum(map(self._size, group)) < math.inf:
@@ -83,13 +84,13 @@ class _Grouping:
         return jaxpr.replace(eqns=equations)
 
 
-def _is_innermost(equation: Any) -> bool:
+def _is_innermost(equation: JaxprEqn) -> bool:
     """Whether it is a loop of unknown length with no other inside: the place where time goes."""
     inside = (e for inner in inner_programs(equation) for e in all_equations(inner))
     return equation.primitive.name == "while" and all(e.primitive.name != "while" for e in inside)
 
 
-def _as_kernel(jaxpr: Any, group: list[Any], needed: set[Any]) -> list[Any]:
+def _as_kernel(jaxpr: Jaxpr, group: list[JaxprEqn], needed: set[Var]) -> list[JaxprEqn]:
     made = dict.fromkeys(v for equation in group for v in equation.outvars)
     read = dict.fromkeys(v for equation in group for v in variables(equation.invars))
     inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
@@ -97,22 +98,22 @@ def _as_kernel(jaxpr: Any, group: list[Any], needed: set[Any]) -> list[Any]:
         return []
     program = Jaxpr([], inputs, outputs, group, debug_info=jaxpr.debug_info.with_unknown_names())
     params = {"program": program}
-    return [group[0].replace(primitive=_kernel_p, invars=inputs, outvars=outputs, params=params)]
+    return [group[0].replace(primitive=_kernel_p, invars=[*inputs], outvars=outputs, params=params)]
 
 
-def _lower(context: Any, *arguments: Any, program: Any) -> Any:
-    kept = [i for i, aval in enumerate(context.avals_in) if aval.size]
+def _lower(context: Context, *arguments: Value, program: Jaxpr) -> Sequence[Value]:
+    shapes = cast(Sequence[ShapedArray], context.avals_in)
+    kept = [i for i, aval in enumerate(shapes) if aval.size]
 
     def kernel(*arrays: Array) -> list[Array]:
         given = dict(zip(kept, arrays, strict=True))
-        avals = enumerate(context.avals_in)
-        inputs = [given[i] if a.size else np.zeros(a.shape, a.dtype) for i, a in avals]
+        inputs = [given[i] if a.size else np.zeros(a.shape, a.dtype) for i, a in enumerate(shapes)]
         # XLA aborts on an argument that its optimiser has left unused, so each is read once more.
         firsts = [lax.slice(x, [0] * x.ndim, [1] * x.ndim).reshape(()).real for x in arrays]
         total = sum((x.astype("float32") for x in firsts), jnp.float32(0))
         return [*eval_jaxpr(program, [], *inputs), total]
 
-    results = [*context.avals_out, jax.core.ShapedArray((), np.dtype("float32"))]
+    results = [*context.avals_out, ShapedArray((), np.dtype("float32"))]
     call = context.replace(avals_in=[context.avals_in[i] for i in kept], avals_out=results)
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
     # It would also copy a constant argument inside, and again leave the argument unused.
