@@ -67,10 +67,9 @@ def test_a_wrong_number_in_the_manual_is_noticed():
     "page",
     [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name not in QUICK)) for p in PAGES],
 )
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, in_tmp_path):
     """A block that begins with `# NAME.toml` or `# NAME.csv` is saved under that name."""
     text, names = page.read_text(encoding="utf-8"), {"jc": jc, "np": np, "jax": jax}
-    monkeypatch.chdir(tmp_path)
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
         if file := re.match(r"# (\w+\.(?:toml|csv))\n", block):
             Path(file[1]).write_text(block, encoding="utf-8")
