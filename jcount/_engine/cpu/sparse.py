@@ -29,7 +29,7 @@ class Entries(NamedTuple):
 
     def weigh(self, values: X) -> X:
         scale = self.scale if values.dtype == object else self.scale.astype(values.real.dtype)
-        return _take(values, self.channel) * scale[..., None]
+        return take(values, self.channel) * scale[..., None]
 
 
 class SparseMatrix(NamedTuple):
@@ -53,7 +53,17 @@ class SparseMatrix(NamedTuple):
             entries = stored(entries)
             return lax.map(lambda row: self.times(entries, row), x)
         x, pairs = stored(x)[order], zip(entries, self._parts(), strict=True)
-        return self._add([entry * _take(x, part.column) for entry, part in pairs])
+        return self._add([entry * take(x, part.column) for entry, part in pairs])
+
+    def total_by_state(self, values: Array) -> Array:
+        """As `total`, for `values` [channel, order, lane]."""
+        parts = ((p.scale.astype(values.dtype), p.channel) for p in self._parts())
+        return self._add([x[..., None, None] * take(values, index, 0) for x, index in parts], -3)
+
+    def times_by_state(self, entries: list[Array], x: Array) -> Array:
+        """As `times`, for `x` [column, order, lane]."""
+        pairs = zip(entries, self._parts(), strict=True)
+        return self._add([a[..., None, :] * take(x, part.column, 0) for a, part in pairs], -3)
 
     def _parts(self) -> list[Entries]:
         """The table, whole or by slots, and then the spill."""
@@ -61,22 +71,29 @@ class SparseMatrix(NamedTuple):
         slots = range(width) if rows >= LONG and 0 < width <= NARROW else [slice(None)]
         return [*(Entries(*(a[slot] for a in self.table)) for slot in slots), self.spill]
 
-    def _add(self, terms: list[Any]) -> Any:
+    def _add(self, terms: list[Any], axis: int = -2) -> Any:
+        """`axis` runs over the rows."""
         *table, spill = terms
-        sums = table[0].sum(-3) if table[0].ndim > spill.ndim else sum(table[1:], table[0])
-        return sums.at[..., self.spill_row, :].add(spill) if self.spill_row.size else sums
+        sums = table[0].sum(axis - 1) if table[0].ndim > spill.ndim else sum(table[1:], table[0])
+        rows = ..., self.spill_row, *[slice(None)] * (-1 - axis)
+        return sums.at[rows].add(spill) if self.spill_row.size else sums
 
 
-def _take(x: X, index: Numbers) -> X:
+def take(x: X, index: Numbers, axis: int = -2) -> X:
+    """The entries `index` along an axis, which is by default the one before the lanes."""
+    axis %= x.ndim
+    before, after, place = x.shape[:axis], x.shape[axis + 1 :], (*[slice(None)] * axis, index)
     if isinstance(x, np.ndarray):
-        return x[..., index, :]
+        return x[place]
+    if isinstance(index, np.ndarray) and np.array_equal(index, np.arange(x.shape[axis])):
+        return x
     if isinstance(index, np.ndarray) and 0 < index.size <= MOST_SLICED:
         low, high = int(index.min()), int(index.max())
-        rows = lax.slice_in_dim(x, low, high + 1, max(high - low, 1), axis=-2)
-        rows = rows if index.flat[0] == low else jnp.flip(rows, -2)
-        rows = jnp.broadcast_to(rows, (*x.shape[:-2], index.size, x.shape[-1]))
-        return rows.reshape(*x.shape[:-2], *index.shape, x.shape[-1])
-    return x.at[..., index, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        rows = lax.slice_in_dim(x, low, high + 1, max(high - low, 1), axis)
+        rows = rows if index.flat[0] == low else jnp.flip(rows, axis)
+        rows = jnp.broadcast_to(rows, (*before, index.size, *after))
+        return rows.reshape(*before, *index.shape, *after)
+    return x.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def sparse_matrix(

@@ -30,6 +30,7 @@ from .waves import with_shared_waves
 T = TypeVar("T")
 
 LEAST_TRACE = 0.1  # of Σ|ψ|: a complex ψ with a smaller trace is scaled by that sum instead
+BLOWN_UP = 10  # far above any probability
 NEAR_ONE = 0.5  # within this of 1, a trace is better known by its excess over 1
 
 
@@ -72,9 +73,14 @@ class Instant(NamedTuple):
 
 
 class Generator:
-    """Series have `length` terms in ε = `unit` × (s − s₀), which makes every weight about 1."""
+    """Series have `length` terms in ε = `unit` × (s − s₀), which makes every weight about 1.
 
-    def __init__(self, lanes: Lanes, unit: Real, length: int) -> None:
+    K depends on the last term of ψ only through its trace. So unless that term is `read`, a stepper
+    need keep only the lower ones, which are `followed`.
+    """
+
+    def __init__(self, lanes: Lanes, unit: Real, length: int, read: bool = True) -> None:
+        self.followed = length if read else length - 1
         problem, scheme = lanes.problem, lanes.scheme
         self.lanes, self.unit, self.length = lanes, unit, length
         self.tables: Tables = lanes.tables
@@ -284,13 +290,21 @@ class Generator:
         return State(series.with_first(K, K[0] + growth), psi)
 
     def renormalised(self, old: State, gained: Array, phi: Array) -> State:
-        """The state after a `linear` step from `old`, in which the trace of φ has `gained` this."""
+        """The state after a `linear` step from `old`, in which the trace of φ has `gained` this.
+        Any orders that φ lacks are 0 in it."""
         # The sum over a φ that blew up would be all rounding, and could hide the step's error.
-        mass = stored(self.trace(old.psi, 1) + gained)
-        one = series.constant(jnp.ones_like(mass[0]), self.length)
+        mass = stored(self.trace(old.psi[: len(phi)], 1) + gained[: len(phi)])
+        one = series.constant(jnp.ones_like(mass[0]), len(phi))
         inverse = stored(series.quotient(one, mass))
         K = old.K + series.log(series.with_first(gained, 1.0))
-        return stored(State(K, series.product(phi, inverse[:, None])))
+        psi = series.product(phi, inverse[:, None])
+        return stored(State(K, jnp.pad(psi, ((0, len(old.psi) - len(phi)), (0, 0), (0, 0)))))
+
+    def after_linear_step(self, old: State, end: State, error: State) -> tuple[State, State]:
+        """The same from the `end` of the step, and its error. A step that blows up stays finite,
+        and the allowances for rounding grow with it, so its error is made infinite."""
+        error = State(error.K, jnp.where(abs(end.psi[0]) < BLOWN_UP, error.psi, np.inf))
+        return self.renormalised(old, end.K, end.psi), error
 
     def add_count(self, state: State, amounts: Array) -> State:
         """`state` after each of its states has added its entry of `amounts` to the count."""

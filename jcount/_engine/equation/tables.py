@@ -1,6 +1,7 @@
 """The index tables of a model's generator. They depend on its structure alone."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from ..._arrays import Numbers
 from ..._model.structure.scheme import Scheme
+from ..._model.terms.term import Timing
 from ..cpu.sparse import Entries, SparseMatrix, sparse_matrix
 from ..dispatch import LinearSolver
 
@@ -24,6 +26,18 @@ class Counted(NamedTuple):
     arrive: SparseMatrix  # from these to their targets
     leave: SparseMatrix  # from these to their sources
     noise: "Numbers | None"  # 1 for a dwell that stands for a homodyne current's noise, if any does
+
+
+class Driven(NamedTuple):
+    """The jumps whose rates vary within a segment. A flux is such a channel times one state."""
+
+    channels: Numbers
+    is_steady: Numbers  # [channel, 1]: 0 for those, and 1 for the others
+    channel: Numbers  # of each flux, as a place among the `channels`
+    source: Numbers  # of each flux
+    change: SparseMatrix  # from the fluxes to the states, but for the arrivals of counted jumps
+    counted: SparseMatrix  # from the fluxes to the counted jumps
+    steady: SparseMatrix | None  # the other uncounted jumps
 
 
 class Band(NamedTuple):
@@ -47,6 +61,7 @@ class Tables(NamedTuple):
     counted: Counted
     reach: Numbers  # the largest escape rate that one unit of each channel gives
     band: Band | None
+    driven: Driven | None
 
     def fastest(self, rates: Array) -> Array:
         """About the largest escape rate, or frequency."""
@@ -87,7 +102,44 @@ def build_tables(
         np.maximum.at(reach, entries.channel.ravel(), entries.scale.ravel())
     matrix = sparse_matrix(n, *(a[uncounted] for a in (target, source, channel, scale)))
     band = None if solver == "BiCGStab" else _band(scheme, solver, moves, chosen)
-    return Tables(matrix, escape, counted, reach[:, None], band)
+    driven = _driven(scheme, counted, uncounted, lost, sign)
+    return Tables(matrix, escape, counted, reach[:, None], band, driven)
+
+
+def _driven(
+    scheme: Scheme, counted: Counted, uncounted: np.ndarray, lost: np.ndarray, sign: int
+) -> Driven | None:
+    """The jumps that are `lost` make up the escape rate, with this `sign`."""
+    network, n = scheme.network, len(scheme.states)
+    source, target, (channel, scale) = network.source, network.target, network.rate
+    parts = network.rates.parts
+    varies = np.repeat([p.timing > Timing.STEPS for p in parts], [math.prod(p.shape) for p in parts])
+    if not (driven := varies[channel]).any():
+        return None
+
+    def key(channel: Numbers, source: Numbers) -> np.ndarray:
+        return np.asarray(source, np.int64) * len(varies) + np.asarray(channel)
+
+    keys, flux = np.unique(key(channel, source)[driven], return_inverse=True)
+    channels, place = np.unique(keys % len(varies), return_inverse=True)
+    gained, left = uncounted[driven], lost[driven]
+    rows = np.append(target[driven][gained], source[driven][left])
+    scales = np.append(scale[driven][gained], -sign * scale[driven][left])
+    change = sparse_matrix(n, rows, 0, np.append(flux[gained], flux[left]), scales)
+    rate = counted.rate
+    own = np.flatnonzero(varies[rate.channel] & (rate.scale != 0))
+    fluxes = np.searchsorted(keys, key(rate.channel, rate.column)[own])
+    others = uncounted & ~driven
+    steady = sparse_matrix(n, *(a[others] for a in (target, source, channel, scale)))
+    return Driven(
+        channels.astype(np.int32),
+        (~varies).astype(np.int8)[:, None],
+        place.astype(np.int32),
+        (keys // len(varies)).astype(np.int32),
+        change,
+        sparse_matrix(len(rate.scale), own, 0, fluxes, rate.scale[own]),
+        steady if others.any() else None,
+    )
 
 
 def _counted(scheme: Scheme, counter: int | None, all_jumps: bool) -> tuple[Counted, np.ndarray]:

@@ -14,6 +14,7 @@ from ..equation.rate_scales import RateScales
 from ..lanes import Lanes, at_index, select
 from ..report import Method, Report, Status, Want
 from ..steppers.stepper import Step
+from ..steppers.taylor import Taylor
 from . import controller, stiffness
 from .allowances import Allowances, still_filling
 from .error_norm import Bounds, StepError
@@ -50,6 +51,8 @@ class AdaptiveIntegrator:
         self.scales, self.lanes, self.generator = scales, scales.lanes, scales.generator
         self.allowances = Allowances.of(scales, columns)
         self.steppers = stiffness.steppers(scales, self.allowances.rtol)
+        self.taylor = next((s for s in self.steppers.values() if isinstance(s, Taylor)), None)
+        self.orders = self.taylor.orders if self.taylor else self.generator.length  # of ψ, to judge
         budget = max(FEWEST_STEPS, STEP_BUDGET // (1 + self.generator.size // 10))
         self.limit = self.lanes.effort.max_steps or budget
 
@@ -123,7 +126,7 @@ class AdaptiveIntegrator:
 
         accepted, stalled = controller.accept(trial, ratio, traffic, active)
         size = controller.next_size(trial, accepted, self.steppers[method].factor(ratio), h)
-        control = stiffness.choose(scales, choice, h, size, now.rates[-1], length, ts[0])
+        control = stiffness.choose(scales, self.steppers[method], choice, h, size, now.rates[-1], length, ts[0])
         h, choice = select(active, control, (h, choice))
 
         report = scales.check(report, now, ts, active).using(method, accepted)
@@ -157,9 +160,7 @@ class AdaptiveIntegrator:
         if generator.tilted:
             traffic = jnp.minimum(traffic, MOST_TRAFFIC / self.lanes.effort.eps)
         error = StepError(
-            estimate,
-            new,
-            old,
+            *(State(x.K, x.psi[: self.orders]) for x in (estimate, new, old)),
             allow.references(now.rates, new, at.right - at.left),
             allow.floor(old),
             traffic,

@@ -52,7 +52,7 @@ def error_norm(
         if value.rate_noise is None:
             return rows
         sizes = _sizes(getattr(value.rate_noise, part), None, None)
-        return [row + rounding * size for row, size in zip(rows, sizes, strict=True)]
+        return [row + rounding * size for row, size in zip(rows, sizes[: len(rows)], strict=True)]
 
     def allowed_K(m: int) -> list[Array]:
         sizes = _sizes(errors[m].after.K, None if m else value.before.K, None)

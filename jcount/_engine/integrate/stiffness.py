@@ -10,13 +10,14 @@ from ..equation.rate_scales import RateScales
 from ..report import Method, Want
 from ..steppers.extrapolation import ExtrapolatedEuler
 from ..steppers.stepper import Stepper
+from ..steppers.taylor import Taylor
 
 COST = {Method.ELIMINATION: 12.0, Method.KRYLOV: 400.0}  # of an implicit step, in explicit ones
 BAND_COST = 6  # more for each place of a band beyond the first few, since elimination is n × width²
 FIRST_WAIT = 16  # explicit steps before implicit ones are tried, since any start takes short ones
 LONGEST_WAIT = 2**16  # the wait doubles after each trial that does not pay, up to this
 TRIAL = 8  # implicit steps before they are judged, in which their size can grow
-STIFF, STABLE = 0.5, 2.0  # h × the fastest rate: where stability may begin to limit h, and must
+STABLE = 2.0  # h × the fastest rate, at which an explicit step is sure to be stable
 PAYBACK = 20  # implicit steps' worth of work that must remain for a trial to be worth its cost
 ENTRY, GROWING = 4, 1.3  # on h: when implicit steps begin, and while they are still lengthening
 
@@ -29,17 +30,25 @@ class Choice(NamedTuple):
 
 def steppers(scales: RateScales, rtol: float) -> dict[Method, Stepper]:
     """Those of the job's plan, by the methods that a result then reports."""
-    from ..steppers.diffrax_step import DiffraxStep  # diffrax is a slow import
-    from ..steppers.dopri8 import Dopri8
-
     plan, effort = scales.lanes.plan, scales.lanes.effort
     found: dict[Method, Stepper] = {}
     for method in plan.steppers if Want.IMPLICIT in effort.routes else plan.steppers[:1]:
         if method == Method.IMPLICIT:
             found[method | plan.linear] = ExtrapolatedEuler()
         else:
-            found[method] = DiffraxStep(effort.solver, rtol) if effort.solver else Dopri8()
+            found[method] = _explicit(scales, rtol)
     return found
+
+
+def _explicit(scales: RateScales, rtol: float) -> Stepper:
+    """A series needs a linear equation, and rates that hide no jump."""
+    generator, solver = scales.generator, scales.lanes.effort.solver
+    if not solver and generator.linear and generator.fixed and not scales.form.opaque:
+        return Taylor(generator, rtol)
+    from ..steppers.diffrax_step import DiffraxStep  # diffrax is a slow import
+    from ..steppers.dopri8 import Dopri8
+
+    return DiffraxStep(solver, rtol) if solver else Dopri8()
 
 
 def first(scales: RateScales) -> Choice:
@@ -49,9 +58,9 @@ def first(scales: RateScales) -> Choice:
 
 
 def choose(
-    scales: RateScales, old: Choice, old_h: Array, h: Array, rates: Array, length: Array, t: Array
+    scales: RateScales, stepper: Stepper, old: Choice, old_h: Array, h: Array, rates: Array, length: Array, t: Array
 ) -> tuple[Array, Choice]:
-    """The size and stepper after a step at the time `t`, in a segment of this `length`."""
+    """The size and choice after a step by `stepper` at the time `t`, in a segment of this `length`."""
     lanes = scales.lanes
     if len(lanes.plan.steppers) == 1:
         return h, old
@@ -59,7 +68,7 @@ def choose(
     if lanes.plan.linear == Method.ELIMINATION:
         cost += BAND_COST * max(lanes.scheme.graph.band[1] - 8, 0)
     remaining = lax.stop_gradient(scales.start + scales.span - t)
-    stiff = (h * fastest > STIFF) & (length > cost * h) & (remaining > PAYBACK * cost * h)
+    stiff = (h * fastest > stepper.stiff) & (length > cost * h) & (remaining > PAYBACK * cost * h)
     enter = ~old.implicit & (old.steps >= old.wait) & stiff
     leave = old.implicit & (old.steps >= TRIAL) & (h * fastest < cost) & (h < GROWING * old_h)
     enter, leave = stored((enter, leave))

@@ -56,7 +56,7 @@ class Evolve(Job):
 
     def generator(self, lanes: Lanes, unit: Real, length: int) -> Generator:
         """The equation that it follows."""
-        return Generator(lanes, unit, length)
+        return Generator(lanes, unit, length, read=self.keep >= length)
 
     def _results(self, generator: Generator, states: State) -> list[Array]:
         def derivatives(x: Array) -> Array:

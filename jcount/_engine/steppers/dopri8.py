@@ -17,7 +17,6 @@ from .stepper import Step, Stepper
 
 _TABLEAU = diffrax.Dopri8.tableau
 STAGES = 13  # diffrax's last stage only serves its interpolation
-BLOWN_UP = 10  # far above any probability
 _ROWS = [np.zeros(0), *_TABLEAU.a_lower[: STAGES - 1]]
 
 
@@ -45,9 +44,7 @@ class Dopri8(Stepper):
         else:
             y1, error, workspace = _rolled(step, now, start, step.workspace or self.workspace(y0))
         if generator.linear:
-            # A step that blows up stays finite, and the allowances for rounding grow with it.
-            error = State(error.K, jnp.where(abs(y1.psi[0]) < BLOWN_UP, error.psi, np.inf))
-            y1 = generator.renormalised(y0, y1.K, y1.psi)
+            y1, error = generator.after_linear_step(y0, y1, error)
         return y1, error, workspace
 
 

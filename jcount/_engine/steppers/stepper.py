@@ -41,6 +41,7 @@ class Stepper(ABC):
 
     nodes: np.ndarray  # the parts of a step at which rates are read; the last is its end
     rounding: float  # how much it magnifies rounding
+    stiff = 0.5  # h × the fastest rate, from which stability may limit an explicit step
 
     @abstractmethod
     def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, State | None]:

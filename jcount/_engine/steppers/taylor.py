@@ -1,0 +1,192 @@
+"""The explicit step for a linear equation: its Taylor series in time.
+
+Over a step, each rate that varies is replaced by the polynomial Σ rⱼ xʲ through its values at the
+Lobatto points. That needs no rule for the rate's formula, converges faster than the rate's own
+series, and with q points errs at the order 2q − 2. The series of φ then follows from
+
+    (k + 1) φₖ₊₁ = h Σⱼ L(rⱼ) φₖ₋ⱼ,
+
+where only the rates that vary have terms with j > 0. Inside a step φ is [state, order, lane], so
+that one index serves all orders.
+"""
+
+import functools
+import math
+import operator
+import os
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Legendre, Polynomial
+
+from ..._jax.tuning.barrier import stored
+from ..cpu.operations import entry
+from ..cpu.sparse import take
+from ..equation.generator import Generator, Instant, State
+from . import recurrence
+from .stepper import Step, Stepper
+
+POINTS = 5, 11  # the fewest and most: one for each digit of rtol, and two terms for each point
+STEADY_POINTS = 3  # at which rates that do not vary are checked
+INTERPOLATION = float(os.environ.get("TI", 0.02))  # of a polynomial's last Legendre term: above its error within the step
+TRUNCATION = float(os.environ.get("TT", 1))
+
+
+class _Rule(NamedTuple):
+    """The matrices that give a polynomial. In one product its digits would cancel."""
+
+    nodes: np.ndarray
+    legendre: np.ndarray  # its Legendre coefficients from the first on, from r(x) − r(0)
+    powers: np.ndarray  # from r(0) and those: the rⱼ, and what takes their place in the last term
+
+
+@functools.cache
+def _rule(points: int, degree: int) -> _Rule:
+    """The last term gathers all that is left of L(x) φ(x), of whatever degree. So it shows the
+    error even where the series has gaps, as for a rate that begins as t⁵."""
+    basis = [Legendre.basis(m, [0, 1]) for m in range(points)]
+    nodes = np.hstack([0, basis[-1].deriv().roots(), 1])
+    values = np.array([p(nodes[1:]) - p(0) for p in basis[1:]]).T
+    powers = np.zeros((points, points))
+    for m, p in enumerate(basis):
+        powers[: m + 1, m] = np.rint(p.convert(kind=Polynomial).coef)
+    powers[0, 1:] = 0
+    beyond = np.arange(points) - np.arange(points)[:, None]
+    rest = np.triu(degree / (degree + abs(beyond))) @ powers
+    return _Rule(nodes, np.linalg.inv(values), np.vstack([powers, rest]))
+
+
+def _sum(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _times(matrix: np.ndarray, rows: Iterable[Array]) -> Array:
+    pairs = zip(matrix.T[..., None, None], rows, strict=True)
+    return stored(_sum(column.astype(row.dtype) * row for column, row in pairs))
+
+
+class _Equation:
+    """hL, on a term of φ for the rates that are steady, and on the fluxes of those that vary."""
+
+    def __init__(self, generator: Generator, now: Instant, h: Array) -> None:
+        self.generator, tables = generator, generator.tables
+        self.counted, self.driven, self.steady = tables.counted, tables.driven, tables.uncounted
+        rates = now.rates[len(now.rates) // 2] * h
+        if self.driven is not None:
+            rates, self.steady = rates * self.driven.is_steady, self.driven.steady
+        self.entries = None if self.steady is None else stored(self.steady.weigh(rates))
+        self.escape = stored(generator.escape(rates))[:, None]
+        self.counted_rates = stored(self.counted.rate.weigh(rates))[:, None]
+        # [order of the flux, counted, order, lane]: the product with e^{sw} − 1.
+        factor = generator.tilt(now).factor
+        lag = np.arange(generator.length) - np.arange(generator.followed)[:, None]
+        self.factors = factor[np.maximum(lag, 0)].swapaxes(1, 2)
+
+    def __call__(self, phi: Array | None, fluxes: Array | None) -> State:
+        counted, flows = [], []
+        if phi is not None:
+            counted.append(self.counted_rates * take(phi, self.counted.rate.column, 0))
+            flows.append(-self.escape * phi)
+            if self.steady is not None and self.entries is not None:
+                flows.append(self.steady.times_by_state(self.entries, phi))
+        if self.driven is not None and fluxes is not None:
+            counted.append(self.driven.counted.total_by_state(fluxes))
+            flows.append(self.driven.change.total_by_state(fluxes))
+        flux = stored(_sum(counted))
+        orders = flux.shape[1]
+
+        def extra(length: int) -> Array:
+            return _sum(self.factors[k][:, :length] * flux[:, k, None] for k in range(orders))
+
+        flows.append(self.counted.arrive.total_by_state(stored(flux + extra(orders))))
+        gained = self.generator.trace(extra(self.generator.length), 0, self.counted.target)
+        return State(gained, _sum(flows))
+
+
+class Taylor(Stepper):
+    """For a `linear` generator with constant weights. Its workspace holds the series."""
+
+    rounding = 8.0
+    stiff = 2.0
+
+    def __init__(self, generator: Generator, rtol: float) -> None:
+        points = int(np.clip(round(-math.log10(rtol)), *POINTS))
+        self.degree, self.orders = int(os.environ.get("TP", 2 * points)), generator.followed
+        points = int(os.environ.get("TQ", points))
+        self.varies = generator.tables.driven is not None
+        self.rule = _rule(points if self.varies else STEADY_POINTS, self.degree)
+        self.nodes, self.memory = self.rule.nodes, (points - 1) * self.varies
+
+    def factor(self, ratio: Array) -> Array:
+        """ratio^(−1/16), which is near enough for every degree."""
+        return super().factor(jnp.sqrt(ratio))
+
+    def workspace(self, y0: State) -> State:
+        """Zeros before φ₀ let every term read as many earlier ones."""
+        K = jnp.zeros((self.degree + 1, *y0.K.shape), y0.K.dtype)
+        shape = y0.psi.shape[1], self.orders, y0.psi.shape[2]
+        return State(K, jnp.zeros((self.memory + self.degree + 1, *shape), K.dtype))
+
+    def advance(self, step: Step, now: Instant, y0: State) -> tuple[State, State, State]:
+        generator, driven = step.generator, step.generator.tables.driven
+        equation, first = _Equation(generator, now, step.h), y0.psi[: self.orders].swapaxes(0, 1)
+        if driven is not None:
+            values = take(now.rates, driven.channels)
+            legendre = _times(self.rule.legendre, (x - values[0] for x in values[1:]))
+            powers = _times(self.rule.powers, (x * step.h for x in [values[0], *legendre]))
+
+        def flux(rates: Array, phi: Array) -> Array:
+            assert driven is not None
+            return take(rates, driven.channel)[:, None] * take(phi, driven.source, 0)
+
+        def slope(k: Array | int, earlier: Callable[[int], Array], most: int) -> State:
+            """`earlier(j)` is φₖ₋ⱼ, which is 0 if j is above `most`."""
+            if driven is None:
+                return equation(stored(earlier(0)), None)
+            row = (k == self.degree - 1) * np.int32(len(self.nodes))
+            rates = (entry(powers, row + j) for j in range(min(most, self.memory) + 1))
+            fluxes = _sum(flux(r, earlier(j)) for j, r in enumerate(rates))
+            return equation(stored(earlier(0)), stored(fluxes))
+
+        if generator.lanes.mode.accelerator:
+            series = self._unrolled(slope, first, y0)
+        else:
+            series = self._rolled(slope, first, step.workspace or self.workspace(y0))
+        gained, phi = stored([recurrence.evaluate(x, self.degree) for x in series[:2]])
+        error = jax.tree.map(lambda x: TRUNCATION * x[-1], series)
+        if driven is not None:
+            doubt = stored(flux(INTERPOLATION * step.h * legendre[-1], phi))
+            error = jax.tree.map(jnp.add, error, equation(None, doubt))
+        phi, missed = stored([x.swapaxes(0, 1) for x in (phi, error.psi)])
+        y1, error = generator.after_linear_step(y0, State(gained, phi), State(error.K, missed))
+        return y1, error, series
+
+    def _rolled(self, slope: Callable[..., State], first: Array, series: State) -> State:
+        def at(k: Array, series: State) -> State:
+            return slope(k, lambda j: entry(series.psi, k + (self.memory - j)), self.memory)
+
+        psi = lax.dynamic_update_index_in_dim(series.psi, first, self.memory, 0)
+        return recurrence.expand(at, State(series.K, psi), self.degree)
+
+    def _unrolled(self, slope: Callable[..., State], first: Array, y0: State) -> State:
+        """Term after term, since an accelerator's host would wait at each turn of a loop."""
+        terms = [State(jnp.zeros_like(y0.K), first)]
+        for k in range(self.degree):
+            found = slope(k, lambda j: terms[-1 - j].psi, k)
+            terms.append(State(found.K * (1 / (k + 1)), found.psi * (1 / (k + 1))))
+        return jax.tree.map(lambda *x: jnp.stack(x), *terms)
+
+    def within(self, generator: Generator, series: State, y0: State, parts: Array) -> State:
+        """The states at these parts [time, lane] of the step from `y0`, with its orders of ψ."""
+        orders = min(len(y0.psi), self.orders)
+
+        def at(x: Array) -> State:
+            gained = recurrence.evaluate(series.K, self.degree, x)
+            phi = recurrence.evaluate(series.psi[:, :, :orders], self.degree, x)
+            return generator.renormalised(y0, *stored((gained, phi.swapaxes(0, 1))))
+
+        return jax.vmap(at)(parts)
