@@ -21,6 +21,7 @@ _EXPORTS = {
     "_model.jumps": "Collapse Dwell Homodyne Jump Reaction",
     "_model.model": "Model QuantumModel",
     "_model.terms.drives": "Piecewise Pulse Sampled",
+    "_plain.taylor": "Taylor",
     "_statistics.adiabatic": "Adiabatic adiabatic",
     "_statistics.waiting.correlation": "g2",
     "_statistics.distributions.distribution": "Distribution distribution",
@@ -65,6 +66,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._model.terms.drives import Piecewise as Piecewise
     from ._model.terms.drives import Pulse as Pulse
     from ._model.terms.drives import Sampled as Sampled
+    from ._plain.taylor import Taylor as Taylor
     from ._statistics.adiabatic import Adiabatic as Adiabatic
     from ._statistics.adiabatic import adiabatic as adiabatic
     from ._statistics.distributions.distribution import Distribution as Distribution

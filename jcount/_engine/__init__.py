@@ -54,4 +54,5 @@ from .settling.launch import launch, launch_at
 from .settling.observed import observed
 from .settling.search import Call, Search, Verdict, in_sweep
 from .settling.settle import Outcome, settle
+from .steppers import recurrence
 from .transforms.primitive import run, solves_in

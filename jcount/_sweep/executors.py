@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 CPU_POINTS = 1024  # enough to hide a call's overhead, and to sort into blocks of like cost
 CPU_FLOATS = 32_000_000  # counted for all points, though only one block is worked on at a time
+CALL_FLOATS = 1_000_000  # in a chunk that is too much work for the call itself to matter
+TURNS = 4  # such chunks for each core, so that none idles while another has the costly points
 ACCELERATOR_POINTS = 65_536
 FEWEST_POINTS = 32  # in a chunk of a small model, which fill one block of lanes
 SMALL_FLOATS = 5000  # for each point, below which a model is small in that sense
@@ -48,6 +50,8 @@ def chunk_size(floats: int, points: int, workers: int, platform: str) -> int:
     else:
         most = int(min(ACCELERATOR_POINTS, _memory.capacity() / SPARE / (8 * floats)))
     share = max(-(-points // workers), FEWEST_POINTS if floats < SMALL_FLOATS else 1)
+    if platform == "cpu":
+        most = min(most, max(share // TURNS, CALL_FLOATS // floats, FEWEST_POINTS))
     return min(1 << (share - 1).bit_length(), 1 << max(most, 1).bit_length() - 1)
 
 

@@ -18,6 +18,7 @@ from ..steppers.taylor import Taylor
 from . import controller, stiffness
 from .allowances import Allowances, still_filling
 from .error_norm import Bounds, StepError
+from .stops import Read, Stops
 
 STEP_BUDGET = 10_000_000  # for each ten states: it ends a hopeless solve within about a minute
 FEWEST_STEPS = 100_000  # that any model is allowed
@@ -41,6 +42,7 @@ class _Position(NamedTuple):
     right: Array
     u: Array
     lower_bounds: Bounds
+    read: Read | None = None
     workspace: State | None = None
 
 
@@ -63,37 +65,59 @@ class AdaptiveIntegrator:
         state = self.lanes.with_tangents(smooth)._replace(tally=state.tally)
         return Solution(state, report, (h, stiffness.first(self.scales)), tangent)
 
+    @property
+    def has_series(self) -> bool:
+        """Whether it should `pass_over` many times. An accelerator could not skip those that a step
+        does not reach."""
+        return self.taylor is not None and not self.lanes.mode.accelerator
+
     def advance(self, solution: Solution, start: Array, stop: Array, active: Array) -> Solution:
         """From `start` to `stop`, in the `active` lanes."""
+        return self._cross(solution, start, stop, active, None).solution
 
-        def enter(solution: Solution, left: Array) -> _Position:
-            right = self.scales.breakpoints.end(left, stop)
+    def pass_over(
+        self, solution: Solution, start: Array, stops: Stops, active: Array
+    ) -> tuple[Solution, State]:
+        """The same up to the last of the `stops`, and the states at all of them."""
+        end = self._cross(solution, start, stops.times[-1], active, stops)
+        assert end.read is not None
+        return end.solution, end.read.states
+
+    def _cross(
+        self, solution: Solution, start: Array, stop: Array, active: Array, stops: Stops | None
+    ) -> _Position:
+        def enter(solution: Solution, left: Array, read: Read | None) -> _Position:
+            (h, choice), right = solution.control, self.scales.breakpoints.end(left, stop)
             if self.scales.breakpoints.any:
-                h, choice = solution.control
                 solution = solution._replace(control=(self.allowances.after_switch(h), choice))
-            bounds = self.allowances.lower_bounds(solution.state, left, right, active)
-            return _Position(solution, left, right, (~active).astype(left.dtype), bounds)
+            if stops and read:
+                read, right = stops.enter(read, left, right, choice.implicit)
+            until = stops.first_within(left, right) if stops else right
+            bounds = self.allowances.lower_bounds(solution.state, left, until, active)
+            return _Position(solution, left, right, (~active).astype(left.dtype), bounds, read)
 
         def segment(at: _Position, ratio: Array | None) -> tuple[_Position, Array | None]:
             """Each stepper runs for as long as a lane wants it. A lane at a switch moves on."""
-            at, judged = self._steps(stop, at, ratio)
-            if not self.scales.breakpoints.any:
+            at, judged = self._steps(stop, stops, at, ratio)
+            if not (self.scales.breakpoints.any or stops):
                 return at, judged
-            onward = active & (at.u >= 1) & (at.right < stop)
-            ahead = enter(at.solution, at.right)
+            onward = stops.left_over(at.read) if stops and at.read else at.right < stop
+            onward &= active & (at.u >= 1)
+            ahead = enter(at.solution, at.right, at.read)
             control = select(onward, ahead.solution.control, at.solution.control)
             solution = at.solution._replace(control=control)
             return _Position(solution, *select(onward, ahead[1:], at[1:])), judged
 
-        return self.lanes.judged_loop(_going, segment, enter(solution, start)).solution
+        first = enter(solution, start, stops.begin(solution.state) if stops else None)
+        return self.lanes.judged_loop(_going, segment, first)
 
     def _steps(
-        self, stop: Array, at: _Position, ratio: Array | None
+        self, stop: Array, stops: Stops | None, at: _Position, ratio: Array | None
     ) -> tuple[_Position, Array | None]:
         """A loop for each stepper. Nested checkpoints would multiply the work of a backward pass,
         so that takes one step, and the outer loop comes back for the next."""
         wanted = [functools.partial(_uses, method) for method in self.steppers]
-        steps = [functools.partial(self._step, method, stop) for method in self.steppers]
+        steps = [functools.partial(self._step, method, stop, stops) for method in self.steppers]
         if not self.lanes.mode.reverse:
             for going, step, stepper in zip(wanted, steps, self.steppers.values(), strict=True):
                 if not self.lanes.mode.accelerator:
@@ -108,25 +132,30 @@ class AdaptiveIntegrator:
         return lax.switch(chosen, [jax.checkpoint(s, prevent_cse=False) for s in steps], at, ratio)
 
     def _step(
-        self, method: Method, stop: Array, at: _Position, ratio: Array | None
+        self, method: Method, stop: Array, stops: Stops | None, at: _Position, ratio: Array | None
     ) -> tuple[_Position, Array]:
         """One step, and its ratio of error to allowance, which a backward pass supplies."""
         (state, report, (h, choice), tangent), scales = at.solution, self.scales
         active, length = _uses(method, at), lax.stop_gradient(abs(at.right - at.left))
         wanted = jnp.minimum(h, controller.longest(scales, stop))
         trial = controller.trial(wanted, at.u, length, active)
-        attempt, old = functools.partial(self._attempt, method, at, trial), state.untallied()
+        stepper, old, passing = self.steppers[method], state.untallied(), None
+        if stops and at.read:
+            reached, parts = stops.reached(at.read, at.left, at.right, at.u, trial.u)
+            stop, passing = stops.target(at.read), ((parts > 0) & (parts < 1)).any(0)
+            length /= jnp.where(at.read.stepwise, 1, len(parts))
+        attempt = functools.partial(self._attempt, method, at, trial, passing)
         if ratio is None:
-            norm = self.allowances.norm(self.steppers[method].rounding, Method.KRYLOV in method)
+            norm = self.allowances.norm(stepper.rounding, Method.KRYLOV in method)
             found, tangents, ratio = self.lanes.run_and_judge(attempt, norm, old, tangent)
             new, ts, now, traffic, workspace = found
-            ratio = stored(self.allowances.with_unseen(ratio, self.steppers[method], now.rates))
+            ratio = stored(self.allowances.with_unseen(ratio, stepper, now.rates))
         else:
             (new, ts, now, traffic, workspace), tangents = attempt(self.lanes, old)[0], None
 
         accepted, stalled = controller.accept(trial, ratio, traffic, active)
-        size = controller.next_size(trial, accepted, self.steppers[method].factor(ratio), h)
-        control = stiffness.choose(scales, self.steppers[method], choice, h, size, now.rates[-1], length, ts[0])
+        size = controller.next_size(trial, accepted, stepper.factor(ratio), h)
+        control = stiffness.choose(scales, stepper, choice, h, size, now.rates[-1], length, ts[0])
         h, choice = select(active, control, (h, choice))
 
         report = scales.check(report, now, ts, active).using(method, accepted)
@@ -139,15 +168,36 @@ class AdaptiveIntegrator:
         tangent = tangent if tangents is None else select(accepted, tangents[0], tangent)
         new = new._replace(tally=state.tally).add_jumps(traffic)
         moved = new, trial.u, still_filling(at.lower_bounds, state, new)
-        state, u, bounds = select(accepted, moved, (state, at.u, at.lower_bounds))
-        solution = Solution(state, report, (h, choice), tangent)
-        return _Position(solution, at.left, at.right, u, bounds, at.workspace and workspace), ratio
+        after, u, bounds = select(accepted, moved, (state, at.u, at.lower_bounds))
+        solution = Solution(after, report, (h, choice), tangent)
+        end = _Position(solution, at.left, at.right, u, bounds, None, at.workspace and workspace)
+        if not (stops and at.read):
+            return end, ratio
+
+        def states() -> State:
+            if not isinstance(stepper, Taylor):
+                return stops.begin(new).states
+            found = stepper.within(self.generator, workspace, stops.lowest(old), parts)
+            return found._replace(tally=state.tally).add_jumps(parts * traffic)
+
+        read = stops.record(at.read, reached & accepted, states)
+        # A lane that turns implicit ends its segment here, so that the next ends at a stop.
+        cut = active & choice.implicit & ~read.stepwise & (u < 1)
+        right = jnp.where(cut, at.left + u * (at.right - at.left), at.right)
+        return end._replace(right=right, u=jnp.where(cut, 1, u), read=read), ratio
 
     def _attempt(
-        self, method: Method, at: _Position, trial: controller.Trial, lanes: Lanes, old: State
+        self,
+        method: Method,
+        at: _Position,
+        trial: controller.Trial,
+        passing: Array | None,
+        lanes: Lanes,
+        old: State,
     ) -> tuple[tuple, StepError]:
         """The new state, the times and instants that it saw, its traffic and the workspace;
-        then its error."""
+        then its error. A state within the step may be far smaller than that at its end, so a step
+        that is `passing` over a stop is judged beside its start."""
         stepper, generator, allow = self.steppers[method], self.generator, self.allowances
         step = Step(generator.on(lanes), at.left, at.right, at.u, trial.u, at.workspace)
         ts = step.times(stepper.nodes)
@@ -159,12 +209,15 @@ class AdaptiveIntegrator:
         traffic = lax.stop_gradient(generator.step_traffic(seen, old.psi[0], p) * trial.h)
         if generator.tilted:
             traffic = jnp.minimum(traffic, MOST_TRAFFIC / self.lanes.effort.eps)
+        end, counted = new, traffic
+        if passing is not None:
+            end, counted = select(passing, (old, 0 * traffic), (new, traffic))
         error = StepError(
-            *(State(x.K, x.psi[: self.orders]) for x in (estimate, new, old)),
+            *(State(x.K, x.psi[: self.orders]) for x in (estimate, end, old)),
             allow.references(now.rates, new, at.right - at.left),
             allow.floor(old),
-            traffic,
-            allow.least(at.lower_bounds, old, new),
+            counted,
+            allow.least(at.lower_bounds, old, end),
             allow.noise(method, stepper, ts[-1], at_index(seen, -1), value, trial.h),
             allow.share(seen.rates),
         )

@@ -14,8 +14,10 @@ from ..report import Method, Report, Status
 from . import propagator
 from .adaptive import AdaptiveIntegrator, Solution
 from .exponential import ExponentialIntegrator
+from .stops import FEWEST, MOST, Stops
 
 Integrator = AdaptiveIntegrator | ExponentialIntegrator
+Carry = tuple[Solution, Array]  # and its time
 
 
 def integrator(scales: RateScales, columns: Mask = False) -> Integrator:
@@ -35,14 +37,33 @@ def save_at(
     shift: Real = 0,
 ) -> tuple[Report, State]:
     """The states at the ascending `stops`, along a new first axis, with that many `orders` of ψ.
-    It begins `shift` after the problem's start."""
+    It begins `shift` after the problem's start. A lane may be `active` for the first stops only."""
+    first = method.begin(state, report), method.scales.start + shift
+    active = jnp.broadcast_to(active, stops.shape)
+    if isinstance(method, AdaptiveIntegrator) and method.has_series and len(stops) >= FEWEST:
+        return _in_groups(method, first, stops, active[0], orders)
 
-    def leg(carry: tuple[Solution, Array], stop: Array) -> tuple[tuple[Solution, Array], State]:
-        found = method.advance(*carry, stop, active)
-        return (found, stop), found.state._replace(psi=found.state.psi[:orders])
+    def leg(carry: Carry, row: tuple[Array, Array]) -> tuple[Carry, State]:
+        found = method.advance(*carry, *row)
+        return (found, row[0]), found.state._replace(psi=found.state.psi[:orders])
 
-    start = method.scales.start + shift
-    (found, _), states = lax.scan(leg, (method.begin(state, report), start), stops)
+    (found, _), states = lax.scan(leg, first, (stops, active))
+    return found.report, states
+
+
+def _in_groups(
+    method: AdaptiveIntegrator, first: Carry, stops: Array, active: Array, orders: int
+) -> tuple[Report, State]:
+    """The same by steps that end only at the last stop of each group."""
+
+    def leg(carry: Carry, times: Array) -> tuple[Carry, State]:
+        found, states = method.pass_over(*carry, Stops(method.scales, times, orders), active)
+        return (found, times[-1]), states
+
+    groups = -(-len(stops) // MOST)
+    padded = jnp.concatenate([stops, jnp.repeat(stops[-1:], -len(stops) % groups, 0)])
+    (found, _), states = lax.scan(leg, first, padded.reshape(groups, -1, stops.shape[1]))
+    states = jax.tree.map(lambda x: x.reshape(len(padded), *x.shape[2:])[: len(stops)], states)
     return found.report, states
 
 
@@ -55,7 +76,7 @@ def propagators(
     lead: Array | None = None,
 ) -> tuple[Report, State]:
     """The propagators to each of the `stops` where `whole` holds. In the other lanes, the first
-    column holds the course of the state `single` instead.
+    column holds the course of the state `single` instead, but for the last stop.
 
     If the rates repeat only after `scales.lead`, the propagators begin there, and one more column
     holds the course of `single` through the stops `lead`.
@@ -64,7 +85,7 @@ def propagators(
 
     def column(report: Report, start: Array) -> tuple[Report, State]:
         unit = scales.generator.initial(start[:, None] + jnp.zeros_like(single.psi[0]))
-        active = whole | (start[0] == 1)
+        active = whole | ((start[0] == 1) & (np.arange(1, len(stops) + 1) < len(stops))[:, None])
         if scales.lead is None or lead is None:
             return save_at(method, select(whole, unit, single), report, stops, active, length)
         extra = start.sum() == 0

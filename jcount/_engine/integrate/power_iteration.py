@@ -37,6 +37,8 @@ class _Iterate(NamedTuple):
 class PowerIteration(AdaptiveIntegrator):
     """Skips whole periods once they are all alike, in the `allowed` lanes."""
 
+    has_series = False  # it may skip periods between any two stops
+
     def __init__(self, scales: RateScales, allowed: Array) -> None:
         super().__init__(scales)
         assert scales.period is not None

@@ -115,7 +115,7 @@ class Taylor(Stepper):
 
     def __init__(self, generator: Generator, rtol: float) -> None:
         points = int(np.clip(round(-math.log10(rtol)), *POINTS))
-        self.degree, self.orders = int(os.environ.get("TP", 2 * points)), generator.followed
+        self.degree, self.orders = int(os.environ.get("TP", 2 * points + 4)), generator.followed
         points = int(os.environ.get("TQ", points))
         self.varies = generator.tables.driven is not None
         self.rule = _rule(points if self.varies else STEADY_POINTS, self.degree)
