@@ -60,7 +60,9 @@ def _rule(equation: Equation, inputs: list[_Series | Array]) -> Sequence[_Series
         return values
     if name == "div" and isinstance(inputs[1], _Series):
         a, b = (jnp.moveaxis(_terms(x, length), 0, -1) for x in inputs)
-        return [_Series(series.quotient(*(jnp.moveaxis(x, -1, 0) for x in jnp.broadcast_arrays(a, b))))]
+        return [
+            _Series(series.quotient(*(jnp.moveaxis(x, -1, 0) for x in jnp.broadcast_arrays(a, b))))
+        ]
     if name in BILINEAR and len(given) == 2:
         lag = np.arange(length)[:, None] - np.arange(length)
         earlier = jnp.concatenate([given[1], jnp.zeros_like(given[1])])[lag]

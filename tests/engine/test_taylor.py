@@ -81,7 +81,10 @@ def test_derivatives_at_times_within_steps(adjoint):
 def test_the_solver_in_the_plain_route():
     rate = "2/(1 + exp(3*sin(t)))"
     model = jc.Model([jc.Jump(0, 1, rate, 1), jc.Jump(1, 0, jc.Piecewise([1.0], [1, 3]))], {}, 0)
-    known = [(0, 1, lambda t: 2 / (1 + np.exp(3 * np.sin(t))), 1), (1, 0, lambda t: 1 + 2 * (t > 1), 0)]
+    known = [
+        (0, 1, lambda t: 2 / (1 + np.exp(3 * np.sin(t))), 1),
+        (1, 0, lambda t: 1 + 2 * (t > 1), 0),
+    ]
     found = jc.solve(model, [0.3, 2.0], 2, method="diffrax", solver=jc.Taylor(degree=7))
     oracle.assert_cumulants(found.cumulants, exact(known, [0.3, 2.0], [1])[:, :3])
 
@@ -102,7 +105,10 @@ def solved(field, y0, ts, degree=8, args=None):
 
 def test_the_solver_on_a_nonlinear_equation_backwards_in_time():
     def field(t, y, k):
-        return {"logistic": k * y["logistic"] * (1 - y["logistic"]), "area": jnp.tan(t / 2) + (t < -1)}
+        return {
+            "logistic": k * y["logistic"] * (1 - y["logistic"]),
+            "area": jnp.tan(t / 2) + (t < -1),
+        }
 
     ts = np.linspace(0, -2, 9)
     ys = solved(field, {"logistic": jnp.array([0.5, 0.1]), "area": 0.0}, ts, args=3.0)
@@ -111,7 +117,9 @@ def test_the_solver_on_a_nonlinear_equation_backwards_in_time():
 
 
 def test_the_solver_has_derivatives():
-    slope = jax.grad(lambda k: solved(lambda t, y, k: -k * y / (1 + t), 1.0, np.arange(3.0), 6, k)[-1])
+    slope = jax.grad(
+        lambda k: solved(lambda t, y, k: -k * y / (1 + t), 1.0, np.arange(3.0), 6, k)[-1]
+    )
     assert_allclose(slope(0.5), -np.log(3) / 3**0.5, rtol=1e-8)
 
 

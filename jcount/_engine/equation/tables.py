@@ -113,15 +113,17 @@ def _driven(
     network, n = scheme.network, len(scheme.states)
     source, target, (channel, scale) = network.source, network.target, network.rate
     parts = network.rates.parts
-    varies = np.repeat([p.timing > Timing.STEPS for p in parts], [math.prod(p.shape) for p in parts])
+    varies = np.repeat(
+        [p.timing > Timing.STEPS for p in parts], [math.prod(p.shape) for p in parts]
+    )
     if not (driven := varies[channel]).any():
         return None
 
     def key(channel: Numbers, source: Numbers) -> np.ndarray:
-        return np.asarray(source, np.int64) * len(varies) + np.asarray(channel)
+        return np.asarray(channel, np.int64) * n + np.asarray(source)
 
     keys, flux = np.unique(key(channel, source)[driven], return_inverse=True)
-    channels, place = np.unique(keys % len(varies), return_inverse=True)
+    channels, place = np.unique(keys // n, return_inverse=True)
     gained, left = uncounted[driven], lost[driven]
     rows = np.append(target[driven][gained], source[driven][left])
     scales = np.append(scale[driven][gained], -sign * scale[driven][left])
@@ -135,7 +137,7 @@ def _driven(
         channels.astype(np.int32),
         (~varies).astype(np.int8)[:, None],
         place.astype(np.int32),
-        (keys // len(varies)).astype(np.int32),
+        (keys % n).astype(np.int32),
         change,
         sparse_matrix(len(rate.scale), own, 0, fluxes, rate.scale[own]),
         steady if others.any() else None,

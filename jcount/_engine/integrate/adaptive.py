@@ -86,8 +86,9 @@ class AdaptiveIntegrator:
     def _cross(
         self, solution: Solution, start: Array, stop: Array, active: Array, stops: Stops | None
     ) -> _Position:
-        def enter(solution: Solution, left: Array, read: Read | None) -> _Position:
-            (h, choice), right = solution.control, self.scales.breakpoints.end(left, stop)
+        def enter(solution: Solution, left: Array, read: Read | None, active: Array) -> _Position:
+            h, choice = solution.control
+            right = self.scales.breakpoints.end(left, jnp.where(active, stop, left))
             if self.scales.breakpoints.any:
                 solution = solution._replace(control=(self.allowances.after_switch(h), choice))
             if stops and read:
@@ -103,12 +104,12 @@ class AdaptiveIntegrator:
                 return at, judged
             onward = stops.left_over(at.read) if stops and at.read else at.right < stop
             onward &= active & (at.u >= 1)
-            ahead = enter(at.solution, at.right, at.read)
+            ahead = enter(at.solution, at.right, at.read, onward)
             control = select(onward, ahead.solution.control, at.solution.control)
             solution = at.solution._replace(control=control)
             return _Position(solution, *select(onward, ahead[1:], at[1:])), judged
 
-        first = enter(solution, start, stops.begin(solution.state) if stops else None)
+        first = enter(solution, start, stops.begin(solution.state) if stops else None, active)
         return self.lanes.judged_loop(_going, segment, first)
 
     def _steps(

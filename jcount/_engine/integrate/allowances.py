@@ -99,18 +99,28 @@ class Allowances:
     ) -> State | None:
         """A rate such as k(1 + cos t) is rounded beside k, however small it has become.
         No step could follow that noise, so its effect on the state is allowed for."""
-        generator = self.generator
+        generator, scales = self.generator, self.scales
         least = Timing.GENTLE if Method.IMPLICIT in method else Timing.GENERAL
-        if (size := self.scales.rounded_beside(t[None], least)) is None:
+        if generator.lanes.scheme.network.rates.timing < least:
             return None
-        size = jnp.fmin(size[0], self.scales.peak)
-        faded = abs(now.rates) * self.rtol < stepper.rounding * self.effort.eps * size
-        noisy = now._replace(rates=jnp.where(faded, size, 0))
-        stay = h / (1 + h * generator.escape(abs(now.rates)))
-        traffic = jax.vmap(generator.traffic, (None, 0))(noisy, state.psi)
-        gained = jax.vmap(generator.gains(noisy, stored))(abs(state.psi))
-        # Other jumps carry the noise on, so every state gets the largest share.
-        return stored(State(h * traffic, (stay * abs(gained)).max(1, keepdims=True)))
+
+        def faded(size: Array) -> Array:
+            return abs(now.rates) * self.rtol < stepper.rounding * self.effort.eps * size
+
+        def effect() -> State:
+            size = jnp.fmin(cast(Array, scales.rounded_beside(t[None], least))[0], scales.peak)
+            noisy = now._replace(rates=jnp.where(faded(size), size, 0))
+            stay = h / (1 + h * generator.escape(abs(now.rates)))
+            traffic = jax.vmap(generator.traffic, (None, 0))(noisy, state.psi)
+            gained = jax.vmap(generator.gains(noisy, stored))(abs(state.psi))
+            # Other jumps carry the noise on, so every state gets the largest share.
+            found = State(h * traffic, (stay * abs(gained)).max(1, keepdims=True))
+            return lax.stop_gradient(stored(found))
+
+        if generator.lanes.mode.accelerator:
+            return effect()
+        none = State(*(jnp.zeros_like(x.real) for x in (state.K, state.psi[:, :1])))
+        return lax.cond(faded(scales.peak).any(), effect, lambda: none)
 
     def with_unseen(self, ratio: Array, stepper: Stepper, rates: Array) -> Array:
         """The error ratio, raised if a rate of no known form has jumped unseen."""

@@ -58,7 +58,14 @@ def first(scales: RateScales) -> Choice:
 
 
 def choose(
-    scales: RateScales, stepper: Stepper, old: Choice, old_h: Array, h: Array, rates: Array, length: Array, t: Array
+    scales: RateScales,
+    stepper: Stepper,
+    old: Choice,
+    old_h: Array,
+    h: Array,
+    rates: Array,
+    length: Array,
+    t: Array,
 ) -> tuple[Array, Choice]:
     """The size and choice after a step by `stepper` at the time `t`, in a segment of this `length`."""
     lanes = scales.lanes

@@ -60,7 +60,9 @@ class Stops:
         """The first time in the segment at which the state must have its digits."""
         return jnp.minimum(jnp.where(self.times > left, self.times, np.inf).min(0), right)
 
-    def reached(self, read: Read, left: Array, right: Array, u0: Array, u1: Array) -> tuple[Array, Array]:
+    def reached(
+        self, read: Read, left: Array, right: Array, u0: Array, u1: Array
+    ) -> tuple[Array, Array]:
         """Which stops the step from `u0` to `u1` reaches, and at what parts of itself."""
         u = (self.times - left) / jnp.where(read.stepwise, 1, right - left)
         passed = jnp.where(u1 >= 1, self.times <= right, ~read.stepwise & (u <= u1))

@@ -13,7 +13,6 @@ that one index serves all orders.
 import functools
 import math
 import operator
-import os
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -30,10 +29,10 @@ from ..equation.generator import Generator, Instant, State
 from . import recurrence
 from .stepper import Step, Stepper
 
-POINTS = 5, 11  # the fewest and most: one for each digit of rtol, and two terms for each point
+POINTS = 5, 11  # the fewest and the most, and between them one for each digit of rtol
 STEADY_POINTS = 3  # at which rates that do not vary are checked
-INTERPOLATION = float(os.environ.get("TI", 0.02))  # of a polynomial's last Legendre term: above its error within the step
-TRUNCATION = float(os.environ.get("TT", 1))
+MORE_TERMS = 4  # than two for each point, so that the series and the polynomial allow like steps
+INTERPOLATION = 0.02  # of a polynomial's last Legendre term: above its error anywhere in the step
 
 
 class _Rule(NamedTuple):
@@ -115,8 +114,7 @@ class Taylor(Stepper):
 
     def __init__(self, generator: Generator, rtol: float) -> None:
         points = int(np.clip(round(-math.log10(rtol)), *POINTS))
-        self.degree, self.orders = int(os.environ.get("TP", 2 * points + 4)), generator.followed
-        points = int(os.environ.get("TQ", points))
+        self.degree, self.orders = 2 * points + MORE_TERMS, generator.followed
         self.varies = generator.tables.driven is not None
         self.rule = _rule(points if self.varies else STEADY_POINTS, self.degree)
         self.nodes, self.memory = self.rule.nodes, (points - 1) * self.varies
@@ -138,10 +136,13 @@ class Taylor(Stepper):
             values = take(now.rates, driven.channels)
             legendre = _times(self.rule.legendre, (x - values[0] for x in values[1:]))
             powers = _times(self.rule.powers, (x * step.h for x in [values[0], *legendre]))
+            doubt = INTERPOLATION * step.h * legendre[-1]
+            if len(driven.channels) > 1:
+                powers, doubt = stored([take(x, driven.channel) for x in (powers, doubt)])
 
         def flux(rates: Array, phi: Array) -> Array:
             assert driven is not None
-            return take(rates, driven.channel)[:, None] * take(phi, driven.source, 0)
+            return rates[:, None] * take(phi, driven.source, 0)
 
         def slope(k: Array | int, earlier: Callable[[int], Array], most: int) -> State:
             """`earlier(j)` is φₖ₋ⱼ, which is 0 if j is above `most`."""
@@ -157,10 +158,9 @@ class Taylor(Stepper):
         else:
             series = self._rolled(slope, first, step.workspace or self.workspace(y0))
         gained, phi = stored([recurrence.evaluate(x, self.degree) for x in series[:2]])
-        error = jax.tree.map(lambda x: TRUNCATION * x[-1], series)
+        error = jax.tree.map(lambda x: x[-1], series)
         if driven is not None:
-            doubt = stored(flux(INTERPOLATION * step.h * legendre[-1], phi))
-            error = jax.tree.map(jnp.add, error, equation(None, doubt))
+            error = jax.tree.map(jnp.add, error, equation(None, stored(flux(doubt, phi))))
         phi, missed = stored([x.swapaxes(0, 1) for x in (phi, error.psi)])
         y1, error = generator.after_linear_step(y0, State(gained, phi), State(error.K, missed))
         return y1, error, series
