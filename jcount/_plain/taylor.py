@@ -50,8 +50,9 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
 
     def __check_init__(self) -> None:
         if not isinstance(self.degree, Integral) or self.degree not in DEGREES:
+            low, *_, high = DEGREES
             raise ValueError(
-                f"degree is {self.degree!r}. Give a whole number from {DEGREES[0]} to {DEGREES[-1]}."
+                f"degree is {self.degree!r}. Give a whole number from {low} to {high}."
             )
 
     def order(self, terms: diffrax.AbstractTerm) -> int:

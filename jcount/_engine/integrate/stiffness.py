@@ -67,7 +67,7 @@ def choose(
     length: Array,
     t: Array,
 ) -> tuple[Array, Choice]:
-    """The size and choice after a step by `stepper` at the time `t`, in a segment of this `length`."""
+    """The size and choice after a step at the time `t`, in a segment of this `length`."""
     lanes = scales.lanes
     if len(lanes.plan.steppers) == 1:
         return h, old

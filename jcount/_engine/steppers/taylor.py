@@ -89,9 +89,10 @@ class _Equation:
         counted, flows = [], []
         if phi is not None:
             counted.append(self.counted_rates * take(phi, self.counted.rate.column, 0))
-            flows.append(-self.escape * phi)
+            flow = -self.escape * phi
             if self.steady is not None and self.entries is not None:
-                flows.append(self.steady.times_by_state(self.entries, phi))
+                flow += self.steady.times_by_state(self.entries, phi)
+            flows.append(stored(flow))  # or the loop that writes a term would also read the series
         if self.driven is not None and fluxes is not None:
             counted.append(self.driven.counted.total_by_state(fluxes))
             flows.append(self.driven.change.total_by_state(fluxes))
@@ -133,10 +134,10 @@ class Taylor(Stepper):
         generator, driven = step.generator, step.generator.tables.driven
         equation, first = _Equation(generator, now, step.h), y0.psi[: self.orders].swapaxes(0, 1)
         if driven is not None:
-            values = take(now.rates, driven.channels)
-            legendre = _times(self.rule.legendre, (x - values[0] for x in values[1:]))
-            powers = _times(self.rule.powers, (x * step.h for x in [values[0], *legendre]))
-            doubt = INTERPOLATION * step.h * legendre[-1]
+            start, *later = take(now.rates, driven.channels)
+            legendre = _times(self.rule.legendre, stored([(x - start) * step.h for x in later]))
+            powers = _times(self.rule.powers, [stored(start * step.h), *legendre])
+            doubt = INTERPOLATION * legendre[-1]
             if len(driven.channels) > 1:
                 powers, doubt = stored([take(x, driven.channel) for x in (powers, doubt)])
 
@@ -147,11 +148,11 @@ class Taylor(Stepper):
         def slope(k: Array | int, earlier: Callable[[int], Array], most: int) -> State:
             """`earlier(j)` is φₖ₋ⱼ, which is 0 if j is above `most`."""
             if driven is None:
-                return equation(stored(earlier(0)), None)
+                return equation(earlier(0), None)
             row = (k == self.degree - 1) * np.int32(len(self.nodes))
             rates = (entry(powers, row + j) for j in range(min(most, self.memory) + 1))
             fluxes = _sum(flux(r, earlier(j)) for j, r in enumerate(rates))
-            return equation(stored(earlier(0)), stored(fluxes))
+            return equation(earlier(0), stored(fluxes))
 
         if generator.lanes.mode.accelerator:
             series = self._unrolled(slope, first, y0)
