@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 NAMES = (
-    "first_call sweeps work_precision latency operations stiff long large many_points "
+    "first_call sweeps taylor work_precision latency stiff long large many_points "
     "gradient_cost fit_speed calibration record_calibration likelihoods reading reactions species "
     "quantum paper accuracy identities"
 ).split()
@@ -22,7 +22,7 @@ def main():
     print(
         *names[:1] or [platform.processor()], *vectors, f"× {os.cpu_count()}, {platform.system()}"
     )
-    packages = ("jcount", "jax", "diffrax", "scipy", "numba", "qutip")
+    packages = ("jcount", "jax", "diffrax", "scipy", "numba", "heyoka", "qutip")
     print(
         f"Python {platform.python_version()}",
         *(f"{p} {metadata.version(p)}" for p in packages),

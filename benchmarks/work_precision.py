@@ -5,11 +5,12 @@ or else to docs/work_precision.png.
 """
 
 import sys
-from functools import partial
+from functools import cache, partial
 from math import comb
 from pathlib import Path
 
 import diffrax
+import heyoka_peers
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -22,7 +23,7 @@ import jcount as jc
 GRIDS = {2: (64, 64), 10: (32, 64), 100: (32, 16)}  # values of R and ω, for each number of states
 RTOLS = 1e-5, 1e-8, 1e-10  # few, since each is a new program
 TOLERANCES = 1e-6, 1e-8, 1e-10, 1e-12
-STYLES = {"jcount": "o-", "Numba RK45": "s--", "diffrax Dopri8, one core": "^:"}
+STYLES = {"jcount": "o-", "heyoka": "d-.", "Numba RK45": "s--", "diffrax Dopri8, one core": "^:"}
 
 
 @partial(jax.jit, static_argnums=0)
@@ -69,6 +70,16 @@ def curves(n):
 
         return jc.sweep(point, model, axes, progress=False).value.values.reshape(-1, 4)
 
+    @cache
+    def compiled(tolerance):
+        # A batch should hold points of one frequency, since it waits for its slowest.
+        by_frequency = np.reshape(points, (2, *GRIDS[n])).T.reshape(-1, 2)
+        return heyoka_peers.solver(heyoka_peers.ring(n), 4, by_frequency, tolerance)
+
+    def taylor(tolerance):
+        moments = compiled(tolerance)().reshape(*GRIDS[n][::-1], 4)
+        return cumulants(moments.swapaxes(0, 1).reshape(-1, 4))
+
     def numba(tolerance):
         return cumulants(solve(*points, tolerance).reshape(-1, n, 5).sum(1)[:, 1:])
 
@@ -76,7 +87,8 @@ def curves(n):
         moments = np.asarray(dopri8(n, *axes.values(), tolerance))
         return cumulants(moments.swapaxes(0, 1).reshape(-1, 4))
 
-    exact, runs = numba(1e-15), ((ours, RTOLS), (numba, TOLERANCES), (plain, TOLERANCES[:3]))
+    exact = taylor(1e-15)
+    runs = (ours, RTOLS), (taylor, TOLERANCES), (numba, TOLERANCES), (plain, TOLERANCES[:3])
     for name, (function, tolerances) in zip(STYLES, runs, strict=True):
         calls = [partial(function, tolerance) for tolerance in tolerances]
         calls[0]()
@@ -96,7 +108,7 @@ def main(path):
             panel.loglog(errors, times, STYLES[name], label=name)
         panel.set(title=f"{n} states", xlabel="largest error")
     panels[0].set_ylabel("µs a point")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=110)
 
 

@@ -1,6 +1,5 @@
 """Sparse matrices in the ELLPACK format, which gathers: XLA's scatter is slow, and cannot fuse."""
 
-from types import EllipsisType
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -17,7 +16,6 @@ MOST_SLICED = 2  # rows that one slice can take; a gather copies one number at a
 SPILL_COST = 5  # of scattering one entry, in gathers
 
 X = TypeVar("X", Array, np.ndarray)
-Order = int | EllipsisType  # one order of a series, or all
 
 
 class Entries(NamedTuple):
@@ -47,12 +45,12 @@ class SparseMatrix(NamedTuple):
         """The entries, for `times`."""
         return [part.weigh(values) for part in self._parts()]
 
-    def times(self, entries: list[Array], x: Array, order: Order = ...) -> Array:
-        """The matrix times `x[order]`, which is [..., column, lane]."""
-        if order is ... and x.ndim > 2 and len(entries) > 2:  # and one order at a time
+    def times(self, entries: list[Array], x: Array) -> Array:
+        """The matrix times `x`, which is [..., column, lane]."""
+        if x.ndim > 2 and len(entries) > 2:  # and one order at a time
             entries = stored(entries)
             return lax.map(lambda row: self.times(entries, row), x)
-        x, pairs = stored(x)[order], zip(entries, self._parts(), strict=True)
+        x, pairs = stored(x), zip(entries, self._parts(), strict=True)
         return self._add([entry * take(x, part.column) for entry, part in pairs])
 
     def total_by_state(self, values: Array) -> Array:

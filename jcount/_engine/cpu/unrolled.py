@@ -14,7 +14,6 @@ from jax import Array
 
 from ..._arrays import Numbers, Real
 from ..._jax.tuning.barrier import stored
-from .operations import VECTOR
 
 MOST_ORDERS = 7  # longer series are handled whole, so that compile time grows slowly with the order
 MOST_PRODUCTS = 1500  # in one evaluation; with more, compiling takes longer than it saves
@@ -69,11 +68,6 @@ def evaluate(
     now, elements = jax.tree.map(_split, (now, psi))
     now = now._replace(rates=np.where(np.isnan(known), now.rates, known))
     return [(_rows if rows else _join)(part, psi) for part in formula(now, elements)]
-
-
-def suits_orders(psi: Array, products: float) -> bool:
-    """Whether a model that is too large to be written out gains from a loop for each order."""
-    return products > MOST_PRODUCTS and len(psi) <= MOST_ORDERS and psi.shape[-1] >= VECTOR
 
 
 def _split(array: Numbers) -> np.ndarray:

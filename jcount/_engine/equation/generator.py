@@ -3,12 +3,12 @@
 With tr ψ = 1 the coefficients of K are the cumulants, free of the cancellation that comes with
 computing them from moments. For a complex field tr φ may vanish. K is then only a scale.
 
-L acts in three parts, Lψ = gains(ψ) + arrivals(counting(ψ)) − escape ψ. Each is written once, here.
+L acts in three parts, Lψ = gains(ψ) + arrivals(counting(ψ)) − escape ψ.
 """
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -20,7 +20,6 @@ from ..._arrays import Numbers, Real
 from ..._jax.tuning.barrier import stored
 from ..._model.terms.term import Number, Timing
 from ..cpu import unrolled
-from ..cpu.sparse import Order
 from ..lanes import Lanes, at_index
 from . import series
 from .tables import Tables
@@ -174,10 +173,10 @@ class Generator:
         uncounted, source = self.tables.uncounted, self.tables.counted.rate.column
         entries, tilted = store(uncounted.weigh(now.rates)), store(self.tilted_rates(now))
 
-        def apply(x: Array, extra: Array | None = None, order: Order = ...) -> Array:
-            flux = store(tilted * store(x)[order][..., source, :])
-            flux = flux if extra is None else extra[order] + flux
-            return uncounted.times(entries, x, order) + self.arrivals(flux)
+        def apply(x: Array, extra: Array | None = None) -> Array:
+            flux = store(tilted * store(x)[..., source, :])
+            flux = flux if extra is None else extra + flux
+            return uncounted.times(entries, x) + self.arrivals(flux)
 
         return apply
 
@@ -207,24 +206,17 @@ class Generator:
         total = extra + factor[0] * flux if self.tilted else extra
         return self.trace(total, -2, self.tables.counted.target), extra
 
-    def _slopes(
-        self, now: Instant, psi: Array, normalised: bool, by_orders: bool = False
-    ) -> tuple[Array, Array | list[Array]]:
-        """The formula of `apply`, or if `normalised` of `field`. `by_orders` gives each order a
-        loop of its own, since one over all would branch in each row."""
-        store, keep = (stored, stored) if by_orders else (_as_is, unrolled.kept)
-        orders: Sequence[Order] = range(len(psi)) if by_orders else [...]
-        rho, extra = store(self.counting(now, psi))
-        gains, escape = self.gains(now, store), store(self.escape(now.rates))
-        flows = [gains(psi, extra, k) - escape * psi[k] for k in orders]
-        if normalised:
-            # tr ψ is 1, but without this division its rounding would grow as a power of the count.
-            rho = keep(series.quotient(rho, keep(self.trace(psi, 1))))
-            if self.lanes.mode.accelerator and not self.lanes.mode.scalars:
-                rho = lax.optimization_barrier(rho)  # so that its sums and division are one kernel
-            drain = series.product(rho[:, None], psi, first=0 if self.tilted else 1)
-            flows = [flow - drain[k] for k, flow in zip(orders, flows, strict=True)]
-        return rho, flows if by_orders else flows[0]
+    def _slopes(self, now: Instant, psi: Array, normalised: bool) -> tuple[Array, Array]:
+        """The formula of `apply`, or if `normalised` of `field`."""
+        rho, extra = self.counting(now, psi)
+        flow = self.gains(now)(psi, extra) - self.escape(now.rates) * psi
+        if not normalised:
+            return rho, flow
+        # tr ψ is 1, but without this division its rounding would grow as a power of the count.
+        rho = unrolled.kept(series.quotient(rho, unrolled.kept(self.trace(psi, 1))))
+        if self.lanes.mode.accelerator and not self.lanes.mode.scalars:
+            rho = lax.optimization_barrier(rho)  # so that its sums and division are one kernel
+        return rho, flow - series.product(rho[:, None], psi, first=0 if self.tilted else 1)
 
     def _evaluate(self, now: Instant, psi: Array, rows: bool, normalised: bool) -> State:
         tables, length = self.tables, self.length
@@ -235,8 +227,6 @@ class Generator:
             products = np.inf
         now = Instant(now.rates, self.tilt(now))
         formula = functools.partial(self._slopes, normalised=normalised)
-        if rows and unrolled.suits_orders(psi, products):
-            return State._make((*formula(now, psi, by_orders=True), None))
         parts = self.lanes.scheme.network.rates.parts
         known = [p.value if isinstance(p, Number) else np.full(p.shape, np.nan) for p in parts]
         numbers = np.hstack([x.ravel() for x in known])[:, None] if rows else np.nan
