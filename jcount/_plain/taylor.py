@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import diffrax
 import equinox as eqx
@@ -23,8 +23,8 @@ DEGREES = range(2, 41)  # higher ones take steps so long that their terms cancel
 class _Polynomial(diffrax.AbstractLocalInterpolation):
     """The solution within a step, from the `terms` of its series in the part of that step."""
 
-    t0: Real
-    t1: Real
+    t0: Real  # type: ignore[misc]
+    t1: Real  # type: ignore[misc]
     terms: PyTree[Array]
 
     def evaluate(self, t0: Real, t1: Real | None = None, left: bool = True) -> PyTree[Array]:
@@ -32,7 +32,7 @@ class _Polynomial(diffrax.AbstractLocalInterpolation):
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         part = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
         return jax.tree.map(
-            lambda x: recurrence.evaluate(x, len(x) - 1, part.astype(x.dtype)), self.terms
+            lambda x: recurrence.evaluate(x, len(x) - 1, jnp.asarray(part, x.dtype)), self.terms
         )
 
 
@@ -77,7 +77,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         y0: PyTree,
         args: PyTree,
         solver_state: None,
-        made_jump: Array | bool,
+        made_jump: Array | np.ndarray | bool,
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         (start, unravel), control = ravel_pytree(y0), terms.contr(t0, t1)
         times = series.constant(jnp.asarray(t0), self.degree + 1).at[1].set(t1 - t0)
@@ -93,4 +93,5 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         # Unlike the last terms, the defect also shows gaps in the series and jumps in the equation.
         defect = change(t1, end) - (series.along(np.arange(len(found)), found) * found).sum(0)
         dense = {"terms": jax.vmap(unravel)(found)}
-        return unravel(end), unravel(defect), dense, None, diffrax.RESULTS.successful
+        result = cast(diffrax.RESULTS, diffrax.RESULTS.successful)
+        return unravel(end), unravel(defect), dense, None, result

@@ -80,7 +80,7 @@ class SparseMatrix(NamedTuple):
 def take(x: X, index: Numbers, axis: int = -2) -> X:
     """The entries `index` along an axis, which is by default the one before the lanes."""
     axis %= x.ndim
-    before, after, place = x.shape[:axis], x.shape[axis + 1 :], (*[slice(None)] * axis, index)
+    place = *[slice(None)] * axis, index
     if isinstance(x, np.ndarray):
         return x[place]
     if isinstance(index, np.ndarray) and np.array_equal(index, np.arange(x.shape[axis])):
@@ -89,8 +89,8 @@ def take(x: X, index: Numbers, axis: int = -2) -> X:
         low, high = int(index.min()), int(index.max())
         rows = lax.slice_in_dim(x, low, high + 1, max(high - low, 1), axis)
         rows = rows if index.flat[0] == low else jnp.flip(rows, axis)
-        rows = jnp.broadcast_to(rows, (*before, index.size, *after))
-        return rows.reshape(*before, *index.shape, *after)
+        rows = jnp.broadcast_to(rows, (*x.shape[:axis], index.size, *x.shape[axis + 1 :]))
+        return rows.reshape(*x.shape[:axis], *index.shape, *x.shape[axis + 1 :])
     return x.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

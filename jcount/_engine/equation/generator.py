@@ -56,6 +56,10 @@ class State(NamedTuple):
     def add_jumps(self, jumps: Array) -> "State":
         return self if self.tally is None else self._replace(tally=self.tally + jumps)
 
+    def lowest(self, orders: int) -> "State":
+        """With only that many orders of ψ."""
+        return self._replace(psi=self.psi[:orders])
+
     def untallied(self) -> "State":
         return State(self.K, self.psi)
 

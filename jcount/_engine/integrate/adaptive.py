@@ -178,7 +178,7 @@ class AdaptiveIntegrator:
         def states() -> State:
             if not isinstance(stepper, Taylor):
                 return stops.begin(new).states
-            found = stepper.within(self.generator, workspace, stops.lowest(old), parts)
+            found = stepper.within(self.generator, workspace, old.lowest(stops.orders), parts)
             return found._replace(tally=state.tally).add_jumps(parts * traffic)
 
         read = stops.record(at.read, reached & accepted, states)
@@ -214,7 +214,9 @@ class AdaptiveIntegrator:
         if passing is not None:
             end, counted = select(passing, (old, 0 * traffic), (new, traffic))
         error = StepError(
-            *(State(x.K, x.psi[: self.orders]) for x in (estimate, end, old)),
+            estimate.lowest(self.orders),
+            end.lowest(self.orders),
+            old.lowest(self.orders),
             allow.references(now.rates, new, at.right - at.left),
             allow.floor(old),
             counted,

@@ -45,7 +45,7 @@ def save_at(
 
     def leg(carry: Carry, row: tuple[Array, Array]) -> tuple[Carry, State]:
         found = method.advance(*carry, *row)
-        return (found, row[0]), found.state._replace(psi=found.state.psi[:orders])
+        return (found, row[0]), found.state.lowest(orders)
 
     (found, _), states = lax.scan(leg, first, (stops, active))
     return found.report, states

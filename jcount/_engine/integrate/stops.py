@@ -17,10 +17,10 @@ SHORT = 1e-3  # of the characteristic time: in a shorter segment, second derivat
 
 
 class Read(NamedTuple):
-    """The `states` [stop, …], of which the first `count` are known."""
+    """The `states` [stop, …], of which the first few are `known`."""
 
     states: State
-    count: Array
+    known: Array
     stepwise: Array  # the segment ends at the next stop, or before it
 
 
@@ -31,22 +31,19 @@ class Stops:
         self.scales, self.times, self.orders = scales, times, orders
         self.index = np.arange(len(times), dtype=np.int32)[:, None]
 
-    def lowest(self, state: State) -> State:
-        """With only the orders of ψ that are kept."""
-        return state._replace(psi=state.psi[: self.orders])
-
     def begin(self, state: State) -> Read:
-        states = jax.tree.map(lambda x: jnp.repeat(x[None], len(self.times), 0), self.lowest(state))
-        count = jnp.zeros(self.times.shape[1], np.int32)
-        return Read(states, count, count > 0)
+        state = state.lowest(self.orders)
+        states = jax.tree.map(lambda x: jnp.repeat(x[None], len(self.times), 0), state)
+        known = jnp.zeros(self.times.shape[1], np.int32)
+        return Read(states, known, known > 0)
 
     def left_over(self, read: Read) -> Array:
-        return read.count < len(self.times)
+        return read.known < len(self.times)
 
     def target(self, read: Read) -> Array:
         """The stop that the segment may not pass."""
         last = len(self.times) - 1
-        chosen = jnp.where(read.stepwise, jnp.minimum(read.count, last), last)
+        chosen = jnp.where(read.stepwise, jnp.minimum(read.known, last), last)
         return jnp.where(self.index == chosen, self.times, 0).sum(0)
 
     def enter(self, read: Read, left: Array, right: Array, implicit: Array) -> tuple[Read, Array]:
@@ -66,7 +63,7 @@ class Stops:
         """Which stops the step from `u0` to `u1` reaches, and at what parts of itself."""
         u = (self.times - left) / jnp.where(read.stepwise, 1, right - left)
         passed = jnp.where(u1 >= 1, self.times <= right, ~read.stepwise & (u <= u1))
-        due = jnp.where(read.stepwise, self.index == read.count, self.index >= read.count)
+        due = jnp.where(read.stepwise, self.index == read.known, self.index >= read.known)
         within = due & passed & ~read.stepwise & (u1 > u0)
         return due & passed, jnp.where(within, (u - u0) / jnp.where(u1 > u0, u1 - u0, 1), 1)
 
@@ -77,4 +74,4 @@ class Stops:
             return jax.vmap(select)(reached, states(), read.states)
 
         found = lax.cond(reached.any(), written, lambda: read.states)
-        return Read(found, read.count + reached.sum(0, np.int32), read.stepwise)
+        return Read(found, read.known + reached.sum(0, np.int32), read.stepwise)

@@ -73,10 +73,11 @@ class _Equation:
 
     def __init__(self, generator: Generator, now: Instant, h: Array) -> None:
         self.generator, tables = generator, generator.tables
-        self.counted, self.driven, self.steady = tables.counted, tables.driven, tables.uncounted
+        self.counted, self.driven = tables.counted, tables.driven
+        self.steady = tables.uncounted if self.driven is None else self.driven.steady
         rates = now.rates[len(now.rates) // 2] * h
         if self.driven is not None:
-            rates, self.steady = rates * self.driven.is_steady, self.driven.steady
+            rates *= self.driven.is_steady
         self.entries = None if self.steady is None else stored(self.steady.weigh(rates))
         self.escape = stored(generator.escape(rates))[:, None]
         self.counted_rates = stored(self.counted.rate.weigh(rates))[:, None]
@@ -149,7 +150,7 @@ class Taylor(Stepper):
             """`earlier(j)` is φₖ₋ⱼ, which is 0 if j is above `most`."""
             if driven is None:
                 return equation(earlier(0), None)
-            row = (k == self.degree - 1) * np.int32(len(self.nodes))
+            row = jnp.where(k == self.degree - 1, np.int32(len(self.nodes)), np.int32(0))
             rates = (entry(powers, row + j) for j in range(min(most, self.memory) + 1))
             fluxes = _sum(flux(r, earlier(j)) for j, r in enumerate(rates))
             return equation(earlier(0), stored(fluxes))
