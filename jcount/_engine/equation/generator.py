@@ -109,7 +109,7 @@ class Generator:
         """Whether an explicit step may follow φ itself, and be `renormalised` only at its end.
 
         That costs less and errs less, since φ holds no products of the modes. It needs a step to
-        hold only a few counts, which its stability ensures if each of them changes the state.
+        hold only a few counts, which costs no further steps if each of them changes the state.
         """
         network, plain = self.lanes.scheme.network, self.lanes.problem.scale is None
         if self.tilted or not plain or not 1 < self.length <= unrolled.MOST_ORDERS:
@@ -295,8 +295,12 @@ class Generator:
         return stored(State(K, jnp.pad(psi, ((0, len(old.psi) - len(phi)), (0, 0), (0, 0)))))
 
     def after_linear_step(self, old: State, end: State, error: State) -> tuple[State, State]:
-        """The same from the `end` of the step, and its error. A step that blows up stays finite,
-        and the allowances for rounding grow with it, so its error is made infinite."""
+        """The same from the `end` of the step, and its error.
+
+        That includes the rounding of the moments, which grow as powers of the step's count. A step
+        that blows up stays finite, and the allowances grow with it, so its error is made infinite.
+        """
+        error = jax.tree.map(lambda x, y: x + self.lanes.effort.eps * y, error, end)
         error = State(error.K, jnp.where(abs(end.psi[0]) < BLOWN_UP, error.psi, np.inf))
         return self.renormalised(old, end.K, end.psi), error
 
