@@ -55,7 +55,7 @@ def test_a_gradient_in_many_parameters_takes_a_backward_pass_only_in_many_lanes(
     model, ts = jc.Model(jumps, {"a": a, "b": 1.0}, 0), np.array([1.0, T])
 
     def loss(a, b=1.0):
-        return (jc.solve(model.with_params(a=a, b=b), ts).mean * np.array([3, -1])).sum()
+        return jc.solve(model.with_params(a=a, b=b), ts, method="explicit").mean @ np.array([3, -1])
 
     def expected(a, b=1.0):
         return (a**2).sum() * ((2 * ts + (1 - jnp.cos(b * ts)) / b) * np.array([3, -1])).sum()

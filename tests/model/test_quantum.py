@@ -23,6 +23,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 import jcount as jc
+from jcount._jax.tuning import compiler
 
 CASES = json.loads((Path(__file__).parents[1] / "quantum.json").read_text())
 ATOM, GROUND = jc.examples.resonance_fluorescence(), np.diag([1.0, 0])
@@ -301,7 +302,7 @@ def test_a_dark_state_out_of_reach_does_not_leak_in():
     with pytest.raises(jc.SolveError, match="dark state"):
         jc.solve(collective(split=True)[0], 1e6, 4)
     with pytest.warns(UserWarning, match="dark states.*from order 4"):
-        jc.solve(collective(split=True)[0], 1e4, 4, method="explicit")
+        jc.solve(collective(split=True)[0], 4e3, 4, method="explicit")
     with pytest.raises(ValueError, match="not unique.*dark states"):
         jc.long_time(
             pair.replace(
@@ -385,7 +386,8 @@ def test_a_detector_and_a_snapshot_of_an_operator():
 
 
 @pytest.mark.slow
-def test_quantum_jumps_agree_with_the_equation():
+def test_quantum_jumps_agree_with_the_equation(monkeypatch):
+    monkeypatch.setitem(compiler.OPTIONS, "xla_backend_optimization_level", 1)  # it runs for long
     dense = random_model(3, 3, initial=np.diag([0.5, 0.3, 0.2]))[0]
     for model in (MODULATED, dense):
         counts, known = (

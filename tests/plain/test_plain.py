@@ -224,9 +224,11 @@ def test_float32_sweeps_and_too_many_switches():
     assert found.dtype == np.float32
     assert_allclose(found, oracle.cumulants(oracle.pump(), [1, 0], 10, 2), 1e-4, 1e-4)
     pulses = jc.Model([jc.Jump(0, 0, jc.Pulse(0, "T/2", 3.0, period="T"), 1)], {"T": 1.0})
-    grid = jc.sweep(lambda m: jc.solve(m, 4.0, **PLAIN).mean, pulses, {"T": [1, 0.1, 1e-3]})
+    grid = jc.sweep(lambda m: jc.solve(m, 4.0, **PLAIN).mean, pulses, {"T": [1, 0.1, 1 / 300]})
     assert grid.ok.values.tolist() == [True, True, False]
-    assert_allclose([*grid.value[:2], jc.solve(pulses.with_params(T=1e-3), 4.0, **PLAIN).mean], 6)
+    assert_allclose(
+        [*grid.value[:2], jc.solve(pulses.with_params(T=1 / 300), 4.0, **PLAIN).mean], 6
+    )
 
 
 @pytest.mark.parametrize(
