@@ -48,7 +48,7 @@ def _rule(points: int, degree: int) -> _Rule:
     """The last term gathers all that is left of L(x) φ(x), of whatever degree. So it shows the
     error even where the series has gaps, as for a rate that begins as t⁵."""
     basis = [Legendre.basis(m, [0, 1]) for m in range(points)]
-    nodes = np.hstack([0, basis[-1].deriv().roots(), 1])
+    nodes = np.hstack([0, np.sort(basis[-1].deriv().roots().real), 1])
     values = np.array([p(nodes[1:]) - p(0) for p in basis[1:]]).T
     powers = np.zeros((points, points))
     for m, p in enumerate(basis):
