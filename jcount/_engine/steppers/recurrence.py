@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._jax.tuning.barrier import stored
+from ..._jax.version import is_fused
 
 T = TypeVar("T")  # a pytree of arrays, or of their series along a new first axis
 
@@ -20,6 +21,8 @@ def expand(slope: Callable[[Array, T], T], terms: T, degree: int) -> T:
     def extend(terms: T, k: Array) -> tuple[T, None]:
         def put(series: Array, f: Array) -> Array:
             term = f * stored(1 / (k + 1).astype(f.real.dtype))
+            # Only within a fused loop does XLA vectorise a formula that it writes into place.
+            term = term if is_fused() else stored(term)
             place = k + (len(series) - degree)
             return lax.dynamic_update_index_in_dim(
                 series, term, place, 0, allow_negative_indices=False
