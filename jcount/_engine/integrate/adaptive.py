@@ -86,31 +86,38 @@ class AdaptiveIntegrator:
     def _cross(
         self, solution: Solution, start: Array, stop: Array, active: Array, stops: Stops | None
     ) -> _Position:
-        def enter(solution: Solution, left: Array, read: Read | None, active: Array) -> _Position:
-            h, choice = solution.control
-            right = self.scales.breakpoints.end(left, jnp.where(active, stop, left))
+        def enter(at: _Position, onward: Array) -> _Position:
+            """The `onward` lanes begin their next segment."""
+            solution, left, read, (h, choice) = at.solution, at.right, at.read, at.solution.control
+            right = self.scales.breakpoints.end(left, jnp.where(onward, stop, left))
             if self.scales.breakpoints.any:
-                solution = solution._replace(control=(self.allowances.after_switch(h), choice))
+                h = jnp.where(onward, self.allowances.after_switch(h), h)
             if stops and read:
                 read, right = stops.enter(read, left, right, choice.implicit)
             until = stops.first_within(left, right) if stops else right
-            bounds = self.allowances.lower_bounds(solution.state, left, until, active)
-            return _Position(solution, left, right, (~active).astype(left.dtype), bounds, read)
+            bounds = self.allowances.lower_bounds(solution.state, left, until, onward)
+            ahead = left, right, jnp.zeros_like(left), bounds, read, None
+            solution = solution._replace(control=(h, choice))
+            return _Position(solution, *select(onward, ahead, at[1:]))
 
-        def segment(at: _Position, ratio: Array | None) -> tuple[_Position, Array | None]:
+        def going(loop: tuple[_Position, Array]) -> Array:
+            return _going(loop[0]) | (loop[1] & loop[0].solution.report.ok)
+
+        def segment(
+            loop: tuple[_Position, Array], ratio: Array | None
+        ) -> tuple[tuple, Array | None]:
             """Each stepper runs for as long as a lane wants it. A lane at a switch moves on."""
-            at, judged = self._steps(stop, stops, at, ratio)
-            if not (self.scales.breakpoints.any or stops):
-                return at, judged
-            onward = stops.left_over(at.read) if stops and at.read else at.right < stop
-            onward &= active & (at.u >= 1)
-            ahead = enter(at.solution, at.right, at.read, onward)
-            control = select(onward, ahead.solution.control, at.solution.control)
-            solution = at.solution._replace(control=control)
-            return _Position(solution, *select(onward, ahead[1:], at[1:])), judged
+            at, judged = self._steps(stop, stops, enter(*loop) if several else loop[0], ratio)
+            more = stops.left_over(at.read) if stops and at.read else at.right < stop
+            return (at, active & (at.u >= 1) & more & several), judged
 
-        first = enter(solution, start, stops.begin(solution.state) if stops else None, active)
-        return self.lanes.judged_loop(_going, segment, first)
+        several = self.scales.breakpoints.any or stops is not None
+        none = Bounds(jnp.zeros_like(start), jnp.zeros_like(solution.state.psi[0].real))
+        read = stops.begin(solution.state) if stops else None
+        first = _Position(solution, start, start, jnp.ones_like(start), none, read)
+        # A single segment is entered outside the loop, which in a backward pass turns at each step.
+        loop = (first, active) if several else (enter(first, active), active & False)
+        return self.lanes.judged_loop(going, segment, loop)[0]
 
     def _steps(
         self, stop: Array, stops: Stops | None, at: _Position, ratio: Array | None

@@ -191,4 +191,4 @@ class Taylor(Stepper):
             phi = recurrence.evaluate(series.psi[:, :, :orders], self.degree, x)
             return generator.renormalised(y0, *stored((gained, phi.swapaxes(0, 1))))
 
-        return jax.vmap(at)(parts)
+        return lax.map(at, parts)  # LLVM would unroll a short axis of times, and compile slowly
