@@ -53,8 +53,9 @@ class AdaptiveIntegrator:
         self.scales, self.lanes, self.generator = scales, scales.lanes, scales.generator
         self.allowances = Allowances.of(scales, columns)
         self.steppers = stiffness.steppers(scales, self.allowances.rtol)
-        self.taylor = next((s for s in self.steppers.values() if isinstance(s, Taylor)), None)
-        self.orders = self.taylor.orders if self.taylor else self.generator.length  # of ψ, to judge
+        taylor = any(isinstance(stepper, Taylor) for stepper in self.steppers.values())
+        self.has_series = taylor  # from which it can read the times that it will `pass_over`
+        self.orders = self.generator.followed if taylor else self.generator.length  # of ψ, to judge
         budget = max(FEWEST_STEPS, STEP_BUDGET // (1 + self.generator.size // 10))
         self.limit = self.lanes.effort.max_steps or budget
 
@@ -64,12 +65,6 @@ class AdaptiveIntegrator:
         h = controller.FIRST / self.scales.characteristic_rate
         state = self.lanes.with_tangents(smooth)._replace(tally=state.tally)
         return Solution(state, report, (h, stiffness.first(self.scales)), tangent)
-
-    @property
-    def has_series(self) -> bool:
-        """Whether it should `pass_over` many times. An accelerator could not skip those that a step
-        does not reach."""
-        return self.taylor is not None and not self.lanes.mode.accelerator
 
     def advance(self, solution: Solution, start: Array, stop: Array, active: Array) -> Solution:
         """From `start` to `stop`, in the `active` lanes."""

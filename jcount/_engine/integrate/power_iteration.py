@@ -37,12 +37,11 @@ class _Iterate(NamedTuple):
 class PowerIteration(AdaptiveIntegrator):
     """Skips whole periods once they are all alike, in the `allowed` lanes."""
 
-    has_series = False  # it may skip periods between any two stops
-
     def __init__(self, scales: RateScales, allowed: Array) -> None:
         super().__init__(scales)
         assert scales.period is not None
         self.allowed, self.period = allowed, scales.period
+        self.has_series = False  # since it may skip periods between any two stops
 
     def begin(self, state: State, report: Report) -> Solution:
         far = self.allowed & (self.scales.span * DRIFT > TOTAL_DRIFT * self.period)

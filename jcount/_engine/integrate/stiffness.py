@@ -41,11 +41,11 @@ def steppers(scales: RateScales, rtol: float) -> dict[Method, Stepper]:
 
 
 def _explicit(scales: RateScales, rtol: float) -> Stepper:
-    """A series needs a linear equation, and rates that hide no jump. As an accelerator's array
-    code, it takes more launches than its longer steps make up for."""
-    generator, mode, solver = scales.generator, scales.lanes.mode, scales.lanes.effort.solver
+    """A series needs a linear equation, and rates that hide no jump. On an accelerator it would
+    take more launches than its longer steps make up for."""
+    generator, lanes, solver = scales.generator, scales.lanes, scales.lanes.effort.solver
     expands = generator.linear and generator.fixed is not None and not scales.form.opaque
-    if expands and not solver and (mode.scalars or not mode.accelerator):
+    if expands and not solver and not lanes.mode.accelerator:
         return Taylor(generator, rtol)
     from ..steppers.diffrax_step import DiffraxStep  # diffrax is a slow import
     from ..steppers.dopri8 import Dopri8

@@ -13,7 +13,7 @@ that one index serves all orders.
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -146,19 +146,17 @@ class Taylor(Stepper):
             assert driven is not None
             return rates[:, None] * take(phi, driven.source, 0)
 
-        def slope(k: Array | int, earlier: Callable[[int], Array], most: int) -> State:
-            """`earlier(j)` is φₖ₋ⱼ, which is 0 if j is above `most`."""
+        def slope(k: Array, series: State) -> State:
+            earlier = [entry(series.psi, k + j) for j in reversed(range(self.memory + 1))]
             if driven is None:
-                return equation(earlier(0), None)
+                return equation(earlier[0], None)
             row = jnp.where(k == self.degree - 1, np.int32(len(self.nodes)), np.int32(0))
-            rates = (entry(powers, row + j) for j in range(min(most, self.memory) + 1))
-            fluxes = _sum(flux(r, earlier(j)) for j, r in enumerate(rates))
-            return equation(earlier(0), stored(fluxes))
+            fluxes = _sum(flux(entry(powers, row + j), phi) for j, phi in enumerate(earlier))
+            return equation(earlier[0], stored(fluxes))
 
-        if generator.lanes.mode.accelerator:
-            series = self._unrolled(slope, first, y0)
-        else:
-            series = self._rolled(slope, first, step.workspace or self.workspace(y0))
+        K, psi, _ = step.workspace or self.workspace(y0)
+        psi = lax.dynamic_update_index_in_dim(psi, first, self.memory, 0)
+        series = recurrence.expand(slope, State(K, psi), self.degree)
         gained, phi = stored([recurrence.evaluate(x, self.degree) for x in series[:2]])
         error = jax.tree.map(lambda x: x[-1], series)
         if driven is not None:
@@ -166,21 +164,6 @@ class Taylor(Stepper):
         phi, missed = stored([x.swapaxes(0, 1) for x in (phi, error.psi)])
         y1, error = generator.after_linear_step(y0, State(gained, phi), State(error.K, missed))
         return y1, error, series
-
-    def _rolled(self, slope: Callable[..., State], first: Array, series: State) -> State:
-        def at(k: Array, series: State) -> State:
-            return slope(k, lambda j: entry(series.psi, k + (self.memory - j)), self.memory)
-
-        psi = lax.dynamic_update_index_in_dim(series.psi, first, self.memory, 0)
-        return recurrence.expand(at, State(series.K, psi), self.degree)
-
-    def _unrolled(self, slope: Callable[..., State], first: Array, y0: State) -> State:
-        """Term after term, since an accelerator's host would wait at each turn of a loop."""
-        terms = [State(jnp.zeros_like(y0.K), first)]
-        for k in range(self.degree):
-            found = slope(k, lambda j: terms[-1 - j].psi, k)
-            terms.append(State(found.K * (1 / (k + 1)), found.psi * (1 / (k + 1))))
-        return jax.tree.map(lambda *x: jnp.stack(x), *terms)
 
     def within(self, generator: Generator, series: State, y0: State, parts: Array) -> State:
         """The states at these parts [time, lane] of the step from `y0`, with its orders of ψ."""
