@@ -37,9 +37,10 @@ def exact(jumps, ts, breaks=()):
 
 
 def test_times_are_read_from_the_series():
-    found = jc.solve(DRIVEN, TIMES, 3)
-    oracle.assert_cumulants(found.cumulants, exact(jumps(), TIMES))
-    assert found.steps < len(TIMES)
+    for ts in TIMES, np.linspace(0, 2, len(TIMES)):
+        found = jc.solve(DRIVEN, ts, 3)
+        oracle.assert_cumulants(found.cumulants, exact(jumps(), ts))
+    assert found.steps < len(ts) / 2
 
 
 @pytest.mark.parametrize("a", [1e-4, 0.01])
