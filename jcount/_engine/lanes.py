@@ -38,6 +38,7 @@ class Mode(NamedTuple):
     stop: Array | None = None  # the flag of an `interrupt.Stop`
     accelerator: bool = False  # its host waits at every conditional
     scalars: bool = False  # the program will be written out by `scalars.py`
+    differentiated: bool = False  # in any way
 
 
 @dataclasses.dataclass(frozen=True)

@@ -149,7 +149,7 @@ class Derivative(Task):
         Two switches at one time leave no segment between them, in which their derivatives could
         be told apart. The point is therefore moved a little, in an uneven direction.
         """
-        point = [inputs.leaves[i] for i in self.active]
+        point, mode = [inputs.leaves[i] for i in self.active], mode._replace(differentiated=True)
         if self.root.switches:
             relative, least = NUDGE[self.root.job.effort.dtype]
             nudges = self.unflatten(golden_parts(self.directions))
