@@ -30,7 +30,7 @@ class LostVariance(Guard):
     def message(self, entry: int, size: float) -> str:
         return (
             "The count becomes almost certain, so its variance is a small difference of earlier, "
-            f"larger values. Only about {int(-np.log10(min(size, 1)))} digits of it and of the "
+            f"larger values. Only about {round(-np.log10(min(size, 1)))} digits of it and of the "
             "higher cumulants are sure, though their absolute error is small. Count the rare "
             "failures instead."
         )
