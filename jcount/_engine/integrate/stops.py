@@ -63,7 +63,7 @@ class Stops:
         """Which stops the step from `u0` to `u1` reaches, and at what parts of itself."""
         u = (self.times - left) / jnp.where(read.stepwise, 1, right - left)
         passed = jnp.where(u1 >= 1, self.times <= right, ~read.stepwise & (u <= u1))
-        due = self.index >= read.known
+        due = read.known <= self.index
         if self.scales.lanes.mode.differentiated:  # equal times may then move apart
             due &= ~read.stepwise | (self.index == read.known)
         within = due & passed & ~read.stepwise & (u1 > u0)
