@@ -13,7 +13,7 @@ from ..._jax.tuning.barrier import stored
 from ..cpu.unrolled import MOST_ORDERS, stack
 
 
-def _sum(terms: Iterable[Array]) -> Array:
+def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
@@ -42,10 +42,10 @@ def product(a: Numbers, b: Numbers, first: int = 0) -> Array:
     """a b, leaving out the coefficients of a below the order `first`."""
     length = len(a)
     if length <= MOST_ORDERS:
-        rows = [_sum(a[j] * b[k - j] for j in range(first, k + 1)) for k in range(first, length)]
+        rows = [add_up(a[j] * b[k - j] for j in range(first, k + 1)) for k in range(first, length)]
         return stack([0 * (a[0] * b[0])] * first + rows)
     padded = stored(jnp.concatenate([jnp.zeros_like(b), b]))
-    return stored(_sum(a[j] * padded[length - j : 2 * length - j] for j in range(first, length)))
+    return stored(add_up(a[j] * padded[length - j : 2 * length - j] for j in range(first, length)))
 
 
 def _recur(start: Array, a: Array, rule: Callable[[Array | int, Array], Array]) -> Array:
@@ -53,7 +53,7 @@ def _recur(start: Array, a: Array, rule: Callable[[Array | int, Array], Array]) 
     if len(a) <= MOST_ORDERS:
         x = [start]
         for k in range(1, len(a)):
-            x.append(rule(k, _sum(a[j] * x[k - j] for j in range(1, k + 1))))
+            x.append(rule(k, add_up(a[j] * x[k - j] for j in range(1, k + 1))))
         return stack(x)
 
     def extend(k: Array, x: Array) -> Array:

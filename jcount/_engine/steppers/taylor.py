@@ -12,7 +12,6 @@ that one index serves all orders.
 
 import functools
 import math
-import operator
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -26,6 +25,7 @@ from ..._jax.tuning.barrier import stored
 from ..cpu.operations import entry
 from ..cpu.sparse import take
 from ..equation.generator import Generator, Instant, State
+from ..equation.series import add_up
 from . import recurrence
 from .stepper import Step, Stepper
 
@@ -59,13 +59,9 @@ def _rule(points: int, degree: int) -> _Rule:
     return _Rule(nodes, np.linalg.inv(values), np.vstack([powers, rest]))
 
 
-def _sum(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
-
-
 def _times(matrix: np.ndarray, rows: Iterable[Array]) -> Array:
     pairs = zip(matrix.T[..., None, None], rows, strict=True)
-    return stored(_sum(column.astype(row.dtype) * row for column, row in pairs))
+    return stored(add_up(column.astype(row.dtype) * row for column, row in pairs))
 
 
 class _Equation:
@@ -97,15 +93,15 @@ class _Equation:
         if self.driven is not None and fluxes is not None:
             counted.append(self.driven.counted.total_by_state(fluxes))
             flows.append(self.driven.change.total_by_state(fluxes))
-        flux = stored(_sum(counted))
+        flux = stored(add_up(counted))
         orders = flux.shape[1]
 
         def extra(length: int) -> Array:
-            return _sum(self.factors[k][:, :length] * flux[:, k, None] for k in range(orders))
+            return add_up(self.factors[k][:, :length] * flux[:, k, None] for k in range(orders))
 
         flows.append(self.counted.arrive.total_by_state(stored(flux + extra(orders))))
         gained = self.generator.trace(extra(self.generator.length), 0, self.counted.target)
-        return State(gained, _sum(flows))
+        return State(gained, add_up(flows))
 
 
 class Taylor(Stepper):
@@ -151,7 +147,7 @@ class Taylor(Stepper):
             if driven is None:
                 return equation(earlier[0], None)
             row = jnp.where(k == self.degree - 1, np.int32(len(self.nodes)), np.int32(0))
-            fluxes = _sum(flux(entry(powers, row + j), phi) for j, phi in enumerate(earlier))
+            fluxes = add_up(flux(entry(powers, row + j), phi) for j, phi in enumerate(earlier))
             return equation(earlier[0], stored(fluxes))
 
         K, psi, _ = step.workspace or self.workspace(y0)
