@@ -10,10 +10,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from ..._arrays import Numbers, Real
+from ..._jax.simplify import simplified
 from ..._model.form.features import Form, features, form, general_terms, is_resolved
 from ..._model.form.intervals import Interval, enclose
 from ..._model.form.rounding import rounded_beside
@@ -67,23 +69,22 @@ def first_cut(model: Model, left: Array, right: Array) -> Array:
     If it is an edge, it has that edge's derivatives."""
     terms, fixed = _terms(model), _moving(model.scope, False)
     start, stop = lax.stop_gradient((left + time_rounding(left), right - time_rounding(right)))
-    first = features(terms, start, fixed)
-
-    def gaps(t: Array) -> Array:
-        return features(terms, t, fixed).gaps
+    at = simplified(lambda t: features(terms, t, fixed), start)
+    first, gaps = at(start), simplified(lambda t: at(t).gaps, start)
 
     def is_zero(t: Array) -> Array:
         return abs(gaps(t)) < TIE * float(jnp.finfo(t.dtype).eps) * rounded_beside(gaps, t)
 
     # Two sides that are equal throughout have no edge, but no bound could show it.
-    tied = jax.vmap(is_zero)(start + (stop - start) * TIE_TIMES.astype(start.dtype)).all(0)
+    probes = start + (stop - start) * TIE_TIMES.astype(start.dtype)
+    tied = jax.vmap(is_zero)(probes).all(0) if first.gaps.size else np.zeros(0, bool)
 
     def flipped(t: Array) -> Array:
         return ((gaps(t) > 0) != (first.gaps > 0)) & ~tied
 
     def piece(old: _Search) -> _Search:
         t = jnp.minimum(old.t + old.width, stop)
-        width, found = t - old.t, enclose(lambda t: features(terms, t, fixed), old.t, t)
+        width, found = t - old.t, enclose(at, old.t, t)
         bounds = old.bounds[0].joined(found.arguments), old.bounds[1].joined(found.denominators)
         shortest, resolved = width <= time_rounding(old.t) / 4, is_resolved(*bounds)
         passed = resolved
@@ -115,8 +116,7 @@ def _edge(terms: Sequence[Term], scope: Scope, t: Array, flipped: Array) -> Arra
     place = jnp.where(flipped, jnp.arange(flipped.size), flipped.size)
     chosen, scope = flipped & (place == place.min()), _moving(scope, flipped.any())
 
-    def gap(t: Array) -> Array:
-        return jnp.where(chosen, features(terms, t, scope).gaps, 0).sum()
+    gap = simplified(lambda t: jnp.where(chosen, features(terms, t, scope).gaps, 0).sum(), t)
 
     # A gap such as (a − t)³ has no slope at its very zero, but has one just before it.
     flat = lax.stop_gradient(jax.jvp(gap, (t,), (jnp.ones_like(t),))[1]) == 0

@@ -8,6 +8,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 
 from ..meshes import partitioned
+from ..simplify import simplify
 from ..version import is_fused, is_tuned
 from .fusion import fuse
 from .rewrites import plain, rewrite, run_changed
@@ -33,7 +34,7 @@ def tuned(function: Callable[[list[Array]], T], arrays: list[Array], lanes: int)
     fused = is_fused() and not partitioned.get()  # XLA's partitioner loses a marked call
 
     def change(jaxpr: Jaxpr) -> Jaxpr:
-        jaxpr = rewrite(jaxpr, plain)
+        jaxpr = rewrite(simplify(jaxpr), plain)
         return fuse(jaxpr, lanes) if fused else jaxpr
 
     return run_changed(function, arrays, change)

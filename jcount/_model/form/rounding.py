@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax.jaxprs import Equation, bind, result_types
+from ..._jax.simplify import simplified
 from ..terms.term import Elementwise, Scope, is_real
 from .flow import follow
 from .intervals import is_bounded
@@ -28,7 +29,7 @@ class Rounding(Elementwise):
 
 def rounded_beside(function: Callable[[Array], Array], t: Array) -> Array:
     """`function(t)` is uncertain by about ε times this."""
-    found = follow(function, t, _Rounded(t, abs(t)), _rule)
+    found = follow(simplified(function, t), t, _Rounded(t, abs(t)), _rule)
     return found.size if isinstance(found, _Rounded) else jnp.zeros_like(found)
 
 
