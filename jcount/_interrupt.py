@@ -81,12 +81,13 @@ class _Clock:
 
     def __init__(self) -> None:
         self.began: float | None = None
-        self.line, self.lock = "", threading.Lock()
+        self.work, self.line, self.lock = "", "", threading.Lock()
         self.thread = threading.Thread()
 
-    def start(self) -> None:
+    def start(self, work: str) -> None:
+        """The wait goes on, if it has not been ended."""
         if threading.current_thread() is threading.main_thread() and shown.get():
-            self.began = time.monotonic()
+            self.work, self.began = work, self.began or time.monotonic()
             if not self.thread.is_alive():
                 self.thread = threading.Thread(target=self._tick, name="jcount clock", daemon=True)
                 self.thread.start()
@@ -103,7 +104,8 @@ class _Clock:
             with self.lock:
                 used = used if self.began is None else now
                 if self.began is not None and now > self.began + QUIET and has_viewer():
-                    self._show(f"jcount: solving for {now - self.began:.0f} s. Interrupt to stop.")
+                    waited = now - self.began
+                    self._show(f"jcount: {self.work}, {waited:.0f} s so far. Interrupt to stop.")
             time.sleep(TICK)
 
     def _show(self, line: str) -> None:

@@ -5,7 +5,7 @@ jobs on problems.
 """
 # ruff: noqa: F401
 
-from .dispatch import Plan
+from .dispatch import PROPAGATOR, Plan
 from .effort import (
     FLOORS,
     MAX_PANELS,
@@ -34,7 +34,6 @@ from .jobs.job import Job
 from .jobs.long_time import Currents, Limit, Ratios
 from .jobs.spectrum import Spectrum
 from .jobs.unjudged import Unjudged
-from .jobs.watched import Watched
 from .linalg.solvers import DARK
 from .problem import Problem
 from .programs import call, compiled
@@ -44,7 +43,6 @@ from .settling.guards.asked import Asked, Cumulants
 from .settling.guards.guard import Guard, spoilt
 from .settling.guards.overflow import (
     blocked_reactions,
-    counting_blocked,
     highest_population,
     population,
 )

@@ -79,6 +79,7 @@ class Effort:
     room: int = 1  # times the usual room for a list of jumps or switches
     pinned: Want = Want(0)  # the tolerances that the user chose, which are never changed
     guards: Guards = ALL_GUARDS
+    first: "Effort | None" = None  # before its `rtol` was tightened
 
     @property
     def eps(self) -> float:
@@ -130,7 +131,16 @@ class Effort:
             Want.RANGE: (not self.extended, {"extended": True}),
         }
         possible, changes = rules[want]
+        if want == Want.TOLERANCE:
+            changes["first"] = self
         return replace(self, **changes) if possible and want not in self.pinned else None
+
+    @property
+    def tighter(self) -> np.ndarray:
+        """Bounds on `rtol`, `atol` and the steps. A program takes them as numbers, so that the one
+        of the `first` attempt serves the others."""
+        rtol, steps = (self.rtol, self.max_steps) if self.first else (None, None)
+        return np.array([np.inf if x is None else x for x in (rtol, self.atol, steps)])
 
 
 _DEFAULTS = Effort()
@@ -138,7 +148,10 @@ _DEFAULTS = Effort()
 
 @functools.lru_cache(maxsize=64)
 def for_job(effort: Effort) -> Effort:
-    """Only what a job reads, so that other sizes and guards share its program."""
+    """Only what a job reads, so that other sizes and guards share its program. That includes
+    whether there is an `atol`, but its value is in `tighter`."""
+    first, atol = effort.first or effort, None if effort.atol is None else math.inf
+    effort = replace(effort, rtol=first.rtol, atol=atol, max_steps=first.max_steps)
     names = [field.name for field in fields(Effort)]
     return Effort(*(getattr(effort, name) for name in names[: names.index("routes") + 1]))
 

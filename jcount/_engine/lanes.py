@@ -6,7 +6,7 @@ them. Each lane takes its own steps, so its result does not depend on its neighb
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +83,14 @@ class Lanes:
     @property
     def zero(self) -> Array:
         return jnp.zeros(self.count, self.effort.dtype)
+
+    def bounded(self, name: Literal["rtol", "atol", "max_steps"], value: float) -> Array:
+        """The `value` of a setting, unless a further attempt has lowered it."""
+        if self.problem.tighter is None:
+            assert value < np.inf, "A recipe has dropped the problem's `tighter`."
+            return self.zero + value
+        bound = self.read("tighter")[["rtol", "atol", "max_steps"].index(name)]
+        return jnp.minimum(lax.stop_gradient(bound), value)
 
     def untilted(self) -> "Lanes":
         """The same lanes at s = 0."""

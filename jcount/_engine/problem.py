@@ -19,6 +19,7 @@ class Problem(NamedTuple):
     omegas: Numbers | Any = None  # the frequencies of a spectrum
     scale: Real | None = None  # positive: the size of λ − 1, for a series in that and not in s
     gauge: Numbers | None = None  # [counter, state]: the part of a count that the state fixes
+    tighter: Numbers | None = None  # see `Effort.tighter`
     tables: Any = None  # of a large model, which would be slow to compile as constants
 
     @property

@@ -24,6 +24,7 @@ from .._jax.tuning.compiler import compiler_options
 from .._jax.walker import in_parts, is_constant
 from . import cache, errors
 from .effort import ROUTES
+from .linalg import superlu
 from .report import Report, Want
 from .transforms.derivatives import JVP, VJP, Task
 from .transforms.primitive import REPORT, task_p
@@ -133,24 +134,29 @@ class _Program:
     def run(self, leaves: list[Array], stop: Stop) -> Any:
         needed = 0
         while True:
-            with self.lock:
-                if self.future.cancelled() or needed & ~int(self.route):
-                    self.route, self.future = self._obtain(Want(needed), leaves, stop)
-                future = self.future
             try:
-                executable = future.result() if future.done() else stop.wait(future)
-            except jax.errors.JaxRuntimeError:
-                _program.cache_clear()  # the compiler may have memory enough next time
-                raise
-            _interrupt.clock.start()
-            try:
+                executable = self._executable(needed, leaves, stop)
+                _interrupt.clock.start("solving")
                 result, missed = executable(leaves, stop.array)
                 needed = int(np.asarray(missed.block_until_ready()))  # this wait hears Ctrl-C
             finally:
                 _interrupt.clock.end()
+                superlu.forget()
             stop.check()
             if not needed:
                 return result
+
+    def _executable(self, needed: int, leaves: list[Array], stop: Stop) -> Compiled:
+        with self.lock:
+            if self.future.cancelled() or needed & ~int(self.route):
+                _interrupt.clock.start("compiling")
+                self.route, self.future = self._obtain(Want(needed), leaves, stop)
+            future = self.future
+        try:
+            return future.result() if future.done() else stop.wait(future)
+        except jax.errors.JaxRuntimeError:
+            _program.cache_clear()  # the compiler may have memory enough next time
+            raise
 
     @_without_collection()
     def _obtain(
@@ -176,7 +182,7 @@ class _Program:
 
         probe = jax.jit(plainly_needed).trace(leaves)
         if not is_constant(probe.jaxpr):
-            needed |= Want(int(probe.lower().compile(compiler_options())(leaves)))
+            needed |= Want(int(probe.lower().compile(compiler_options(once=True))(leaves)))
         routed.__name__ = subject[0].__name__  # for JAX's logs and profiles
         lowered, name = jax.jit(routed).lower(leaves, stop.flag), stem and f"{stem}-{needed:d}"
         return needed, _interrupt.in_background(lambda: cache.compile_and_save(name, lowered))

@@ -73,19 +73,21 @@ class Want(enum.IntFlag):
 
 class Report(NamedTuple):
     """For each lane: the first failure and its time, the steps tried, the methods used, how much
-    of the result may be the rounding of fast jumps that cancel, and what would do better."""
+    of the result may be the rounding of fast jumps that cancel, about how many reactions a limit
+    has blocked up to the last time, and what would do better."""
 
     status: Array
     when: Array
     steps: Array
     method: Array
     rounding: Array
+    blocked: Array
     wants: Array
 
     @classmethod
     def blank(cls, like: Array) -> "Report":
-        zero = jnp.zeros(like.shape, jnp.int32)
-        return cls(zero, jnp.zeros_like(like), zero, zero, jnp.zeros_like(like), zero)
+        whole, real = jnp.zeros(like.shape, jnp.int32), jnp.zeros_like(like)
+        return cls(whole, real, whole, whole, real, real, whole)
 
     @staticmethod
     @functools.cache
@@ -129,4 +131,5 @@ def _merged(reports: list[Report]) -> Report:
     method, wants = (jnp.bitwise_or.reduce(x) for x in (lanes.method, lanes.wants))
     wants = jnp.where(first.ok, wants, first.wants)
     steps = jnp.where(first.ok, lanes.steps.max(), first.steps)
-    return Report(first.status, first.when, steps, method, lanes.rounding.max(), wants)
+    rounding, blocked = lanes.rounding.max(), lanes.blocked.max()
+    return Report(first.status, first.when, steps, method, rounding, blocked, wants)

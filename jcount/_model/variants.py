@@ -5,10 +5,11 @@ Each scheme is made once by `Scheme.derive`, and is then kept.
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Real
+from .._arrays import Numbers, Real
 from .jumps import DEFAULT_COUNTER
 from .model import Model
 from .quantum.ladders import SHARE
@@ -148,6 +149,14 @@ class CountResolved(Scheme):
     origin: np.ndarray  # for each jump, the one of `base` that it copies
     zero: int  # the first state of the copy for the count 0
     crossing: np.ndarray  # the jumps that reach the goal
+
+    @property
+    def blocked_jumps(self) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.origin, self.base.blocked_jumps))
+
+    def at_zero(self, p: Numbers) -> Array:
+        """The state in which `base` is in `p`, and nothing has been counted."""
+        return jnp.pad(p, (self.zero, len(self.states) - self.zero - len(p)))
 
     def allows_rates(self, rates: Array, peak: Array) -> Array:
         return self.base.allows_rates(rates, peak)

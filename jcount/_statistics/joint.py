@@ -128,7 +128,8 @@ def joint(
             problem = Problem(attempt.model, stops)
             found = attempt.launch(_polarise, evolve, problem, directions, place)
         cumulants = Cumulants(found, np.where(orders > order, 0, orders))
-        return Outcome(None, math.inf if times is None else times.max(), cumulants)
+        until = math.inf if times is None else times.max()
+        return Outcome(None, until, cumulants, tallied=times is not None)
 
     _, found, ok, _ = settle(combined, model, effort.with_defaults(rtol=RTOL), times is None)
     return JointCumulants(ok, np.array(np.inf) if times is None else times, found, names)

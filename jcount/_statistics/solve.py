@@ -197,7 +197,7 @@ def statistics(
     def by_engine(attempt: Attempt) -> Outcome[Fields]:
         job, posed = Evolve(order, index, attempt.effort), problem._replace(model=attempt.model)
         cumulants, fields = attempt.add(*launch_at(_recipe, job, posed, place))
-        return Outcome(fields, stops[-1], Cumulants.of(cumulants))
+        return Outcome(fields, stops[-1], Cumulants.of(cumulants), tallied=True)
 
     def by_diffrax(attempt: Attempt) -> Outcome[Fields]:
         from .._plain.route import evolve

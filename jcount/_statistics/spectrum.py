@@ -140,7 +140,8 @@ def _noise(job: Job, problem: Problem, p: Array, omega: Array, mix: Array) -> tu
 
     def moments(initial: Numbers, direction: Array) -> tuple[list[Array], Report]:
         start = cycle_start(problem.model)
-        return run(cycle, Problem(model, period.reshape(1), start, initial, direction))
+        given = model, period.reshape(1), start, initial, direction
+        return run(cycle, Problem(*given, tighter=problem.tighter))
 
     basis = model.scheme.basis
     starts = basis.starts.astype(p.dtype)

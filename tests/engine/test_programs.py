@@ -208,7 +208,7 @@ def test_a_long_call_shows_progress_only_to_a_viewer(monkeypatch):
         monkeypatch.setattr(stream, "isatty", lambda viewer=viewer: viewer)
         with interrupted(1.0):
             endless_mean(1e6)
-        assert ("solving for" in stream.getvalue()) == viewer and "\n" not in stream.getvalue()
+        assert ("jcount: solving" in stream.getvalue()) == viewer and "\n" not in stream.getvalue()
 
 
 @pytest.mark.slow

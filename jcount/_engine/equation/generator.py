@@ -20,6 +20,7 @@ from ..._arrays import Numbers, Real
 from ..._jax.tuning.barrier import stored
 from ..._model.terms.term import Number, Timing
 from ..cpu import unrolled
+from ..cpu.sparse import take
 from ..lanes import Lanes, at_index
 from . import series
 from .tables import Tables
@@ -34,12 +35,13 @@ NEAR_ONE = 0.5  # within this of 1, a trace is better known by its excess over 1
 
 
 class State(NamedTuple):
-    """`tally` is the mean number of counted jumps so far, whatever their sign, if the generator
-    `tallies` them. Propagators add it up as they do K. It is rough, and has no derivatives."""
+    """`tally` has the mean number of counted jumps so far, whatever their sign, and then that of
+    the blocked reactions, if the generator `tallies`. Propagators add it up as they do K. It is
+    rough, and has no derivatives."""
 
     K: Array  # [order, lane]
     psi: Array  # [order, state, lane]
-    tally: Array | None = None  # [lane]
+    tally: Array | None = None  # [kind, lane]
 
     @property
     def counts(self) -> tuple[Array, Array | None]:
@@ -83,7 +85,7 @@ class Generator:
     """
 
     def __init__(self, lanes: Lanes, unit: Real, length: int, read: bool = True) -> None:
-        self.followed = length if read else length - 1
+        self.followed = length if read else max(length - 1, 1)
         problem, scheme = lanes.problem, lanes.scheme
         self.lanes, self.unit, self.length = lanes, unit, length
         self.tables: Tables = lanes.tables
@@ -95,14 +97,15 @@ class Generator:
 
     @property
     def tallies(self) -> bool:
-        """Whether its states have a tally, by which the rounding of a variance is judged."""
-        return not self.tilted and self.length > 2
+        """Whether its states have a tally, for the guards of a variance and of a limit."""
+        return not self.tilted and (self.length > 2 or self.tables.blocked is not None)
 
     def initial(self, probabilities: Array) -> State:
         """Nothing counted yet."""
         psi = series.constant(probabilities, self.length)
         K = jnp.zeros_like(psi[:, 0])
-        return State(K, psi, K[0] if self.tallies else None)
+        kinds = 1 + (self.tables.blocked is not None)
+        return State(K, psi, jnp.repeat(K[:1], kinds, 0) if self.tallies else None)
 
     @functools.cached_property
     def linear(self) -> bool:
@@ -112,7 +115,7 @@ class Generator:
         hold only a few counts, which costs no further steps if each of them changes the state.
         """
         network, plain = self.lanes.scheme.network, self.lanes.problem.scale is None
-        if self.tilted or not plain or not 1 < self.length <= unrolled.MOST_ORDERS:
+        if self.tilted or not plain or self.length > unrolled.MOST_ORDERS:
             return False
         owner = network.counted.owner
         moves = (network.source[owner] != network.target[owner]).all()
@@ -259,9 +262,13 @@ class Generator:
         each = jnp.abs(self.tilt(now).factor[:2]).sum(0) * abs(self.flux(now.rates, p))
         return self.trace(each, 0, self.tables.counted.target)
 
-    def step_traffic(self, nodes: Instant, before: Array, after: Array) -> Array:
-        """The same in a step between these probabilities. Its end tells the size well enough."""
-        return self.traffic(at_index(nodes, -1), after)
+    def tallied(self, nodes: Instant, traffic: Array, stays: Array) -> Array:
+        """What a step adds to the tally, if it `stays` so long in each state. No error control sees
+        a blocked reaction, whose rate may be 0 at the end, so that is a mean over the `nodes`."""
+        if (blocked := self.tables.blocked) is None or not self.tallies:
+            return traffic[None]
+        flux = blocked.weigh(nodes.rates.mean(0)) * take(stays, blocked.column)
+        return lax.stop_gradient(jnp.stack([traffic, abs(flux).sum(0)]))
 
     def normalise(self, state: State, excess: Array | None = None) -> State:
         """Move tr ψ into K. `excess` is tr ψ₀ − 1, if it is known better than that sum."""

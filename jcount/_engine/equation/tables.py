@@ -62,6 +62,7 @@ class Tables(NamedTuple):
     reach: Numbers  # the largest escape rate that one unit of each channel gives
     band: Band | None
     driven: Driven | None
+    blocked: Entries | None  # the reactions that a limit blocks; their column is their state
 
     def fastest(self, rates: Array) -> Array:
         """About the largest escape rate, or frequency."""
@@ -103,7 +104,9 @@ def build_tables(
     matrix = sparse_matrix(n, *(a[uncounted] for a in (target, source, channel, scale)))
     band = None if solver == "BiCGStab" else _band(scheme, solver, moves, chosen)
     driven = _driven(scheme, counted, uncounted, lost, sign)
-    return Tables(matrix, escape, counted, reach[:, None], band, driven)
+    stopped = scheme.blocked_jumps
+    blocked = Entries(source[stopped], channel[stopped], scale[stopped]) if stopped.size else None
+    return Tables(matrix, escape, counted, reach[:, None], band, driven, blocked)
 
 
 def _driven(

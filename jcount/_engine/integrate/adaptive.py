@@ -52,12 +52,12 @@ class AdaptiveIntegrator:
     def __init__(self, scales: RateScales, columns: Mask = False) -> None:
         self.scales, self.lanes, self.generator = scales, scales.lanes, scales.generator
         self.allowances = Allowances.of(scales, columns)
-        self.steppers = stiffness.steppers(scales, self.allowances.rtol)
+        self.steppers = stiffness.steppers(scales, self.allowances.nominal)
         taylor = any(isinstance(stepper, Taylor) for stepper in self.steppers.values())
         self.has_series = taylor  # from which it can read the times that it will `pass_over`
         self.orders = self.generator.followed if taylor else self.generator.length  # of ψ, to judge
         budget = max(FEWEST_STEPS, STEP_BUDGET // (1 + self.generator.size // 10))
-        self.limit = self.lanes.effort.max_steps or budget
+        self.limit = self.lanes.bounded("max_steps", self.lanes.effort.max_steps or budget)
 
     def begin(self, state: State, report: Report) -> Solution:
         smooth = state.untallied()
@@ -169,7 +169,8 @@ class AdaptiveIntegrator:
         if len(self.steppers) < len(self.lanes.plan.steppers):
             report = report.needs(choice.implicit, Status.LEFT_OUT, Want.IMPLICIT)
         tangent = tangent if tangents is None else select(accepted, tangents[0], tangent)
-        new = new._replace(tally=state.tally).add_jumps(traffic)
+        jumps = self.generator.tallied(now, traffic, (old.psi[0] + new.psi[0]) * (trial.h / 2))
+        new = new._replace(tally=state.tally).add_jumps(jumps)
         moved = new, trial.u, still_filling(at.lower_bounds, state, new)
         after, u, bounds = select(accepted, moved, (state, at.u, at.lower_bounds))
         solution = Solution(after, report, (h, choice), tangent)
@@ -181,13 +182,9 @@ class AdaptiveIntegrator:
             if not isinstance(stepper, Taylor):
                 return stops.begin(new).states
             found = stepper.within(self.generator, workspace, old.lowest(stops.orders), parts)
-            return found._replace(tally=state.tally).add_jumps(parts * traffic)
+            return found._replace(tally=state.tally).add_jumps(parts[:, None] * jumps)
 
-        read = stops.record(at.read, reached & accepted, states)
-        # A lane that turns implicit ends its segment here, so that the next ends at a stop.
-        cut = active & choice.implicit & ~read.stepwise & (u < 1)
-        right = jnp.where(cut, at.left + u * (at.right - at.left), at.right)
-        return end._replace(right=right, u=jnp.where(cut, 1, u), read=read), ratio
+        return _with_read(end, stops.record(at.read, reached & accepted, states), active), ratio
 
     def _attempt(
         self,
@@ -209,7 +206,7 @@ class AdaptiveIntegrator:
         ts, seen, value = lax.stop_gradient((ts, now, new))
         # A step that blows up must not be excused by its own traffic.
         p = jnp.minimum(abs(value.psi[0]), 1)
-        traffic = lax.stop_gradient(generator.step_traffic(seen, old.psi[0], p) * trial.h)
+        traffic = lax.stop_gradient(generator.traffic(at_index(seen, -1), p) * trial.h)
         if generator.tilted:
             traffic = jnp.minimum(traffic, MOST_TRAFFIC / self.lanes.effort.eps)
         end, counted = new, traffic
@@ -223,11 +220,18 @@ class AdaptiveIntegrator:
             allow.floor(old),
             counted,
             allow.least(at.lower_bounds, old, end),
+            allow.tolerance(seen.rates, at.left, at.right),
             allow.noise(method, stepper, ts[-1], at_index(seen, -1), value, trial.h),
-            allow.share(seen.rates),
         )
         new = generator.normalise(new) if generator.complex else new
         return (new, ts, seen, traffic, workspace), error
+
+
+def _with_read(at: _Position, read: Read, active: Array) -> _Position:
+    """A lane that has turned implicit ends its segment here, so that the next ends at a stop."""
+    cut = active & at.solution.control[1].implicit & ~read.stepwise & (at.u < 1)
+    right = jnp.where(cut, at.left + at.u * (at.right - at.left), at.right)
+    return at._replace(right=right, u=jnp.where(cut, 1, at.u), read=read)
 
 
 def _going(at: _Position) -> Array:

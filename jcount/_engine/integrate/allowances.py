@@ -29,27 +29,29 @@ SPREAD = 1e-3  # of the largest probability: a Krylov error is spread over all s
 UNSEEN = 1e3  # of rtol: smooth rates stay below this in `Stepper.unseen`, and a jump does not
 RADIANS = 30  # of coherent motion, over which the errors of steps at `rtol` stay harmless
 LEAST_SHARE, SAFE_ROUNDINGS = 1e-4, 450  # the tightest share, and tolerance, that they are given
+BLURRED = 10  # roundings of its time, by which a segment's rates are uncertain
 SWEEPS = 12  # Jacobi sweeps for the lower bounds; each reaches one jump further
 BOUND_MARGIN, BOUND_MOST = 10, 0.25  # the bounds are low, and steps err less than estimated
 BOUND_TIMES = np.array([0.02, 0.21, 0.47, 0.66, 0.93])[:, None]  # uneven, to miss no phase
 
 
 class Allowances:
-    """Those of one job. `rtol` is its relative tolerance."""
+    """Those of one job. `rtol` is its relative tolerance, and `nominal` that of its first attempt."""
 
     def __init__(self, scales: RateScales, columns: Mask) -> None:
         """In the lanes where `columns` holds, the steps build a propagator."""
         self.scales, self.generator, self.effort = scales, scales.generator, scales.lanes.effort
-        self.rtol, self.columns = self.effort.tolerance(self.generator.length - 1), columns
+        self.nominal, self.columns = self.effort.tolerance(self.generator.length - 1), columns
+        self.rtol = scales.lanes.bounded("rtol", self.nominal)
 
     @staticmethod
     def of(scales: RateScales, columns: Mask) -> "Allowances":
         kinds = {"relative": Allowances, "coherent": _Coherent}
         return kinds[scales.lanes.plan.algorithms.allowances](scales, columns)
 
-    def share(self, rates: Array) -> Array | None:
-        """The part of `rtol` that one step may use, if not all of it."""
-        return None
+    def tolerance(self, rates: Array, left: Array, right: Array) -> Array:
+        """The relative error that one step of this segment may make."""
+        return self.rtol
 
     def after_switch(self, h: Array) -> Array:
         """The size of the first step in a segment, if `h` was to be next."""
@@ -62,11 +64,12 @@ class Allowances:
     def norm(self, rounding: float, krylov: bool) -> Norm:
         """For a method that magnifies rounding by this much."""
         noise = rounding * self.effort.eps
-        return functools.partial(error_norm, self.rtol, noise, SPREAD * krylov)
+        return functools.partial(error_norm, noise, SPREAD * krylov)
 
     def floor(self, state: State) -> Array:
         """The error allowed in any probability: `atol`, or one that cannot show in the counts."""
-        generator, atol = self.generator, self.effort.atol
+        generator, given = self.generator, self.effort.atol
+        atol = None if given is None else self.scales.lanes.bounded("atol", given)
         if atol is not None and isinstance(generator.lanes.scheme, CountResolved):
             return atol * lax.stop_gradient(abs(state.psi[0, :-1]).sum(0))  # of those that survive
         if atol is None and generator.tilted and not generator.complex:
@@ -160,13 +163,15 @@ class Allowances:
 class _Coherent(Allowances):
     """Those of a density matrix, whose elements oscillate and interfere."""
 
-    def share(self, rates: Array) -> Array:
+    def tolerance(self, rates: Array, left: Array, right: Array) -> Array:
         """Nothing damps the error of an oscillation, so it adds up; and a propagator's columns
-        cancel for a weak drive."""
-        least = min(max(LEAST_SHARE, SAFE_ROUNDINGS * self.effort.eps / self.rtol), 1)
+        cancel for a weak drive. But the rounding of time blurs a pulse that is short and late."""
+        least = jnp.clip(SAFE_ROUNDINGS * self.effort.eps / self.rtol, LEAST_SHARE, 1)
         span = None if self.scales.endless else self.scales.span
         share = jnp.clip(RADIANS / self.scales.radians(abs(rates).max(0), span), least, 1)
-        return jnp.where(self.columns, least, share)
+        wanted = self.rtol * jnp.where(self.columns, least, share)
+        blur = jnp.fmin(BLURRED * self.effort.eps * abs(right / (right - left)), self.nominal)
+        return lax.stop_gradient(jnp.maximum(wanted, blur * self.scales.form.peaks))
 
     def after_switch(self, h: Array) -> Array:
         """A switch may start an oscillation, which a long implicit step would damp unseen."""

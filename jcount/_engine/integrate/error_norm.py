@@ -30,20 +30,17 @@ class StepError(NamedTuple):
     floor: Array
     traffic: Array  # the counted jumps in this step, whatever their sign
     lower_bounds: Bounds
+    rtol: Array
     rate_noise: State | None = None
-    share: Array | None = None  # of rtol
 
 
-def error_norm(
-    rtol: Array | float, rounding: float, spread: float, errors: list[StepError]
-) -> Array:
+def error_norm(rounding: float, spread: float, errors: list[StepError]) -> Array:
     """The largest ratio of error to allowance; inf if an error is not finite.
 
     Errors are relative, state by state, so that rare events keep their digits; `spread` adds a part
     of the largest state's. `errors[m]` is the derivative in the directions that are m's bits.
     """
-    value = errors[0]
-    rtol = rtol if value.share is None else rtol * value.share
+    value, rtol = errors[0], errors[0].rtol
     references = [stored(abs(error.references).max(0)) for error in errors]
     noise = rounding * value.traffic
     counted = rtol * jnp.minimum(value.traffic + value.lower_bounds.traffic, 1) + noise

@@ -48,8 +48,10 @@ def _short(
 
         terms = jnp.arange(DEGREE, 0, -1, dtype=h.dtype)
         gained, psi, _ = lax.scan(horner, unit.untallied(), terms)[0]
-        traffic = lax.stop_gradient(h * generator.traffic(now, (unit.psi[0] + psi[0]) / 2))
-        return unit._replace(psi=psi).add_jumps(traffic), gained[0]
+        stays = lax.stop_gradient(h * (unit.psi[0] + psi[0]) / 2)
+        traffic = lax.stop_gradient(generator.traffic(now, stays))
+        jumps = generator.tallied(at_index(now, None), traffic, stays)
+        return unit._replace(psi=psi).add_jumps(jumps), gained[0]
 
     return jax.vmap(column, 0, -2)(jnp.eye(generator.size, dtype=h.dtype)), halvings
 

@@ -119,12 +119,12 @@ class PowerIteration(AdaptiveIntegrator):
         self, new: State, tangent: State | None, old: State, old_tangent: State | None
     ) -> Array:
         """How far ψ has moved, in units of the tolerance."""
-        floor = self.allowances.floor(new)
+        floor, rtol = self.allowances.floor(new), self.allowances.rtol
 
         def error(new: State, old: State) -> StepError:
             change, zero = State(0 * new.K, new.psi - old.psi), 0 * floor
             least = self.allowances.least(Bounds(zero, zero), new, new)
-            return StepError(change, new, new, new.psi[0].real, floor, zero, least)
+            return StepError(change, new, new, new.psi[0].real, floor, zero, least, rtol)
 
         norm = self.allowances.norm(ROUNDING, self.lanes.plan.linear == Method.KRYLOV)
         moved = error(tangent, old_tangent) if tangent and old_tangent else None

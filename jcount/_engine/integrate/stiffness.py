@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax.tuning.barrier import stored
-from ..equation.rate_scales import RateScales
+from ..equation.rate_scales import PROBES, RateScales
+from ..lanes import Lanes
 from ..report import Method, Want
 from ..steppers.extrapolation import ExtrapolatedEuler
 from ..steppers.stepper import Stepper
@@ -18,6 +19,7 @@ FIRST_WAIT = 16  # explicit steps before implicit ones are tried, since any star
 LONGEST_WAIT = 2**16  # the wait doubles after each trial that does not pay, up to this
 TRIAL = 8  # implicit steps before they are judged, in which their size can grow
 STABLE = 2.0  # h × the fastest rate, at which an explicit step is sure to be stable
+LONGEST = 6.0  # the same, past which none is
 PAYBACK = 20  # implicit steps' worth of work that must remain for a trial to be worth its cost
 ENTRY, GROWING = 4, 1.3  # on h: when implicit steps begin, and while they are still lengthening
 
@@ -53,6 +55,24 @@ def _explicit(scales: RateScales, rtol: float) -> Stepper:
     return DiffraxStep(solver, rtol) if solver else Dopri8()
 
 
+def is_likely(lanes: Lanes, span: Array | None) -> Array | None:
+    """Whether some lane will turn to implicit steps within this time. None if none can."""
+    if span is None or lanes.plan.exponential or len(lanes.plan.steppers) == 1:
+        return None
+    cycle = span if lanes.scheme.period is None else jnp.minimum(span, lanes.period)
+    rates = lanes.evaluate(lanes.scheme.network.rates, cycle * PROBES.astype(span.dtype))
+    steps = lanes.tables.fastest(rates).mean(0) / LONGEST
+    cost = _cost(lanes)
+    return ((steps * span > PAYBACK * cost) & (steps * cycle > FIRST_WAIT + cost)).any()
+
+
+def _cost(lanes: Lanes) -> float:
+    cost = COST[lanes.plan.linear]
+    if lanes.plan.linear == Method.ELIMINATION:
+        cost += BAND_COST * max(lanes.scheme.graph.band[1] - 8, 0)
+    return cost
+
+
 def first(scales: RateScales) -> Choice:
     zero = jnp.zeros(scales.lanes.count, jnp.int32)
     implicit = scales.lanes.plan.steppers[0] == Method.IMPLICIT
@@ -73,9 +93,7 @@ def choose(
     lanes = scales.lanes
     if len(lanes.plan.steppers) == 1:
         return h, old
-    cost, fastest = COST[lanes.plan.linear], lanes.tables.fastest(rates)
-    if lanes.plan.linear == Method.ELIMINATION:
-        cost += BAND_COST * max(lanes.scheme.graph.band[1] - 8, 0)
+    cost, fastest = _cost(lanes), lanes.tables.fastest(rates)
     remaining = lax.stop_gradient(scales.start + scales.span - t)
     stiff = (h * fastest > stepper.stiff) & (length > cost * h) & (remaining > PAYBACK * cost * h)
     enter = ~old.implicit & (old.steps >= old.wait) & stiff

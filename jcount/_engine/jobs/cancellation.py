@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._arrays import Real
 from ..effort import Effort
 from ..equation.generator import State
 from ..equation.rate_scales import RateScales
@@ -40,9 +41,11 @@ def weigh_rounding(
     generator, problem, effort = scales.generator, scales.lanes.problem, scales.lanes.effort
     if generator.length < 3 and not generator.tilted:
         return report
-    (K, psi, traffic), spans = lax.stop_gradient((states, spans))
+    (K, psi, tally), spans = lax.stop_gradient((states, spans))
     size = abs(K[:, 0 if generator.tilted else 1 : 3]).max(1)
-    if traffic is None:
+    if tally is not None:
+        traffic = tally[:, 0]
+    else:
         now, p = lax.stop_gradient(generator.at(ts)), abs(psi[:, 0])
         p /= generator.trace(p, 1)[:, None]
         traffic = jax.vmap(generator.traffic)(now, p) * (1 if spans is None else spans)
@@ -57,7 +60,8 @@ def weigh_rounding(
         cycles = cycles if spans is None else jnp.maximum(cycles * spans, 1)
         swing = jnp.maximum(jnp.minimum(traffic, cycles), abs(K[:, 1]))
         jumps = ~generator.tables.counted.dwells.any().astype(bool)
-        error += jumps * swing_error(report, effort, generator.length - 1) * swing
+        rtol = scales.lanes.bounded("rtol", effort.tolerance(generator.length - 1))
+        error += jumps * swing_error(report, effort, rtol) * swing
         whole, finest = size, jnp.where(jumps & (problem.scale is None), 2 * abs(K[:, 2]), size)
     # A count that is still exactly zero at a time has not been rounded.
     whole, finest = (jnp.where(error * x > 0, error / x, 0).max(0) for x in (whole, finest))
@@ -89,9 +93,9 @@ def judge(scales: RateScales, report: Report, ratio: Array) -> Report:
     return _judged(report, effort, lax.stop_gradient(_magnification(report, effort) * ratio))
 
 
-def swing_error(report: Report, effort: Effort, order: int) -> Array:
+def swing_error(report: Report, effort: Effort, rtol: Real) -> Array:
     """The error that a variance keeps after it has risen to about 1 and fallen again."""
-    steps = jnp.where(report.method & STEPPED, SWING[0] * effort.tolerance(order), 0)
+    steps = jnp.where(report.method & STEPPED, SWING[0] * rtol, 0)
     return (steps + SWING[1] * effort.eps).astype(effort.dtype)
 
 

@@ -22,6 +22,7 @@ class _Resolved(Generator):
     """ψ holds [state, count], flattened. The counts take the place of the lanes, of which there
     must be one, so that a jump moves a whole row at once. What leaves their range is lost."""
 
+    linear = tallies = False
     steps: tuple[int, ...]  # the distinct weights of the jumps
     width: int  # the number of counts
 

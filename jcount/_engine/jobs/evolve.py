@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._arrays import Real
 from ..dispatch import Plan
@@ -52,6 +52,8 @@ class Evolve(Job):
         if lanes.problem.gauge is not None:
             states = jax.vmap(lambda state: generator.add_count(state, potential(lanes)))(states)
         report = weigh_rounding(scales, report, states, scales.start + ts, ts)
+        if states.tally is not None and lanes.tables.blocked is not None:
+            report = report._replace(blocked=lax.stop_gradient(states.tally[-1, 1]))
         return self._results(generator, states), report
 
     def generator(self, lanes: Lanes, unit: Real, length: int) -> Generator:
@@ -92,6 +94,9 @@ class Evolve(Job):
         method = PowerIteration(scales, allowed) if iterates else periodic.integrator(scales)
         orders = generator.length if generator.complex or gauged else max(self.keep, 1)
         return periodic.save_at(method, state, report, scales.start + ts, report.ok, orders)
+
+    def span(self, lanes: Lanes) -> Array | None:
+        return lanes.read("ts")[-1]
 
     def cost(self, lanes: Lanes) -> Array | None:
         scales = RateScales(lanes, lanes.read("ts")[-1], 0)

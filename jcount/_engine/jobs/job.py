@@ -35,6 +35,10 @@ class Job(ABC):
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
         """The real results, with the lanes on their last axis."""
 
+    def span(self, lanes: Lanes) -> Array | None:
+        """The time that each lane covers, if it may take steps."""
+        return None
+
     def cost(self, lanes: Lanes) -> Array | None:
         """A guess at the work of each lane, if that varies."""
         return None

@@ -60,6 +60,9 @@ class Limit(Job):
         rates = scales.generator.derivatives(rates)[: self.order + 1]
         return [rates, lanes.scheme.basis.clip(p)], report
 
+    def span(self, lanes: Lanes) -> Array | None:
+        return lanes.period if lanes.scheme.period and lanes.scheme.timing else None
+
     def cost(self, lanes: Lanes) -> Array | None:
         scales = RateScales(lanes, None, 0)
         return None if scales.period is None else scales.characteristic_rate * scales.span

@@ -29,6 +29,9 @@ class Unjudged(Job):
         status = jnp.where(report.status == int(Status.CANCELLED), 0, report.status)
         return values, report._replace(status=status)
 
+    def span(self, lanes: Lanes) -> Array | None:
+        return self.inner.span(lanes)
+
     def cost(self, lanes: Lanes) -> Array | None:
         return self.inner.cost(lanes)
 

@@ -13,7 +13,7 @@ from ..._jax.tuning.barrier import stored
 from ..._model.structure.basis import HermitianBasis
 from ..cpu.operations import first_largest
 from ..equation.generator import Generator, Instant
-from . import banded_lu, bicgstab
+from . import bicgstab, pivoted_lu
 from .banded_gth import Solver, eliminate, invert
 
 STEP_RESIDUAL = {"float64": 1e-12, "float32": 1.2e-5}  # tight, since extrapolation magnifies it
@@ -55,7 +55,7 @@ def _without_subtraction(generator: Generator, now: Instant, h: Array, shift: Ar
     return eliminate(generator.tables.band, generator.lanes.scheme.graph.band[1], gains, leak)
 
 
-ELIMINATIONS = {"GTH": _without_subtraction, "LU": banded_lu.factorise}
+ELIMINATIONS = {"GTH": _without_subtraction, "LU": pivoted_lu.factorise}
 
 
 def resolvent(

@@ -12,6 +12,7 @@ from ..._jax.context import is_traced, known
 from ..._model.model import Model
 from ..._model.structure.network import Network
 from ..._model.structure.scheme import Scheme
+from ..._model.terms.term import Number
 from ..dispatch import Plan
 from ..effort import Effort
 from ..equation.rate_scales import PROBES
@@ -24,11 +25,16 @@ SEGMENTS = 128  # in which the rates are read
 
 
 @functools.lru_cache(maxsize=16)
-def applies(scheme: Scheme) -> bool:
-    """Whether something is counted, and jumps between probabilities go both ways."""
+def applies(scheme: Scheme, counter: int | None, endless: bool) -> bool:
+    """Whether something is counted, and jumps between probabilities go both ways. In the long run
+    no gauge lowers the traffic below the mean, which it is if all weights have one sign."""
     network, n = scheme.network, len(scheme.states)
     if not Plan(Effort(), scheme).algorithms.all_jumps or not network.counted.owner.size:
         return False
+    if endless and counter is not None and not network.dwells.owner.size:
+        signs = np.sign(network.counted.weight.scale[network.counted.counter == counter])
+        if all(isinstance(part, Number) for part in network.weights.parts) and len(set(signs)) < 2:
+            return False
     source, target = network.source.astype(np.int64), network.target.astype(np.int64)
     return bool(np.isin(source * n + target, (target * n + source)[source != target]).any())
 

@@ -37,13 +37,16 @@ def launch(recipe: Recipe[T], job: Job, problem: Problem, *extra: object) -> tup
     if job.effort.gauge and _has_gauge(job, problem):
         problem = problem._replace(gauge=gauge.potential(problem))
         job = dataclasses.replace(job, all_jumps=True)
+    problem = problem._replace(tighter=job.effort.tighter)
     if (effort := for_job(job.effort)) != job.effort:
         job = dataclasses.replace(job, effort=effort)
     return call(_follow, (recipe, job), (with_tables(job, problem), *extra))
 
 
 def _has_gauge(job: Job, problem: Problem) -> bool:
-    return job.gauge_invariant and not job.effort.extended and gauge.applies(problem.model.scheme)
+    if not job.gauge_invariant or job.effort.extended:
+        return False
+    return gauge.applies(problem.model.scheme, job.counter, endless=problem.ts is None)
 
 
 def _follow(recipe: Recipe[T], job: Job, problem: Problem, *extra: object) -> tuple[T, Report]:

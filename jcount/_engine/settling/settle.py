@@ -36,7 +36,7 @@ class Outcome(NamedTuple, Generic[T]):
     until: Real = math.inf  # the last time that they depend on
     cumulants: Cumulants | None = None
     steady: Array | None = None  # the steady state of constant rates, if that is at hand
-    blocked: Array | None = None  # about how many reactions were blocked, if that is
+    tallied: bool = False  # its report has the reactions that were blocked `until` then
     asked: Callable[[], Asked] | None = None  # by default its cumulants
 
 
@@ -79,7 +79,8 @@ def settle(
             errors.check(model, report)
         assert outcome is not None
         ok, failed = _true(), 0.0
-    failed += _compared(function, outcome, ok, model, last)
+    blocked = report.blocked if outcome.tallied else None
+    failed += _compared(function, outcome, ok, blocked, model, last)
     found = None if outcome.cumulants is None else outcome.cumulants.values
     if outcome.cumulants and Guards.VARIANCE in effort.guards and outcome.cumulants.highest > 1:
         found, ok = guard_variance(outcome.cumulants, ok, report, effort)
@@ -107,6 +108,7 @@ def _compared(
     function: Callable[[Attempt], Outcome[T]],
     outcome: Outcome[T],
     ok: Array,
+    blocked: Array | None,
     model: Model,
     effort: Effort,
 ) -> Real:
@@ -132,7 +134,7 @@ def _compared(
         )
 
     if cut:
-        given = outcome.steady, outcome.blocked, asked and (asked, again)
+        given = outcome.steady, blocked, asked and (asked, again)
         failed += guard_truncation(model, until, effort, ok, *given)
     if dark and asked is not None:
         solved = known(from_start(model))

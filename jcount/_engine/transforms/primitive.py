@@ -80,7 +80,8 @@ def _shapes(*leaves: object, task: Task, mapped: tuple, count: int) -> Shapes:
     at_once = blocks.width(task, count, jax.default_backend() == "cpu")
     results = 2 * count * sum(map(math.prod, task.shapes))
     _memory.require((at_once * task.root.floats * task.copies + results) * dtype.itemsize)
-    report = [dtype if f in ("when", "rounding") else np.dtype("int32") for f in Report._fields]
+    reals = "when", "rounding", "blocked"
+    report = [dtype if field in reals else np.dtype("int32") for field in Report._fields]
     return [((count, *shape), dtype) for shape in task.shapes] + [((count,), t) for t in report]
 
 

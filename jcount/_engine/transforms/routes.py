@@ -15,6 +15,7 @@ from ..._jax import jaxprs
 from ..._jax.jaxprs import Equation, Program
 from ..._jax.walker import Step, Walker, blank
 from .. import loops
+from ..integrate import stiffness
 from ..jobs.evolve import Evolve
 from ..lanes import Mode
 from ..report import Report, Want
@@ -31,7 +32,7 @@ class Route(Walker[Missed]):
 
     included: Want
     stop: Array | None = None
-    dry: bool = False  # solve nothing, and only say what is plainly needed
+    dry: bool = False  # solve nothing, and only say what is likely to be needed
 
     def selects(self, equation: Equation) -> bool:
         """What may last."""
@@ -47,7 +48,10 @@ class Route(Walker[Missed]):
             times = task.root.layout.rebuild(range(task.root.size)).ts
             given = given.holding([times], [given.leaves[times] * ~long])
         if self.dry:
-            return blank(equation), missed
+            lanes = task.root.lanes(given, Mode())
+            stiff = stiffness.is_likely(lanes, task.root.job.span(lanes))
+            wanted = NOTHING if stiff is None else stiff * np.int32(Want.IMPLICIT)
+            return blank(equation), missed | wanted
         if Want.IMPLICIT not in self.included:
             task = task.without(Want.IMPLICIT)
         flag = [] if self.stop is None else [self.stop]

@@ -25,8 +25,10 @@ OPTIONS = {
 }
 
 
-def compiler_options() -> dict[str, Any] | None:
-    return OPTIONS if jax.default_backend() == "cpu" and is_tuned() else None
+def compiler_options(once: bool = False) -> dict[str, Any] | None:
+    """A small program that runs only `once` is not worth optimising."""
+    options = OPTIONS | {"xla_backend_optimization_level": 0} if once else OPTIONS
+    return options if jax.default_backend() == "cpu" and is_tuned() else None
 
 
 def tuned(function: Callable[[list[Array]], T], arrays: list[Array], lanes: int) -> T:

@@ -129,6 +129,11 @@ class Scheme(Frozen):
                 found.setdefault(family.blocked, []).append(np.arange(*span, dtype=np.int32))
         return {name: np.concatenate(found[name]) for name in self.limits if name in found}
 
+    @property
+    def blocked_jumps(self) -> np.ndarray:
+        """Those of all species."""
+        return np.concatenate([np.zeros(0, np.int32), *self.blocked.values()])
+
     def __hash__(self) -> int:
         return hash(self.key)
 

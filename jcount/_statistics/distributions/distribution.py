@@ -38,7 +38,7 @@ from ..arguments import (
 )
 from ..result import Fields, Labelled, Result, over
 from .inversion import ROOM, TAIL, Circle, Contour, KnownCircle, TracedCircle
-from .resolved import resolved
+from .resolved import Resolved, resolved
 
 Found = tuple[Numbers, Numbers, Numbers]  # the `p`, `error` and `missing` of a `Distribution`
 
@@ -116,8 +116,6 @@ def distribution(
 
     def with_numbers(attempt: Attempt) -> Outcome[tuple[np.ndarray, Found]]:
         model = attempt.model
-        if s is None and (direct := resolved(attempt, model, times, counts, counter)):
-            return outcome(*_from_range(counts, *direct))
         circles = [KnownCircle(attempt, model, time, counter) for time in times.reshape(-1, 1)]
         plain = [circle.contour(0.0)[0] for circle in circles]
         seen = np.concatenate([x.low + np.flatnonzero(x.q > 3 * TAIL) for x in plain]).astype(int)
@@ -136,9 +134,15 @@ def distribution(
         found = attempt.add(*(at(times) if times.size == 1 else jax.vmap(at)(times)))
         return outcome(np.asarray(counts), found)
 
+    def by_either(attempt: Attempt) -> Outcome[tuple[np.ndarray, Found]]:
+        inverts = s is not None or (traced and points is not None)
+        if not inverts and (direct := resolved(attempt, attempt.model, times, counts, counter)):
+            return outcome(*_from_range(counts, direct))._replace(tallied=direct.tallied)
+        return (with_tracers if traced else with_numbers)(attempt)
+
     room = int(points or max(ROOM, 0 if counts is None else 2 * len(counts)))
     first = dataclasses.replace(effort, points=room if traced else 0)
-    (counts, found), _, ok, _ = settle(with_tracers if traced else with_numbers, model, first)
+    (counts, found), _, ok, _ = settle(by_either, model, first)
     p, error, missing = (jnp.asarray(x.reshape(*times.shape, -1)) for x in found)
     return Distribution(ok, times, counts, p, error, missing.reshape(times.shape))
 
@@ -148,17 +152,15 @@ def _asked(p: Numbers, error: Numbers) -> Asked:
     return Asked(p, p + error / RESOLVED, rarest=(p + error).min())
 
 
-def _from_range(
-    n: np.ndarray | None, counts: np.ndarray, p: np.ndarray, error: np.ndarray
-) -> tuple[np.ndarray, Found]:
-    """From the probabilities [time, count] of consecutive `counts`. Others in `n` cannot occur."""
+def _from_range(n: np.ndarray | None, found: Resolved) -> tuple[np.ndarray, Found]:
+    """Counts in `n` that lie outside the range cannot occur."""
+    counts, p, error, beyond, _ = found
     if n is None:
         seen = counts[(p > 3 * TAIL).any(0)]
         n = np.arange(seen.min(), seen.max() + 1)
-    missing = np.maximum(1 - p[:, np.isin(counts, n)].sum(1), 0)
-    place = np.where(np.isin(n, counts), n - counts[0], -1)
-    p, error = (np.pad(x, ((0, 0), (0, 1)))[:, place] for x in (p, error))
-    return n, (p, error, missing)
+    inside = np.isin(n, counts)
+    place, missing = np.where(inside, n - counts[0], 0), p[:, ~np.isin(counts, n)].sum(1) + beyond
+    return n, (p[:, place] * inside, error[:, place] * inside, missing)
 
 
 def _read_counts(n: Values | None) -> np.ndarray | None:

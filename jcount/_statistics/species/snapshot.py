@@ -16,12 +16,9 @@ from ..._engine import (
     Cumulants,
     Evolve,
     Outcome,
-    Plan,
     Problem,
     Report,
     Settings,
-    Watched,
-    counting_blocked,
     read_effort,
     read_order,
     run,
@@ -86,18 +83,14 @@ def snapshot(
         distinct, first, rank = np.unique(np.asarray(seen), return_index=True, return_inverse=True)
         fresh = np.append(True, np.diff(distinct) > SAME * np.spacing(abs(distinct[1:])))
         values, rank = 1.0 * numbers[first[fresh]], (fresh.cumsum() - 1)[rank]
-    scheme, plan = model.scheme, Plan(effort, model.scheme)
-    steady = scheme.start == "stationary" and not scheme.network.rates.timing
-    watched = bool(scheme.blocked) and not (steady or plan.propagator or plan.exponential)
+    steady = model.scheme.start == "stationary" and not model.scheme.network.rates.timing
     extra = place, 1.0 * numbers, axes, rank, len(values), order
 
     def at_times(attempt: Attempt) -> Outcome[tuple[Array, Array]]:
-        job = (Watched if watched else Evolve)(0, 0, attempt.effort)
-        problem = Problem((counting_blocked if watched else marked)(attempt.model), stops)
-        found, blocked, last = attempt.launch(_recipe, job, problem, *extra)
+        job, problem = Evolve(0, 0, attempt.effort), Problem(marked(attempt.model), stops)
+        found, last = attempt.launch(_recipe, job, problem, *extra)
         outcome = Outcome(found, stops[-1], steady=last if steady and axes is None else None)
-        outcome = outcome._replace(asked=Cumulants.of(found[0]).asked)
-        return outcome._replace(blocked=blocked) if watched else outcome
+        return outcome._replace(asked=Cumulants.of(found[0]).asked, tallied=True)
 
     effort = dataclasses.replace(effort, rtol=effort.tolerance(order))
     (cumulants, p), _, ok, _ = settle(at_times, model, effort)
@@ -113,12 +106,12 @@ def _recipe(
     rank: Array,
     size: int,
     order: int,
-) -> tuple[tuple[tuple[Array, Array], Array, Array], Report]:
-    """The cumulants and the distribution. Then the count and the probabilities at the end."""
-    (counted, psi), report = run(job, problem)
+) -> tuple[tuple[tuple[Array, Array], Array], Report]:
+    """The cumulants and the distribution. Then the probabilities at the end."""
+    (_, psi), report = run(job, problem)
     p = outcomes(problem.model, psi[:, 0], axes)
     found = state_cumulants(p, numbers, order)[place], jax.ops.segment_sum(p.T, rank, size).T[place]
-    return (found, counted[-1], p[-1]), report
+    return (found, p[-1]), report
 
 
 def state_cumulants(p: Array, numbers: Array, order: int) -> Array:

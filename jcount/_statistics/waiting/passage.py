@@ -212,8 +212,7 @@ def _reach(job: Job, problem: Problem, place: Place) -> tuple[tuple[Array, ...],
     """The flux to the goal, the mass short of it, and the mass that fell below the lowest count."""
     resolved = problem.model.scheme
     assert isinstance(resolved, CountResolved)
-    below, above = resolved.zero, len(resolved.states) - resolved.zero - len(problem.initial)
-    (_, psi), report = run(job, problem._replace(initial=jnp.pad(problem.initial, (below, above))))
+    (_, psi), report = run(job, problem._replace(initial=resolved.at_zero(problem.initial)))
     p, start = psi[:, 0], 0 if problem.start is None else problem.start
     rates = jax.vmap(resolved.network.rates_at, (0, None))(start + problem.ts, problem.model.scope)
     flux = (

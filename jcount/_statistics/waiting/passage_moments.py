@@ -197,8 +197,7 @@ def _passage(job: Job, problem: Problem) -> tuple[tuple[Array, ...], Report]:
     """The probability of arriving, the time's mean and variance, and the probability lost."""
     model, resolved = problem.model, problem.model.scheme
     assert isinstance(resolved, CountResolved)
-    above = len(resolved.states) - resolved.zero - len(problem.initial)
-    problem = problem._replace(initial=jnp.pad(problem.initial, (resolved.zero, above)))
+    problem = problem._replace(initial=resolved.at_zero(problem.initial))
     if not resolved.timing and Plan(job.effort, resolved).linear == Method.ELIMINATION:
         ((arrived, mean, variance, lost, trapped),), report = run(
             Absorption(0, 0, job.effort), problem
@@ -232,7 +231,7 @@ def _averaged(
     """As `_wait`, over all phases. In the long run every count has a next one, and the mean wait
     is the inverse of their rate."""
     start, period = cycle_start(counting), jnp.asarray(counting.period)
-    before = Problem(counting, period[None], start, problem.initial)
+    before = problem._replace(model=counting, ts=period[None], start=start)
     (K, _), first = run(dataclasses.replace(job, order=1), before)
     wait = period / jnp.where(K[0, 1] > 0, K[0, 1], 1)
 

@@ -43,17 +43,13 @@ class Filling(NamedTuple):
         return Filling(*(p[..., levels].sum(-1) for levels in sets))
 
 
-def counting_blocked(model: Model, species: str | None = None) -> Model:
-    """`model`, counting only the blocked reactions of one species, or of all."""
-    chosen = [jumps for name, jumps in model.scheme.blocked.items() if species in (None, name)]
-    return marked(model, np.concatenate(chosen))
-
-
 def blocked_reactions(
     model: Model, ts: Numbers | None, effort: Effort, species: str | None = None
 ) -> tuple[Array, Report]:
-    """Up to the ascending `ts`, or with None per unit time in the long-time limit."""
-    counts, report = expected_counts(counting_blocked(model, species), ts, effort)
+    """Up to the ascending `ts`, or with None per unit time in the long-time limit. They are those
+    of one `species`, or of all."""
+    jumps = model.scheme.blocked_jumps if species is None else model.scheme.blocked[species]
+    counts, report = expected_counts(marked(model, jumps), ts, effort)
     return counts[0], report
 
 

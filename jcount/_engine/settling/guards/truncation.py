@@ -30,7 +30,7 @@ from .overflow import PARTS, blocked_reactions, expected_counts, highest_populat
 
 # Blocked reactions for each filling of the whole range. A variance errs by about this share.
 MATTERS = 1e-5
-MARGIN = 4  # on a first count of the blocked reactions, which may be a rough one
+MARGIN = 30  # on the tally of the blocked reactions, which has one sample in each long step
 FILLED = 1e-6  # a population that shows in a variance, since the top level counts fastest
 RTOL, ATOL = 1e-4, 1e-14  # enough to compare with those
 TRUNCATION = "truncation"  # the note of its mark, and its name in a sweep
