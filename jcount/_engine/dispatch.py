@@ -11,7 +11,7 @@ from .effort import Effort
 from .report import Method, Want
 
 PROPAGATOR = 64  # the most states for which a propagator is held
-ELIMINATION = 1e8  # the most operations that a direct factorisation may take
+ELIMINATION = 3e8  # the most operations that a direct factorisation may take
 ORDERED = 2e6  # the most jumps for which a narrow band is looked for at all
 
 LinearSolver = Literal["GTH", "LU", "BiCGStab"]

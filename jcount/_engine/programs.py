@@ -24,7 +24,7 @@ from .._jax.tuning.compiler import compiler_options
 from .._jax.walker import in_parts, is_constant
 from . import cache, errors
 from .effort import ROUTES
-from .linalg import superlu
+from .linalg import sparse_lu
 from .report import Report, Want
 from .transforms.derivatives import JVP, VJP, Task
 from .transforms.primitive import REPORT, task_p
@@ -141,7 +141,7 @@ class _Program:
                 needed = int(np.asarray(missed.block_until_ready()))  # this wait hears Ctrl-C
             finally:
                 _interrupt.clock.end()
-                superlu.forget()
+                sparse_lu.forget()
             stop.check()
             if not needed:
                 return result

@@ -44,8 +44,8 @@ class Band(NamedTuple):
     """The moving jumps, in an order of states that keeps them near the diagonal.
 
     `slots` fills the leading corner [width, width], and then for each later state its row and
-    column up to the diagonal [state, 2, width]. Its channels are the rates, then the counted.
-    Only elimination without subtraction has them.
+    column up to the diagonal [state, 2, the earlier state modulo the width]. Its channels are the
+    rates, then the counted. Only elimination without subtraction has them.
     """
 
     order: Numbers
@@ -191,7 +191,7 @@ def _band(scheme: Scheme, solver: LinearSolver, moves: np.ndarray, chosen: np.nd
     channel[chosen], scale[chosen] = network.rates.shape[0] + np.arange(chosen.size), 1.0
     row, column = place[network.target[moves]], place[network.source[moves]]
     late, early = np.maximum(row, column).astype(np.int64), np.minimum(row, column)
-    border = ((late - width) * 2 + (row < column)) * width + width - (late - early)
+    border = ((late - width) * 2 + (row < column)) * width + early % width
     slot = np.where(late < width, row * width + column, width * width + border)
     slots = sparse_matrix(width * (width + 2 * n), slot, 0, channel[moves], scale[moves])
     return Band(order, place, slots)

@@ -7,8 +7,11 @@ from that sum (Grassmann, Taksar and Heyman), and no slow rate is lost beside a 
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ..._jax.tuning.barrier import stored
+from ..cpu.operations import entry
 from ..equation.tables import Band
 
 UNROLLED = 8  # pivots in one turn of a loop: more would save few launches, and compile slowly
@@ -17,7 +20,11 @@ Solver = Callable[[Array], Array]
 
 
 def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Solver:
-    """Factorise, and return the solver. `gains` holds the band's channels; all have lanes last."""
+    """Factorise, and return the solver. `gains` holds the band's channels; all have lanes last.
+
+    A window holds the next `width` states, each at its number modulo that. The state that enters
+    takes the place of the one that is eliminated, so that nothing is moved.
+    """
     n, lanes = leak.shape
     assert band.slots is not None
     slots = band.slots.total(gains).astype(jnp.result_type(gains, leak))
@@ -29,37 +36,37 @@ def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Solver:
         x = jnp.concatenate([x[band.order], jnp.full((width, lanes), filler)], dtype=slots.dtype)
         return x[:width], x[width:]
 
+    turns, places = jnp.arange(n, dtype=jnp.int32) % width, np.arange(width, dtype=np.int32)[:, None]
+
     def remove(
-        window: tuple[Array, Array], entering: tuple[Array, Array]
+        window: tuple[Array, Array], entering: tuple[Array, Array, Array]
     ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-        (gain, leaks), ((row, column), new_leak) = window, entering
-        out = jnp.concatenate([gain[1:, 0], row[:1]])
-        into = jnp.concatenate([gain[0, 1:], column[:1]])
-        inverse = 1 / (leaks[0] + out.sum(0))
-        top = jnp.concatenate([gain[1:, 1:], column[1:, None]], axis=1)
-        bottom = jnp.concatenate([row[1:], jnp.zeros_like(row[:1])])
-        out = out * inverse
-        gain = jnp.concatenate([top, bottom[None]]) + out[:, None] * into
-        leaks = jnp.concatenate([leaks[1:], new_leak[None]]) + into * (leaks[0] * inverse)
-        return (gain, leaks), (out, into, inverse)
+        (gain, leaks), (k, (row, column), new_leak) = window, entering
+        own, leak = places == k, entry(leaks, k)
+        out = stored(jnp.where(own, row, entry(gain.swapaxes(0, 1), k)))
+        inverse = stored(1 / (leak + out.sum(0)))
+        out, into = stored((out * inverse, jnp.where(own, column, entry(gain, k))))
+        gain = jnp.where(own[:, None], row, jnp.where(own, column[:, None], gain))
+        leaks = jnp.where(own, new_leak, leaks) + into * (leak * inverse)
+        return (gain + out[:, None] * into, leaks), (out, into, inverse)
 
     first, later = ahead(leak, 1)
-    shares, returns, inverses = lax.scan(remove, (corner, first), (borders, later))[1]
+    shares, returns, inverses = lax.scan(remove, (corner, first), (turns, borders, later))[1]
 
-    def forward(window: Array, entering: tuple[Array, Array]) -> tuple[Array, Array]:
-        new, share = entering
-        return jnp.concatenate([window[1:], new[None]]) + share * window[0], window[0]
+    def forward(window: Array, entering: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        k, new, share = entering
+        b = stored(entry(window, k))
+        return jnp.where(places == k, new, window) + share * b, b
 
-    def backward(window: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        b, into, inverse = row
-        x = (b + (into * window).sum(0)) * inverse
-        return jnp.concatenate([x[None], window[:-1]]), x
+    def backward(window: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        k, b, into, inverse = row
+        x = stored((b + (into * window).sum(0)) * inverse)
+        return jnp.where(places == k, x, window), x
 
     def solve(b: Array) -> Array:
         first, later = ahead(b, 0)
-        _, reduced = lax.scan(forward, first, (later, shares))
-        _, x = lax.scan(backward, jnp.zeros_like(first), (reduced, returns, inverses), reverse=True)
-        return x[band.place]
+        rows = turns, lax.scan(forward, first, (turns, later, shares))[1], returns, inverses
+        return lax.scan(backward, jnp.zeros_like(first), rows, reverse=True)[1][band.place]
 
     return solve
 

@@ -14,13 +14,14 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from ... import _memory
 from ..cpu.operations import first_largest
 from ..equation.generator import Generator, Instant
-from . import superlu
+from . import sparse_lu
 from .banded_gth import Solver
 
 SMALL = 16  # states, up to which a call of LAPACK for each lane costs more than its arithmetic
 DENSE = 200  # states, up to which dense arithmetic costs less than a call to Python
 MOST_WORK = 4e12  # states × band², past which the factors take many minutes
-FILL = 16.0  # bytes of the factors, about, for each state and each place of the band
+WIDE = 4  # bands: a matrix with fewer states than that fills in altogether
+FILL = 12.0  # bytes of the factors, about, for each state and each place of the band
 REFINEMENTS = 2  # after which a small entry of the solution has its digits too (Skeel)
 
 Pair = tuple[Array, Array]
@@ -40,14 +41,17 @@ def factorise(generator: Generator, now: Instant, h: Array, shift: Array) -> Sol
     target, source, values = generator.entries(now)
     values = lax.stop_gradient(jnp.concatenate([-h * values, diagonal + 0 * h]))
     row, column = (jnp.append(x, jnp.arange(n, dtype=x.dtype)) for x in (target, source))
-    inverses = superlu.inverses if n > DENSE else _dense_inverses
+    if n > DENSE:
+        inverses = sparse_lu.inverses(row, column, values, n, dense=n < WIDE * band)
+    else:
+        inverses = _dense_inverses(row, column, values, n)
 
     def refined(rough: Solver) -> Callable[[Solver, Array], Array]:
         return lambda matvec, b: lax.fori_loop(
             0, 1 + REFINEMENTS, lambda _, x: x + rough(b - matvec(x)), jnp.zeros_like(b)
         )
 
-    solvers = list(map(refined, inverses(row, column, values, n)))
+    solvers = list(map(refined, inverses))
     return lambda b: lax.custom_linear_solve(
         lambda x: diagonal * x - h * gains(x), b.astype(values.dtype), *solvers
     )

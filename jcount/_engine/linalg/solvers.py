@@ -1,5 +1,6 @@
 """Linear systems in L₀, the generator at order 0: by elimination if banded, else by Krylov."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import cast
@@ -26,6 +27,7 @@ ROUNDING_ERROR = {"float64": 1e-6, "float32": 3e-2}  # that its rounding may, be
 NOISE = 1e3  # roundings: the error of a quantum steady state that is allowed in an empty level
 DARK = 1e3  # times its rounding: an element or a rate below this is what is left of a zero
 SINGULAR = 1e-4  # the change by rounding alone, past which a steady state may not be unique
+LIKELY = 1e-2  # of the largest population: a pin there costs at most two digits of rounding
 DENSE = 32  # states, up to which the launches that an inverse saves outweigh the bytes it moves
 
 
@@ -104,7 +106,7 @@ class Stationary(ABC):
     among the vectors of zero trace. They cannot be trusted where a mode is `unresolved`."""
 
     p: Array
-    pin: Array  # 1 at the likeliest state, after an elimination
+    pin: Array  # 1 at a likely state, after an elimination
     solve: Solver
     unique: Array
     unresolved: Array
@@ -138,10 +140,13 @@ class _Pinned(Stationary):
         factorise = ELIMINATIONS[self.generator.lanes.plan.solver]
         return factorise(self.generator, now, 1 / self.speed, leak)
 
-    def _find(self, ones: Array) -> None:
+    def _likely(self, ones: Array) -> Array:
         basis, slight = self.generator.basis, self._slight() * ones
         rough = self._factorise(lax.stop_gradient(self.now), slight)
-        self.pin = first_largest(basis.populations(rough(basis.populations(slight))))
+        return first_largest(basis.populations(rough(basis.populations(slight))))
+
+    def _find(self, ones: Array) -> None:
+        self.pin = self._likely(ones)
         self.solve, self.p = self._pinned(0.0)
         self.unique = jnp.isfinite(self.p).all(0)  # a second closed class gives a zero pivot
         self.unresolved = jnp.zeros(len(self.speed), bool)
@@ -167,6 +172,17 @@ class _Pivoted(_Pinned):
 
     def _slight(self) -> float:
         return NOISE * self.effort.eps
+
+    def _likely(self, ones: Array) -> Array:
+        """Factors that SciPy has made are kept, so the first level is tried: it may serve."""
+        otherwise = functools.partial(super()._likely, ones)
+        if len(ones) <= pivoted_lu.DENSE:
+            return otherwise()
+        first = first_largest(ones)
+        found = self._factorise(lax.stop_gradient(self.now), first)(first)
+        p = abs(self.generator.basis.populations(found))
+        pin, sound = first_largest(p + first * p / LIKELY), jnp.isfinite(found).all(0)
+        return lax.cond(sound.all(), lambda: pin, lambda: jnp.where(sound, pin, otherwise()))
 
     def _find(self, ones: Array) -> None:
         super()._find(ones)

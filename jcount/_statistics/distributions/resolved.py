@@ -8,6 +8,7 @@ probability is relative.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,7 @@ from jax import Array
 from ..._arrays import Numbers
 from ..._engine import (
     FLOORS,
+    PROBES,
     PROPAGATOR,
     Attempt,
     Counts,
@@ -28,6 +30,7 @@ from ..._engine import (
     Status,
     Unjudged,
     Want,
+    compiled,
     in_sweep,
     launch,
     run,
@@ -122,9 +125,13 @@ def resolved(
 
 
 def _is_stiff(model: Model, t: Numbers) -> bool:
-    network = model.scheme.network
-    rates = [network.rates_at(part * t, model.scope) for part in (0.13, 0.38, 0.62, 0.91)]
-    return not np.bincount(network.source, np.abs(rates).max(0)).max() * t <= MAX_STIFFNESS
+    rates = compiled(_largest_rates, model, t)
+    return not np.bincount(model.scheme.network.source, rates).max() * t <= MAX_STIFFNESS
+
+
+def _largest_rates(model: Model, t: Array) -> Array:
+    rates = jax.vmap(model.scheme.network.rates_at, (0, None))(t * PROBES[:, 0], model.scope)
+    return abs(rates).max(0)
 
 
 def _reach(
