@@ -41,11 +41,7 @@ from .report import Method, Report, Status, Want
 from .settling.attempt import Attempt
 from .settling.guards.asked import Asked, Cumulants
 from .settling.guards.guard import Guard, spoilt
-from .settling.guards.overflow import (
-    blocked_reactions,
-    highest_population,
-    population,
-)
+from .settling.guards.overflow import blocked_reactions, highest_population, population
 from .settling.guards.rounding import guard_dark_states
 from .settling.guards.truncation import TRUNCATION, guard_truncation, record_truncation
 from .settling.launch import launch, launch_at

@@ -34,8 +34,8 @@ def simplified(function: Callable[..., T], *examples: object) -> Callable[..., T
     transform it many times."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     program, tree = map_programs(traced, simplify), jax.tree.structure(shapes)
-    return lambda *xs: tree.unflatten(
-        evaluate(program, [*constants_of(program), *jax.tree.leaves(xs)])
+    return lambda *xs: jax.tree.unflatten(
+        tree, evaluate(program, [*constants_of(program), *jax.tree.leaves(xs)])
     )
 
 

@@ -89,7 +89,9 @@ def _evolve(
     report = report.fail(~jnp.isfinite(K).all(), Status.OVERFLOW)
     if not model.scheme.network.dwells.owner.size:
         mean, variance = abs(lax.stop_gradient(y[:, 1:3, 0])).T
-        lost = swing_error(report, choices.effort, choices.effort.tolerance(order)) * mean / variance
+        lost = (
+            swing_error(report, choices.effort, choices.effort.tolerance(order)) * mean / variance
+        )
         report = report._replace(rounding=jnp.where(variance > 0, lost, 0).max())
     poison = jnp.where(report.ok, 1, np.nan).astype(ts.dtype)
     return K * poison, psi * poison, report

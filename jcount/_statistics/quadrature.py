@@ -35,9 +35,9 @@ def _weights(degree: int) -> np.ndarray:
     return np.linalg.solve(np.cos(np.pi * np.outer(k, k) / degree), moments)
 
 
-_NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
-_FINE = _weights(DEGREE)
-_ERROR = _FINE - np.kron(_weights(DEGREE // 2), [1, 0])[:-1]
+NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
+FINE = _weights(DEGREE)
+_ERROR = FINE - np.kron(_weights(DEGREE // 2), [1, 0])[:-1]
 
 
 class _Panels(NamedTuple):
@@ -48,14 +48,19 @@ class _Panels(NamedTuple):
     error: Array  # inf until it has been evaluated
 
 
+def room(model: Model, panels: int) -> int:
+    """For so many segments in a period."""
+    if not isinstance(panels, int) or not 1 <= panels <= 100 * MAX_PANELS:
+        raise ValueError(f"panels is {panels!r}. Give an integer from 1 to {100 * MAX_PANELS:,}.")
+    switches = jax.eval_shape(lambda: model.switches(float))
+    return sum(times.size for times, _ in switches) + SEGMENTS * panels
+
+
 def phases(model: Model, panels: int) -> Array:
     """The ends of the segments in one period, after `cycle_start`. The last is the period, unless
     there was not room for all."""
-    if not isinstance(panels, int) or not 1 <= panels <= 100 * MAX_PANELS:
-        raise ValueError(f"panels is {panels!r}. Give an integer from 1 to {100 * MAX_PANELS:,}.")
-    known = sum(times.size for times, _ in model.switches(float))
     start, period = cycle_start(model), jnp.asarray(model.period)
-    cuts = list_cuts(model, start, start + period, known + SEGMENTS * panels)
+    cuts = list_cuts(model, start, start + period, room(model, panels))
     return jnp.where(cuts < start + period, cuts - start, period)
 
 
@@ -82,16 +87,16 @@ def integrate(
     rtol = max(RTOL, 1e3 * float(jnp.finfo(value.dtype).eps))
 
     def measure(left: Array, right: Array) -> tuple[_Panels, Report]:
-        ts = left[:, None] + (right - left)[:, None] * _NODES
+        ts = left[:, None] + (right - left)[:, None] * NODES
         gap = lax.stop_gradient(jnp.minimum(margin, (right - left) / 2))
         ts = ts.at[:, 0].add(gap).at[:, -1].add(-gap)  # the rates may jump at the very ends
         values, known, reports = jax.vmap(jax.vmap(integrand))(ts)
         values *= (right - left).astype(values.dtype)[:, None, None]
-        fine, error = (w.astype(values.dtype) @ values for w in (_FINE, _ERROR))
+        fine, error = (w.astype(values.dtype) @ values for w in (FINE, _ERROR))
         if known is not None:  # it has an error of its own, a small part of its whole rise
             missed = abs(known[:, -1] - known[:, 0] - fine[:, 0]) - rtol * abs(known[:, -1])
             error = error.at[:, 0].set(jnp.maximum(abs(error[:, 0]), missed))
-        found = lax.stop_gradient((_FINE.astype(values.dtype) @ abs(values), abs(error)))
+        found = lax.stop_gradient((FINE.astype(values.dtype) @ abs(values), abs(error)))
         return _Panels(left, right, fine, *found), reports.merge()
 
     def shares(table: _Panels) -> Array:

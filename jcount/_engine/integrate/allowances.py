@@ -36,7 +36,7 @@ BOUND_TIMES = np.array([0.02, 0.21, 0.47, 0.66, 0.93])[:, None]  # uneven, to mi
 
 
 class Allowances:
-    """Those of one job. `rtol` is its relative tolerance, and `nominal` that of its first attempt."""
+    """Those of one job. Its relative tolerance is `rtol`, and was `nominal` at first."""
 
     def __init__(self, scales: RateScales, columns: Mask) -> None:
         """In the lanes where `columns` holds, the steps build a propagator."""

@@ -36,7 +36,10 @@ def eliminate(band: Band, width: int, gains: Array, leak: Array) -> Solver:
         x = jnp.concatenate([x[band.order], jnp.full((width, lanes), filler)], dtype=slots.dtype)
         return x[:width], x[width:]
 
-    turns, places = jnp.arange(n, dtype=jnp.int32) % width, np.arange(width, dtype=np.int32)[:, None]
+    turns, places = (
+        jnp.arange(n, dtype=jnp.int32) % width,
+        np.arange(width, dtype=np.int32)[:, None],
+    )
 
     def remove(
         window: tuple[Array, Array], entering: tuple[Array, Array, Array]

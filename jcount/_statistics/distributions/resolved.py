@@ -99,6 +99,8 @@ def resolved(
     index, problem = pose(model, counter, ts=stops)
     start = Start(0, 0, dataclasses.replace(attempt.effort, atol=None))
     problem = problem._replace(initial=attempt.launch(run, start, Problem(model))[0])
+    p: Numbers
+    beyond: Numbers
     if lanes:
         kinds = tuple(np.unique(steps if index is None else steps[steps != 0]).tolist())
         explicit = dataclasses.replace(effort, method="explicit")

@@ -14,7 +14,6 @@ from jaxtyping import Float
 from ..._arrays import Numbers, Real, Values
 from ..._display import Table
 from ..._engine import (
-    DARK,
     RARE,
     Asked,
     Attempt,
@@ -33,10 +32,8 @@ from ..._engine import (
     settle,
 )
 from ..._jax.context import is_traced
-from ..._model.form.periods import cycle_start
 from ..._model.model import Model
 from ..._model.variants import CountResolved, count_resolved, marked
-from .. import quadrature
 from ..arguments import (
     Counter,
     Place,
@@ -48,10 +45,11 @@ from ..arguments import (
     statistic,
 )
 from ..result import Labelled, Result, over
+from .jumps import DIGITS, Wait, arrival
+from .over_phase import over_phase
 
 MAX_PAIRS = 2_000_000  # pairs of count and state
 LOST = 1e-8  # of the survival: the probability that may fall below the lowest count followed
-DIGITS = 1e6  # by which a result must exceed `atol`, which is a part of the survival
 
 
 class Passage(Result):
@@ -139,16 +137,17 @@ def waiting_times(
             _, p = attempt.launch(run, Limit(0, 0, effort), Problem(model))
         else:
             p = attempt.launch(run, Evolve(0, 0, first), Problem(model, start))[1][0, 0]
-        problem = Problem(count_resolved(model, counted, 1, 0), stops, start[0], p)
-        given = Evolve(0, 0, attempt.effort), problem, place
+        counting = marked(model, np.flatnonzero(counted))
+        pair = Wait(count_resolved(model, counted, 1, 0), counting, attempt.effort.atol or 0.0)
         if after is None and model.scheme.network.rates.timing:
-            counting = marked(model, np.flatnonzero(counted))
-            *found, current = attempt.launch(_averaged, *given, counting, attempt.effort.panels)
+            rates, found = over_phase(attempt, pair, p, jnp.asarray(stops))
         else:
-            *found, current = attempt.launch(_wait, *given)
-        attempt.require(current > 0, Status.NO_WAIT)
+            problem = Problem(pair.model, stops, start[0], p)
+            rates, found = attempt.launch(_wait, Evolve(0, 0, attempt.effort), problem, pair)
+        attempt.require(rates[0] > 0, Status.NO_WAIT)
+        density, survival = (found[place] / rates[0]).T
         until = math.inf if after is None else start[0] + stops[-1]
-        return _outcome(attempt, times, found[0] / current, found[1] / current, until)
+        return _outcome(attempt, times, density, survival, until)
 
     values, _, ok, _ = settle(to_the_next, read_model(model), first, endless=after is None)
     return Passage(ok, times, *values)
@@ -213,66 +212,12 @@ def _reach(job: Job, problem: Problem, place: Place) -> tuple[tuple[Array, ...],
     resolved = problem.model.scheme
     assert isinstance(resolved, CountResolved)
     (_, psi), report = run(job, problem._replace(initial=resolved.at_zero(problem.initial)))
-    p, start = psi[:, 0], 0 if problem.start is None else problem.start
-    rates = jax.vmap(resolved.network.rates_at, (0, None))(start + problem.ts, problem.model.scope)
-    flux = (
-        rates[:, resolved.crossing].astype(p.dtype)
-        * p[:, resolved.network.source[resolved.crossing]]
-    )
-    survival = resolved.basis.trace(p.at[:, -1].set(0), 1)
-    return (flux.sum(1)[place], survival[place], p[place, 0]), report
+    flux, survival = jax.vmap(arrival, (None, 0, 0))(problem.model, problem.ts, psi[:, 0]).T
+    return (flux[place], survival[place], psi[place, 0, 0]), report
 
 
-def after_jump(model: Model, jumps: Numbers, t: Real, p: Numbers) -> tuple[Array, Array]:
-    """The rate of the marked `jumps` at the time `t`, and the state just after one. Where none can
-    happen any state serves, since its weight is zero."""
-    network, basis = model.scheme.network, model.scheme.basis
-    flux = (
-        jumps
-        * network.rates_at(0.0 if t is None else t, model.scope).astype(p.dtype)
-        * p[network.source]
-    )
-    landed = jnp.zeros_like(p).at[network.target].add(flux)
-    rate = basis.trace(landed)
-    # A dark state's terms cancel, and what their rounding leaves is no rate.
-    terms = basis.trace(abs(flux), 0, network.target)
-    rate = jnp.where(rate > DARK * jnp.finfo(p.dtype).eps * terms, rate, 0)
-    return rate, jnp.where(rate > 0, basis.clip(landed) / jnp.where(rate > 0, rate, 1), p)
-
-
-def _wait(job: Job, problem: Problem, place: Place) -> tuple[tuple[Array, ...], Report]:
-    """As `_reach`, from a count at the problem's start, and weighted by the rate of such counts."""
-    resolved = problem.model.scheme
-    assert isinstance(resolved, CountResolved)
-    jumps = np.isin(
-        np.arange(resolved.base.network.source.size), resolved.origin[resolved.crossing]
-    )
-    model = problem.model.changed(scheme=resolved.base)
-    current, after = after_jump(model, jumps, problem.start, problem.initial)
-    (density, survival, _), report = _reach(job, problem._replace(initial=after), place)
-    return (density * current, survival * current, current), report
-
-
-def _averaged(
-    job: Evolve, problem: Problem, place: Place, counting: Model, panels: int
-) -> tuple[tuple[Array, ...], Report]:
-    """As `_wait`, integrated over the phase of the first count. The mean count of the model
-    `counting` shows whether the quadrature has missed any."""
-    start, period = cycle_start(counting), jnp.asarray(counting.period)
-    effort = dataclasses.replace(job.effort, atol=RARE[job.effort.dtype])
-
-    def mean(tau: Array) -> tuple[Array, Report]:
-        def from_phase(phase: Array) -> tuple[Array, Array, Report]:
-            before = Problem(counting, phase[None], start, problem.initial)
-            (K, psi), _ = run(Evolve(1, 0, effort), before)
-            wait = problem._replace(ts=tau[None], start=start + phase, initial=psi[0, 0])
-            values, report = _wait(job, wait, 0)
-            return jnp.stack(values[::-1]).astype(K.dtype), K[0, 1], report
-
-        def floor(sizes: Array) -> Array:
-            return jnp.array([0, 0, DIGITS * (job.effort.atol or 0) / (tau + period)]) * sizes[1]
-
-        return quadrature.integrate(from_phase, counting, panels, floor, tau)
-
-    found, report = jax.lax.map(mean, problem.ts)
-    return (found[place, 2], found[place, 1], found[0, 0]), report
+def _wait(job: Job, problem: Problem, pair: Wait) -> tuple[tuple[Array, Array], Report]:
+    """As `over_phase`, for a count at the problem's start."""
+    rates, after = pair.begin(problem.start, problem.initial)
+    (_, psi), report = run(job, problem._replace(initial=after))
+    return (rates, rates[0] * jax.vmap(pair.observe)(problem.start + problem.ts, psi[:, 0])), report

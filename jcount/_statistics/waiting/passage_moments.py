@@ -45,7 +45,8 @@ from ..._model.variants import CountResolved, count_resolved, marked
 from .. import quadrature
 from ..arguments import Counter, pose, read_model, read_times, statistic
 from ..result import Labelled, Result
-from .passage import after_jump, fixed_weights, ladder, read_ladder
+from .jumps import after_jump
+from .passage import fixed_weights, ladder, read_ladder
 
 Moments = tuple[Array, Array, Array]  # the fields of a `PassageMoments`
 

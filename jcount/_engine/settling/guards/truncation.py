@@ -198,7 +198,9 @@ def _shares(
             found, report = launch(run, job, Problem(marked(model)))
             p = found[-1]
         owner, counter, _ = counting.scheme.network.counted
-        flux = _flux(compiled(Model.rates, model), p, scheme.network.source[owner], owner, counter, limits)
+        flux = _flux(
+            compiled(Model.rates, model), p, scheme.network.source[owner], owner, counter, limits
+        )
         shares = _share(flux, limits, tiny)
         if constant:
             record_truncation(flux[::2].sum() * (1 if end is None else end))
