@@ -12,7 +12,11 @@ _EXPORTS = {
     "_data.observations": "Observations",
     "_data.record": "Record",
     "_engine": "SolveError",
+    "_fit.estimates": "Estimate",
     "_fit.fit": "fit",
+    "_fit.profile": "Profile",
+    "_likelihood.decoding": "Decoded decode",
+    "_statistics.time_covariance": "time_covariance",
     "_fit.log_likelihood": "log_likelihood",
     "_fit.prediction": "predict",
     "_fit.result": "Fit",
@@ -50,10 +54,14 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._data.observations import Observations as Observations
     from ._data.record import Record as Record
     from ._engine import SolveError as SolveError
+    from ._fit.estimates import Estimate as Estimate
     from ._fit.fit import fit as fit
     from ._fit.log_likelihood import log_likelihood as log_likelihood
     from ._fit.prediction import predict as predict
+    from ._fit.profile import Profile as Profile
     from ._fit.result import Fit as Fit
+    from ._likelihood.decoding import Decoded as Decoded
+    from ._likelihood.decoding import decode as decode
     from ._model.detector import with_detector as with_detector
     from ._model.entropy import with_entropy as with_entropy
     from ._model.jumps import Collapse as Collapse
@@ -88,6 +96,7 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._statistics.species.snapshot import snapshot as snapshot
     from ._statistics.species.truncation import truncation as truncation
     from ._statistics.spectrum import noise_spectrum as noise_spectrum
+    from ._statistics.time_covariance import time_covariance as time_covariance
     from ._statistics.waiting.correlation import g2 as g2
     from ._statistics.waiting.passage import Passage as Passage
     from ._statistics.waiting.passage import first_passage as first_passage

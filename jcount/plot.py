@@ -8,6 +8,7 @@ from ._plot.curves import distribution, statistics
 from ._plot.fits import fit, residuals
 from ._plot.functions import g2, rate_function, spectrum, waiting_times
 from ._plot.graph import model
+from ._plot.inference import path, profile
 from ._plot.sweeps import heatmap, lines, sweep
 
 __all__ = [
@@ -18,6 +19,8 @@ __all__ = [
     "lines",
     "model",
     "panels",
+    "path",
+    "profile",
     "rate_function",
     "residuals",
     "spectrum",

@@ -26,7 +26,7 @@ LAYERS = {
         __init__ __main__""",
     ("_jax",): """
         context jaxprs product settings version
-        closures meshes
+        closures meshes simplify
         primitives
         control tuning walker
         marks""",

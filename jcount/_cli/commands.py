@@ -115,11 +115,17 @@ def _fit(options: Namespace, model: Model, settings: dict[str, Any]) -> int:
     outputs.check(options.out, (".json", ".fit"))
     measured, conditions = zip(*data.read(options, model), strict=True)
     settings |= {"conditions": conditions, "starts": options.starts}
+    settings["priors"] = {
+        name: [inputs.number(x, "--priors") for x in text.split(":")]
+        for name, text in inputs.named(options.priors or (), "--priors").items()
+    }
     found = fit_model(model, measured, inputs.free(options.free), **settings)
     if path := outputs.unless_failed(options.out, not found.converged):
         found.save(path)
     if path not in outputs.STDOUT:
         print(found)
+        for name in options.profile or ():
+            print(found.profile(name))
     if outputs.unless_failed(options.plot, not found.converged):
         outputs.save(plot.fit(found), options.plot)
     if not found.converged:

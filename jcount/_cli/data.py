@@ -22,16 +22,21 @@ from .._engine import SolveError
 from .._model.model import Model
 from .._warn import warn
 from . import inputs, outputs
+from .curves import read_curve
 from .parser import instant
 
 PLAIN = (
     "order blocks dt times given_first resolution merge unfinished dead_time start stop column "
-    "ignore time_unit sample_rate header decimal encoding sheet"
+    "ignore time_unit sample_rate header decimal encoding sheet exact shortest longest"
 ).split()
+OF_RECORDS = set("given_first merge unfinished dead_time exact mean sd shortest longest".split())
 LAYOUT = "columns", "ignore", "header", "decimal", "encoding", "sheet"
 # Data, each with the parameter values of its condition.
 Parts = Sequence[tuple[Observations | list[Record], dict[str, float]]]
-_OTHERS = "ts|windows|levels|spans|of|columns|counter|taus|omegas|currents|after|conditions|free"
+_OTHERS = (
+    "mean|sd|priors|ts|windows|levels|spans|of|columns|counter|taus|omegas|currents|after|"
+    "conditions|free"
+)
 # Messages name Python's arguments, and each of those has a flag.
 _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"columns=\{role: name or position\}": "--columns ROLE=NAME",
@@ -58,6 +63,11 @@ def read(options: Namespace, model: Model) -> Parts:
     for name in ("ts", "windows"):
         given[name] = getattr(options, name) and inputs.values(getattr(options, name), f"--{name}")
     given["levels"] = options.levels and _levels(options.levels, model)
+    given["exact"] = options.exact and [instant(level) for level in options.exact]
+    for name in ("mean", "sd"):
+        given[name] = getattr(options, name) and _by_state(
+            getattr(options, name), f"--{name}", model
+        )
     given["spans"] = options.spans and _spans(options.spans)
     given["of"] = options.of and _of(options.of, model)
     given["columns"] = options.columns and {
@@ -65,10 +75,17 @@ def read(options: Namespace, model: Model) -> Parts:
         for role, name in inputs.named(options.columns, "--columns").items()
     }
     given = {name: value for name, value in given.items() if value is not None}
-    if options.record is not None:
+    found: list[Parts]
+    if options.curve is not None:
+        if options.record is not None:
+            raise ValueError("Both --curve and --record are given. Keep one.")
+        found = [
+            [(read_curve(path, options.curve, options.counter, given), {})] for path in options.data
+        ]
+    elif options.record is not None:
         given["counter"] = options.counter if options.record == "events" else None
         each = _records(options.data, options.record, given)
-        found: list[Parts] = [[(part, {})] for part in (each if varied else [sum(each, [])])]
+        found = [[(part, {})] for part in (each if varied else [sum(each, [])])]
     else:
         found = [_observations(path, model, options.counter, given) for path in options.data]
         firsts = [own[0][0] for own in found]
@@ -94,7 +111,7 @@ def _records(paths: Sequence[str], kind: str, given: dict[str, Any]) -> list[lis
 
 
 def _observations(path: str, model: Model, counter: str | None, given: dict[str, Any]) -> Parts:
-    for name in sorted(given.keys() & {"given_first", "merge", "unfinished", "dead_time"}):
+    for name in sorted(given.keys() & OF_RECORDS):
         raise ValueError(f"`{name}` belongs to an exact likelihood. Add --record KIND.")
     if given.keys() <= {*LAYOUT, "time_unit", "order"}:
         how = Options(**{name: given[name] for name in LAYOUT if name in given})
@@ -151,6 +168,14 @@ def _levels(words: Sequence[str], model: Model) -> dict[str, dict[int | str, flo
     return found
 
 
+def _by_state(words: Sequence[str], flag: str, model: Model) -> object:
+    """One entry, an entry for each state in order, or STATE=ENTRY pairs."""
+    entries = re.split(r",(?![^()]*\))", ",".join(word.strip() for word in words))
+    if all(re.fullmatch(r"[^=<>!]+=[^=]+", entry) for entry in entries):
+        return {_state(k, model): instant(x) for k, x in inputs.named(entries, flag).items()}
+    return [instant(entry) for entry in entries] if len(entries) > 1 else instant(entries[0])
+
+
 def _spans(words: Sequence[str]) -> list[list[float]]:
     pairs = [word.split(":") for word in ",".join(words).split(",")]
     for pair in pairs:
@@ -160,8 +185,11 @@ def _spans(words: Sequence[str]) -> list[list[float]]:
     return [[int(x) if x.isdecimal() else inputs.number(x, "--spans") for x in p] for p in pairs]
 
 
-def _of(words: Sequence[str], model: Model) -> Of:
-    """STATE=NUMBER pairs, or a number for each state, or a name."""
+def _of(words: Sequence[str], model: Model) -> Of | list[str]:
+    """STATE=NUMBER pairs, or a number for each state, or a name, or several species."""
+    names = ",".join(words).split(",")
+    if len(names) > 1 and set(names) <= set(model.species or ()):
+        return names
     text = " ".join(words)
     if all(re.fullmatch(r"[^=<>!]+=[^=]+", word) for word in ",".join(words).split(",")):
         pairs = inputs.named(",".join(words).split(","), "--of")

@@ -14,7 +14,8 @@ EXAMPLES = (
     "kinesin, michaelis_menten, photon_source, pump, resonance_fluorescence, single_level"
 )
 KINDS = "cumulant", "moment", "central_moment", "factorial_moment", "factorial_cumulant"
-RECORDS = "samples", "dwells", "events", "bins", "snapshots"
+RECORDS = "samples", "signal", "dwells", "events", "waits", "bins", "snapshots"
+CURVES = "spectrum", "g2", "waiting-times", "distribution"
 VALUES = "numbers (1,5,10), or START:STOP:COUNT, or START:STOP:COUNT:log"
 LEVELS = "such as open=0,1 shut=2, or with probabilities high=1:1-p,0:p low=0:1-p,1:p"
 COLUMNS = "such as time=years record=PTNUM, or by position from 1: state=1 dwell=2"
@@ -38,6 +39,13 @@ COMMANDS = {
 ABBREVIATIONS = {
     "solve": {"--p": "--plot"},
     "fit": {"--de": "--decimal", "--m": "--max-steps", "--r": "--rtol", "--t": "--ts"}
+    | {
+        "--e": "--encoding",
+        "--me": "--merge",
+        "--l": "--levels",
+        "--sh": "--sheet",
+        "--p": "--plot",
+    }
     | dict.fromkeys(("--col", "--colu", "--colum"), "--column"),
 }
 
@@ -136,11 +144,18 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("data", nargs="+", help="files of independent measurements")
     fit.add_argument("--conditions", help="a parameter's value for each file", **LISTS)
     fit.add_argument("--free", action="extend", nargs="+", required=True, metavar="NAME[=LOW:HIGH]")
+    fit.add_argument(
+        "--priors", action="extend", nargs="+", metavar="NAME=MEAN:SD", help="known values"
+    )
+    fit.add_argument(
+        "--profile", action="extend", nargs="+", metavar="NAME", help="its 95%% interval"
+    )
     fit.add_argument("--starts", type=int, help="how many starting points")
     fit.add_argument("--out", metavar="FILE", help="save the result as JSON")
 
     add = fit.add_argument_group("what is fitted (by default, a table of statistics)").add_argument
     add("--record", choices=RECORDS, help="the exact likelihood of this kind of record")
+    add("--curve", choices=CURVES, help="a table of points, values and perhaps errors")
     add("--ts", "-t", nargs="+", help="cumulants of counts per run, at these times")
     add("--windows", nargs="+", help="cumulants of events, bins or a trace, in these windows")
     add("--order", type=int, help="the highest order of those cumulants (default 2)")
@@ -150,6 +165,11 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--dt", type=float, help="the sampling step, or the length of a bin")
     add("--times", metavar="FILE", help="the times of the samples")
     add("--levels", action="extend", nargs="+", metavar="LEVEL=STATES", help=LEVELS)
+    add("--exact", nargs="+", metavar="LEVEL", help="absorbing levels, entered at their samples")
+    for flag, what in ("--mean", "a signal's reading"), ("--sd", "its noise, or one for all"):
+        add(flag, nargs="+", metavar="[STATE=]VALUE", help=f"{what}: numbers or expressions")
+    add("--shortest", type=float, help="the shortest wait that was kept")
+    add("--longest", type=float, help="the longest")
     add("--given-first", action="store_true", default=None, help="condition on the first entry")
     add("--resolution", type=float, help="the shortest dwell that is seen")
     add("--merge", action="store_true", default=None, help="join shorter dwells to those around")
@@ -158,7 +178,7 @@ def _fit_flags(fit: argparse.ArgumentParser) -> None:
     add("--start", type=instant, help="where a record of events begins: a time or a date")
     add("--stop", type=instant, help="where it ends")
     add("--spans", nargs="+", metavar="START:STOP", help="each trial, on one clock")
-    add("--of", nargs="+", help="what a snapshot measures: a name, or a number for each state")
+    add("--of", nargs="+", help="what a snapshot measures: names, or a number for each state")
 
     add = fit.add_argument_group("how the file is written").add_argument
     add("--columns", action="extend", nargs="+", metavar="ROLE=NAME", help=COLUMNS)

@@ -14,7 +14,7 @@ from .._model.model import Model
 from .moments import given, measurement, runs, snapshots
 from .moments.covariance import whitening
 from .moments.measurement import Of, Reports
-from .moments.rows import Counted, Estimate, Key, Order, Row, read_units
+from .moments.rows import Counted, Estimate, Key, Order, Row, read_units, reals
 from .moments.selection import choose, column
 from .moments.windows import bins, events, traces
 from .readers import files
@@ -122,6 +122,29 @@ class Observations:
         [0.5]
         """
         return cls(np.inf, values, errors, covariance=covariance, counter=counter)
+
+    @classmethod
+    def from_curve(
+        cls,
+        f: Callable[[Model], object],
+        values: ArrayLike,
+        errors: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        *,
+        x: ArrayLike | None = None,
+    ) -> Observations:
+        """Measured values of any JAX function `f(model)`. `x` places them in a figure.
+
+        >>> taus = np.array([0.5, 1.0])
+        >>> jc.Observations.from_curve(lambda m: jc.g2(m, taus), [0.6, 0.9], 0.05, x=taus)
+        Observations(curve of 2 values; errors given)
+        """
+        if not callable(f):
+            raise ValueError(f"`f` is {f!r:.80}. Give a function of the model.")
+        curve = measurement.Curve(
+            f, reals(values, "`values`").size, None if x is None else reals(x, "`x`").ravel()
+        )
+        return cls._of(given.from_curve(curve, values, errors, covariance))
 
     @classmethod
     def from_counts(cls, ts: ArrayLike, counts: Counted, order: Order = 2) -> Observations:
@@ -291,6 +314,8 @@ class Observations:
         unit = f" {self.units['time']}" if self.units.get("time") else ""
         when = f"t = {ts[0]:g}" if ts.size == 1 else f"{ts.size} times, {min(ts):g} to {max(ts):g}"
         parts = [listed, when + unit, "no errors" if self.covariance is None else "errors given"]
+        if isinstance(self._estimate.measurement, measurement.Curve):
+            parts[:2] = [f"curve of {len(self):,} values"]
         if self.samples:
             parts[-1] = f"errors from {self.samples:,} {'blocks' if self.stationary else 'runs'}"
         if isinstance(self._estimate.measurement, measurement.Sampling):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -21,11 +21,15 @@ from .moments.rows import (
     number,
     positive,
     reals,
+    with_gaps,
     without_gaps,
 )
 from .readers import records
 
 ROUNDING = 1e-6  # the part of a resolution or dead time that a float32 or a printed time may lose
+
+# A number or an expression: for all states, for each in order, or in pairs with their states.
+ByState = float | str | tuple[Any, ...]
 
 
 @jax.tree_util.register_static
@@ -33,10 +37,10 @@ ROUNDING = 1e-6  # the part of a resolution or dead time that a float32 or a pri
 class Record:
     """One record of a measurement, for an exact likelihood. Build it with a `from_…` method.
 
-    Entry i is `values[i]`: a level, a counter's place in `counters`, a count, or a value of `of`.
-    `times[i]` is when it was seen, and for a dwell how long it lasted. Times are the model's,
-    which starts from its `initial` at t = 0. `time_unit` is a label that results show. `then` is
-    the level into which the last dwell led, if that is known.
+    Entry i is `values[i]`: a level, a reading, a counter's place in `counters`, a count, or a
+    value of `of`. `times[i]` is when it was seen, and for a dwell or a wait how long it lasted.
+    Times are the model's, which starts from its `initial` at t = 0. `time_unit` is a label that
+    results show. `then` is the level into which the last dwell led, if that is known.
 
     >>> jc.Record.from_samples(["open", "open", "shut"], dt=0.1)
     Record(3 samples, t = 0 to 0.2)
@@ -57,6 +61,10 @@ class Record:
     of: Any = None
     time_unit: str | None = None
     then: str | float | None = None
+    exact: tuple[str | float, ...] = ()
+    mean: ByState = ()
+    sd: ByState = ()
+    window: tuple[float, float] = (0.0, np.inf)
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -73,26 +81,83 @@ class Record:
         levels: Reports | None = None,
         given_first: bool = False,
         *,
+        exact: ArrayLike = (),
         time_unit: str | None = None,
     ) -> Record:
         """The level at instants: at i × `dt`, or at `times`. Anything may happen between them.
 
         `levels` is `{level: [states]}`, or `{level: {state: probability}}` for a detector that
-        errs. `given_first` conditions on the first value. A NaN or masked value is a gap.
+        errs. Sets of states may overlap. `given_first` conditions on the first value. The absorbing
+        levels in `exact` were entered at the very time of their sample. A NaN or masked value is a
+        gap.
 
         >>> jc.Record.from_samples([0, 1, np.nan, 1], dt=0.5).times.tolist()
         [0.0, 0.5, 1.5]
         """
-        if (dt is None) == (times is None):
-            raise ValueError("Give either `dt`, the sampling step, or the `times` of the samples.")
         seen, kept = _labels(values)
-        if dt is None:
-            times = _ascending(_one_each(times, "`times`", kept.size), "`times`")[kept]
-        else:
-            dt = positive(dt, "`dt`")
-            times = np.flatnonzero(kept) * dt
-        levels = None if levels is None else Levels.read(levels)
-        return cls("samples", seen, times, dt, levels, bool(given_first), time_unit=time_unit)
+        dt, times = _instants(dt, times, kept)
+        reports, sudden = None if levels is None else Levels.read(levels), np.ravel(exact).tolist()
+        given = "samples", seen, times, dt, reports, bool(given_first)
+        return cls(*given, time_unit=time_unit, exact=tuple(sudden))
+
+    @classmethod
+    def from_signal(
+        cls,
+        values: ArrayLike,
+        dt: float | None = None,
+        times: ArrayLike | None = None,
+        *,
+        mean: object,
+        sd: object,
+        time_unit: str | None = None,
+    ) -> Record:
+        """A reading at instants, with independent Gaussian noise. A NaN or masked one is a gap.
+
+        `mean` and `sd` have an entry for each state, as a list or `{state: entry}`, and `sd` may be
+        one for all. An entry is a number or an expression, whose parameters can be fitted.
+
+        >>> jc.Record.from_signal([0.1, 0.9, 1.2], 0.5, mean=[0, "high"], sd="noise")
+        Record(3 readings, t = 0 to 1)
+        """
+        readings = with_gaps(values, "`values`")
+        if readings.ndim != 1 or not (kept := ~np.isnan(readings)).any():
+            raise ValueError(f"`values` is {values!r:.60}. Give a flat list of readings.")
+        dt, times = _instants(dt, times, kept)
+        means, widths = _by_state(mean, "`mean`", number), _by_state(sd, "`sd`", positive)
+        return cls("signal", readings[kept], times, dt, time_unit=time_unit, mean=means, sd=widths)
+
+    @classmethod
+    def from_waits(
+        cls,
+        durations: ArrayLike,
+        shortest: float = 0,
+        longest: float = np.inf,
+        *,
+        time_unit: str | None = None,
+    ) -> Record:
+        """Independent times from the model's start to its first counted jump. Only those from
+        `shortest` to `longest` were kept.
+
+        >>> jc.Record.from_waits([0.4, 2.5, 0.7], shortest=0.2)
+        Record(3 waits, t = 0.4 to 2.5)
+        """
+        waits, shortest = _flat(durations, "`durations`"), positive(shortest, "`shortest`", True)
+        longest = reals(longest, "`longest`", infinite=True).item()
+        if longest <= shortest:
+            raise ValueError(
+                f"The window from {shortest:g} to {longest:g} is empty. Give a later `longest`."
+            )
+        if not waits.size:
+            raise ValueError("`durations` is empty. Give the waits that were kept.")
+        for i in np.flatnonzero(
+            (waits < shortest * (1 - ROUNDING)) | (waits > longest * (1 + ROUNDING))
+        ):
+            raise ValueError(
+                f"Wait {i} lasts {waits[i]:g}, outside the window from {shortest:g} to "
+                f"{longest:g}. Leave such waits out, or check `shortest` and `longest`."
+            )
+        waits = waits.clip(shortest, longest)
+        return cls("waits", waits, waits, time_unit=time_unit, window=(shortest, longest))
 
     @classmethod
     def from_dwells(
@@ -235,29 +300,45 @@ class Record:
 
     @classmethod
     def from_snapshots(
-        cls, ts: ArrayLike, values: ArrayLike, of: Of, *, time_unit: str | None = None
+        cls,
+        ts: ArrayLike,
+        values: ArrayLike,
+        of: Of | Sequence[Of],
+        *,
+        time_unit: str | None = None,
     ) -> Record:
         """One value of `of` for each cell or run, at its own time in `ts`. Each is seen once.
 
         `of` is one number for each state, `{state: number}`, an expression in the species, or the
-        name of a counter.
+        name of a counter. For several quantities it is a list, and `values` is [cell, quantity].
 
         >>> jc.Record.from_snapshots([1, 1, 5], [0, 2, 7], of=range(20))
         Record(3 snapshots, t = 1 to 5)
         """
-        seen = _flat(values, "`values`")
+        several = isinstance(of, list | tuple) and any(isinstance(x, Sized) for x in of)
+        seen = reals(values, "`values`") if several else _flat(values, "`values`")
         if not seen.size:
             raise ValueError("`values` is empty. Give one value for each cell or run.")
-        times = _one_each(ts if np.ndim(ts) else np.full(seen.size, ts), "`ts`", seen.size)
+        times = _one_each(ts if np.ndim(ts) else np.full(len(seen), ts), "`ts`", len(seen))
         if times.min() < 0:
             raise ValueError(f"`ts` holds {times.min():g}. The model starts at t = 0.")
-        if isinstance(of, Mapping):
-            of = tuple(zip(of, _flat(list(of.values()), "`of`").tolist(), strict=True))
-        elif not isinstance(of, str):
-            of = tuple(_flat(of, "`of`").tolist())
-        return cls("snapshots", seen, times, of=of, time_unit=time_unit)
+        if not several:
+            return cls("snapshots", seen, times, of=_quantity(of), time_unit=time_unit)
+        assert isinstance(of, list | tuple)
+        if seen.shape[1:] != (len(of),):
+            raise ValueError(
+                f"`values` has shape {seen.shape}, and `of` names {len(of)} quantities. Give a row "
+                "for each cell, with a column for each quantity."
+            )
+        return cls("snapshots", seen, times, of=tuple(map(_quantity, of)), time_unit=time_unit)
 
     from_file = classmethod(records.from_file)
+
+    @property
+    def _settings(self) -> tuple[Hashable, ...]:
+        """Records that share these can be laid end to end."""
+        seen = self.kind, self.levels, self.given_first, self.resolution, self.counters, self.of
+        return *seen, self.exact, self.mean, self.sd, self.window, self.values.dtype.kind == "U"
 
     def __len__(self) -> int:
         return len(self.values)
@@ -269,7 +350,8 @@ class Record:
             "bins": (0, self.times.max(initial=0)),
         }.get(self.kind) or (self.times.min(), self.times.max())
         unit = f" {self.time_unit}" if self.time_unit else ""
-        parts = [f"{len(self):,} {self.kind}", f"t = {ends[0]:g} to {ends[1]:g}{unit}"]
+        entries = "readings" if self.kind == "signal" else self.kind
+        parts = [f"{len(self):,} {entries}", f"t = {ends[0]:g} to {ends[1]:g}{unit}"]
         for name in ("resolution", "dead_time"):
             parts += [f"{name} {getattr(self, name):g}{unit}"] * bool(getattr(self, name))
         return f"Record({', '.join(parts)})"
@@ -287,15 +369,12 @@ class Record:
 
     @classmethod
     def _from_plain(cls, saved: dict[str, Any]) -> Record:
-        of, kind = saved["of"], saved["kind"]
-        if isinstance(of, list):
-            of = tuple(tuple(x) if isinstance(x, list) else x for x in of)
-        changed = {
+        kind, settings = saved["kind"], {"counters", "of", "exact", "mean", "sd", "window"}
+        changed: dict[str, Any] = {
             "values": np.array(saved["values"], np.int32 if kind == "events" else None),
             "times": np.array(saved["times"], float),
             "levels": saved["levels"] and Levels.restore(saved["levels"]),
-            "counters": tuple(saved["counters"]),
-            "of": of,
+            **{name: _nested(saved[name]) for name in settings & saved.keys()},
         }
         return cls(**saved | changed)
 
@@ -315,6 +394,41 @@ def _flat(given: object, what: str) -> np.ndarray:
     if values.ndim != 1:
         raise ValueError(f"{what} has shape {values.shape}. Give a flat list.")
     return values
+
+
+def _instants(
+    dt: float | None, times: ArrayLike | None, kept: np.ndarray
+) -> tuple[float | None, np.ndarray]:
+    """The step, if there is one, and the times of the samples that are `kept`."""
+    if (dt is None) == (times is None):
+        raise ValueError("Give either `dt`, the sampling step, or the `times` of the samples.")
+    if dt is None:
+        return None, _ascending(_one_each(times, "`times`", kept.size), "`times`")[kept]
+    return (step := positive(dt, "`dt`")), np.flatnonzero(kept) * step
+
+
+def _quantity(of: object) -> ByState:
+    if isinstance(of, Mapping):
+        return tuple(zip(of, _flat(list(of.values()), "`of`").tolist(), strict=True))
+    return of if isinstance(of, str) else tuple(_flat(of, "`of`").tolist())
+
+
+def _by_state(given: Any, what: str, read: Callable[[object, str], float]) -> ByState:
+    def entry(x: object, where: str = "") -> float | str:
+        return x if isinstance(x, str) else read(x, what + where)
+
+    if isinstance(given, Mapping | list | tuple) and not given:
+        raise ValueError(f"{what} is empty. Give an entry for each state.")
+    if isinstance(given, Mapping):
+        return tuple((state, entry(x, f" of the state {state!r}")) for state, x in given.items())
+    if isinstance(given, list | tuple) or np.ndim(given):
+        return tuple(entry(x, f"[{i}]") for i, x in enumerate(given))
+    return entry(given)
+
+
+def _nested(saved: object) -> object:
+    """With tuples for lists, at every depth."""
+    return tuple(map(_nested, saved)) if isinstance(saved, list) else saved
 
 
 def _one_each(given: object, what: str, size: int) -> np.ndarray:

@@ -40,6 +40,10 @@ class Bounds(NamedTuple):
         """Those that hold the parameters at `x`, for the coordinates 0."""
         return cls(x, x, np.ones_like(x))
 
+    def holding(self, held: np.ndarray, x: np.ndarray) -> "Bounds":
+        """With the `held` parameters at `x`. Their coordinates are then 0."""
+        return Bounds(np.where(held, x, self.low), np.where(held, x, self.high), self.scale)
+
     @jax.jit
     def with_slopes(self, u: Array) -> tuple[Array, Array]:
         """The parameters, and the derivative of each in its coordinate."""

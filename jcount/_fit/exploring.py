@@ -26,10 +26,6 @@ class Ended(NamedTuple):
     flatness: np.ndarray
 
 
-def values_of(fit: Fit) -> np.ndarray:
-    return np.concatenate([np.ravel(value) for value in fit.params.values()])
-
-
 def _scan(cost: Cost, x: np.ndarray, i: np.intp, values: np.ndarray) -> np.ndarray:
     """The cost at each of the `values` of one parameter, until it has clearly risen. Then inf."""
     found = np.full(len(values), np.inf)
@@ -66,7 +62,7 @@ def scaled(cost: Cost, start: np.ndarray, bounds: Bounds) -> tuple[np.ndarray, B
 
 def off_the_bounds(cost: Cost, fit: Fit, bounds: Bounds) -> np.ndarray | None:
     """Better values than the `fit`'s, if a parameter is so near a bound that its slope is lost."""
-    x, stuck = values_of(fit), np.isin(fit.names, [*fit.at_bound, *fit.unidentified])
+    x, stuck = fit._values, np.isin(fit.names, [*fit.at_bound, *fit.unidentified])
     lowest, better = cost(x) if stuck.any() else np.nan, False
     for i in np.flatnonzero(stuck & (np.isfinite(bounds.low) | np.isfinite(bounds.high))):
         below = x[i] - bounds.low[i] <= bounds.high[i] - x[i]
@@ -88,7 +84,7 @@ def along_ridges(end: Ended, bounds: Bounds, refit: Refit, cost: Callable[[Fit],
     The curvature cannot tell one that tends to a limit from one that changes later, as the larger
     part of a sum does. So the ridge is followed, with its leading parameters held.
     """
-    fit, x = end.fit, values_of(end.fit)
+    fit, x = end.fit, end.fit._values
     names = np.array(fit.names)
     minor = np.isin(names, fit.unidentified) & (end.flatness < MINOR * end.flatness.max())
     if not minor.any() or not fit.converged:
@@ -97,8 +93,7 @@ def along_ridges(end: Ended, bounds: Bounds, refit: Refit, cost: Callable[[Fit],
 
     def holding(u: np.ndarray) -> Ended | None:
         at = np.asarray(bounds.with_slopes(u)[0])
-        low, high = (np.where(held, at, limit) for limit in bounds[:2])
-        return refit(Bounds(low, high, bounds.scale), np.where(held, 0, u))
+        return refit(bounds.holding(held, at), np.where(held, 0, u))
 
     while (loose := np.isin(names, inner.fit.unidentified) & ~held & ~minor).any():
         held[np.where(loose, inner.flatness, -1).argmax()] = True
@@ -112,9 +107,9 @@ def along_ridges(end: Ended, bounds: Bounds, refit: Refit, cost: Callable[[Fit],
             found = holding(guess := here + slope * (distance - done))
             if found is None or cost(found.fit) > cost(fit) + VISIBLE:
                 break
-            there = np.where(held, guess, bounds.coordinate(values_of(found.fit)))
+            there = np.where(held, guess, bounds.coordinate(found.fit._values))
             here, slope, done = there, (there - here) / (distance - done), distance
-            shift = np.maximum(shift, abs(values_of(found.fit) - x))
+            shift = np.maximum(shift, abs(found.fit._values - x))
     fixed = minor & (shift**2 <= STEADY**2 * inner.fit.covariance.diagonal())
     fixed &= np.isfinite(inner.fit.covariance.diagonal())
     known = fixed | ~np.isin(names, fit.unidentified)

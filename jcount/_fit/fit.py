@@ -1,25 +1,26 @@
 """Parameters from data: the arguments of a fit, and the choice among its starts."""
 
-import functools
+import dataclasses
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _interrupt
 from .._data.observations import Observations
 from .._data.record import Record
-from .._engine import Settings, guard_truncation, read_effort
+from .._engine import Settings, read_effort
 from .._likelihood.likelihood import as_records
 from .._model.model import Model
 from .._statistics.arguments import Counter, read_model, statistic
 from .bounds import Bounds, read_free
-from .exploring import Ended, along_ridges, off_the_bounds, scaled, values_of
-from .least_squares import LeastSquares
-from .maximum_likelihood import MaximumLikelihood
-from .prediction import last_time
+from .exploring import Ended, along_ridges, off_the_bounds, scaled
+from .objective import Objective, objective_of
+from .prediction import guard_limits, is_curve, predict
 from .result import Fit
+from .setup import Priors, Setup
 
 SPREAD = np.log(10)  # of the further starts
 PLAUSIBLE = 1e-3  # the p-value above which a fit is believed without other starts
@@ -27,7 +28,6 @@ AGREEING = 3  # starts that must end alike before a poor fit is believed
 PATIENCE = 5.0  # seconds, after which a fit shows its progress
 
 Data = Observations | Record | Sequence[Record]
-Objective = LeastSquares | MaximumLikelihood
 
 
 @statistic
@@ -37,6 +37,7 @@ def fit(
     free: Sequence[str] | Mapping[str, Any],
     *,
     conditions: Sequence[Mapping[str, Any]] | None = None,
+    priors: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     starts: int | None = None,
     seed: int = 0,
     max_iterations: int = 200,
@@ -51,7 +52,8 @@ def fit(
     conditions give a list of data, with the parameter values of each in `conditions`, or with a
     list of models. `starts` fits begin from the model's values and from random ones within a
     factor of 10. By default there is one, and more only if it ends badly. A long fit shows its
-    progress, unless `progress` is False.
+    progress, unless `progress` is False. `priors={name: (mean, sd)}` adds independent Gaussian
+    knowledge of free parameters.
 
     >>> errors = {"current": 0.01, "fano": 0.01}
     >>> data = jc.Observations.from_rates({"current": 0.75, "fano": 0.625}, errors)
@@ -71,9 +73,8 @@ def fit(
     shapes, start, bounds = read_free(models, free)
     for name in dict(shapes).keys() & {name for given in conditions or () for name in given}:
         raise ValueError(f"{name!r} is both free and set by `conditions`. Keep one.")
-    kind = LeastSquares if isinstance(data[0], Observations) else MaximumLikelihood
-    objective: Objective = kind(models, data, counter, settings)
-    cost = functools.partial(objective.cost_at, shapes)
+    setup = Setup(bounds, Priors.read(priors, shapes), counter, settings)
+    cost = (objective := objective_of(models, data, shapes, setup)).cost_at
     start, bounds = scaled(cost, start, bounds)
     first, random = bounds.coordinate(start), np.random.default_rng(seed)
 
@@ -83,7 +84,7 @@ def fit(
     with _Progress(progress) as tick:
 
         def descend(bounds: Bounds, us: np.ndarray) -> list[Ended]:
-            return objective.descend(shapes, bounds, us, int(max_iterations), tick)
+            return objective.descend(bounds, us, int(max_iterations), tick)
 
         found = descend(bounds, np.vstack([first, elsewhere((starts or 1) - 1)]))
         freed = (
@@ -103,9 +104,11 @@ def fit(
             lambda bounds, u: next(iter(descend(bounds, u[None])), None),
             lambda fit: objective.cost(fit)[0],
         )
-    for fitted, observed in zip(best.models, data, strict=True):
-        guard_truncation(read_model(fitted), last_time(observed), effort)
-    return best
+    for fitted, observed in zip(map(read_model, best.models), data, strict=True):
+        guard_limits(fitted, observed, effort)
+        if is_curve(observed):  # a direct call of its statistics gives their warnings
+            predict(fitted, observed)
+    return dataclasses.replace(best, _setup=setup._replace(bounds=bounds))
 
 
 def _conditions(model: Any, observations: Any, conditions: Any) -> tuple[list[Model], list[Any]]:
@@ -145,7 +148,7 @@ def _best(objective: Objective, found: list[Ended], start: np.ndarray) -> list[E
     """The fits that are equally good, such as two that swap states, nearest the start first."""
 
     def distance(end: Ended) -> tuple[bool, float]:
-        values = values_of(end.fit)
+        values = end.fit._values
         apart = abs(values - start) / (abs(values) + abs(start) + 1e-300)
         return not end.fit.converged, float(apart.sum())
 

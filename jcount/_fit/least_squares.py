@@ -12,15 +12,15 @@ from jax import Array
 from .. import _engine
 from .._arrays import Numbers
 from .._data.observations import Observations
-from .._engine import Effort, Settings, Want, call, read_effort
+from .._engine import Effort, Want, call, read_effort
 from .._jax.context import Layout, take_apart
 from .._model.model import Model
-from .._statistics.arguments import Counter
 from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
 from .descent import Minimum, minimise
 from .exploring import Ended
 from .prediction import Plan, Times, as_observed
 from .result import Fit
+from .setup import Priors, Setup
 from .uncertainty import assess
 
 BRIEF = 1.5  # times the periods at which powers begin to pay: a fit then loses little speed
@@ -55,8 +55,11 @@ class LeastSquares:
     retries = 32  # further starts, when the first gives a poor or doubtful fit
 
     def __init__(
-        self, models: list[Model], data: list[Observations], counter: Counter, settings: Settings
+        self, models: list[Model], data: list[Observations], shapes: Shapes, setup: Setup
     ) -> None:
+        self.shapes, (_, self.priors, counter, settings) = shapes, setup
+        if self.priors.count_given and data[0].covariance is None:
+            raise ValueError("The data have no errors, so no prior can be weighed against them.")
         if len({d.covariance is None for d in data}) > 1:
             raise ValueError(
                 "Some observations have errors and some do not. Give them for all, or none."
@@ -91,37 +94,37 @@ class LeastSquares:
         """What is minimised, and the difference in it below which two fits are equally good."""
         return found.chi2, 1e-5 * found.chi2 + 1e-11
 
-    def _run(self, shapes: Shapes, bounds: Bounds, starts: np.ndarray, limit: int) -> Any:
+    def _run(self, bounds: Bounds, starts: np.ndarray, limit: int) -> Any:
         leaves, layout = take_apart(self.groups)
-        shape, given = (
-            _Shape(shapes, self.plans, layout, self.effort),
-            (bounds, starts, np.array(limit)),
-        )
-        return jax.tree.map(np.asarray, call(_descend, (shape,), (leaves, *given)))
+        shape = _Shape(self.shapes, self.plans, layout, self.effort)
+        given = leaves, self.priors, bounds, starts, np.array(limit)
+        return jax.tree.map(np.asarray, call(_descend, (shape,), given))
 
-    def cost_at(self, shapes: Shapes, x: np.ndarray) -> float:
-        """χ², by the program of the descent."""
-        residuals = self._run(shapes, Bounds.at(x), 0 * x[None], 1)[0].point.residuals[0]
+    def least(self, bounds: Bounds, u: np.ndarray, limit: int) -> tuple[float, np.ndarray]:
+        """χ² and the parameters, where a descent from `u` ends."""
+        end, x, _ = self._run(bounds, u[None], limit)
         with np.errstate(over="ignore"):
-            return float(residuals @ residuals)
+            return float(end.point.residuals[0] @ end.point.residuals[0]), x[0]
+
+    def cost_at(self, x: np.ndarray) -> float:
+        """χ², by the program of the descent."""
+        return self.least(Bounds.at(x), 0 * x, 1)[0]
 
     def descend(
-        self, shapes: Shapes, bounds: Bounds, starts: np.ndarray, limit: int, tick: Callable
+        self, bounds: Bounds, starts: np.ndarray, limit: int, tick: Callable
     ) -> list[Ended]:
         """The fit from each of the `starts` at which the model can be solved."""
-        batch = self._run(shapes, bounds, starts, limit)
+        batch = self._run(bounds, starts, limit)
         tick(int(batch[0].iterations.sum()))
         each = (jax.tree.map(lambda x, i=i: x[i], batch) for i in range(len(starts)))
         return [
-            self._conclude(shapes, bounds, *end)
+            self._conclude(bounds, *end)
             for end in each
             if np.isfinite(end[0].point.jacobian).all()
             and np.isfinite(end[0].point.residuals).all()
         ]
 
-    def _conclude(
-        self, shapes: Shapes, bounds: Bounds, end: Minimum, x: np.ndarray, slopes: np.ndarray
-    ) -> Ended:
+    def _conclude(self, bounds: Bounds, end: Minimum, x: np.ndarray, slopes: np.ndarray) -> Ended:
         _, residuals, jacobian, predicted, _ = end.point
         chi2, has_errors = float(residuals @ residuals), self.data[0].covariance is not None
         at_zero = (bounds.low == 0) & np.isinf(bounds.high) | (bounds.high == 0) & np.isinf(
@@ -131,10 +134,10 @@ class LeastSquares:
             at_zero, abs(x), np.maximum(abs(x), np.minimum(bounds.scale, abs(slopes) * 1e6))
         )
         jacobian = jacobian / np.where(slopes == 0, np.inf, slopes)
-        found = assess(jacobian, sizes, chi2, self.data, self.ranks)
+        found = assess(jacobian, sizes, chi2, self.data, self.ranks, self.priors.count_given)
         noise = max(chi2 / max(found.dof, 1), float(has_errors))
-        params = plain_values(shapes, x)
-        names = np.array(labels(shapes))
+        params = plain_values(self.shapes, x)
+        names = np.array(labels(self.shapes))
         pressed = np.minimum(x - bounds.low, bounds.high - x) < ON_BOUND * np.minimum(
             np.sqrt(np.diag(found.covariance)), bounds.scale
         )
@@ -153,6 +156,7 @@ class LeastSquares:
             [updated(model, params) for model in self.models],
             self.data,
             [predictions[i] for i in range(len(self.data))],
+            _directions=found.directions,
         )
         return Ended(fit, found.flatness)
 
@@ -189,10 +193,12 @@ def _whitening(observed: Observations) -> np.ndarray:
     return np.diag(1 / np.where(sizes > NEGLIGIBLE * sizes.max(), sizes, sizes.max() or 1)[kinds])
 
 
-def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array, limit: Array) -> Any:
+def _descend(
+    shape: _Shape, leaves: list[Any], priors: Priors, bounds: Bounds, starts: Array, limit: Array
+) -> Any:
 
     def residuals(u: Array) -> tuple[Array, list[Array]]:
-        params, found = by_name(shape.free, bounds.value(u)), []
+        params, found = by_name(shape.free, x := bounds.value(u)), []
         for plan, group in zip(shape.plans, shape.layout.rebuild(leaves), strict=True):
             arrays, layout = take_apart(group)
 
@@ -202,7 +208,8 @@ def _descend(shape: _Shape, leaves: list[Any], bounds: Bounds, starts: Array, li
                 return data.whitening @ (predicted - data.values), predicted
 
             found.append(jax.vmap(condition)(arrays))
-        return jnp.concatenate([r.ravel() for r, _ in found]), [predicted for _, predicted in found]
+        rows = [*(r.ravel() for r, _ in found), (x - priors.mean) * priors.weight]
+        return jnp.concatenate(rows), [predicted for _, predicted in found]
 
     def from_start(u: Array) -> Any:
         forward = shape.effort.adjoint == "forward"

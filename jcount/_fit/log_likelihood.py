@@ -10,13 +10,13 @@ from jax import Array
 
 from .._data.observations import Observations
 from .._data.record import Record
-from .._engine import Asked, Settings, guard_dark_states, guard_truncation, spoilt
+from .._engine import Asked, Settings, guard_dark_states, spoilt
 from .._jax.context import known
 from .._likelihood import likelihood
 from .._model.model import Model
 from .._model.variants import from_start
 from .._statistics.arguments import Counter, read_model, statistic
-from .prediction import last_time, predict
+from .prediction import guard_limits, predict
 
 
 @statistic
@@ -45,7 +45,9 @@ def log_likelihood(
             return likelihood.log_likelihood(variant, records, counter, effort)
 
         found = of(solved := from_start(read_model(model)))
-        failed = guard_truncation(model, last_time(records), effort, ~jnp.isnan(found))
+        failed = (
+            guard_limits(model, records, effort, found == found) if model.scheme.is_cut else 0.0
+        )
         if solved.scheme.may_have_symmetry():
             asked = Asked(value := known(found), jnp.maximum(abs(value), 1))
             failed += guard_dark_states(asked, of, solved, np.True_, effort)

@@ -3,22 +3,24 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._data.record import Record
-from .._engine import Settings
 from .._likelihood import likelihood
 from .._likelihood.check import checks
+from .._likelihood.kinds.measurement import Measurement
 from .._likelihood.propagation import Context
+from .._likelihood.recursion import Blocks
 from .._model.model import Model
-from .._statistics.arguments import Counter
 from . import newton
 from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
 from .exploring import Ended
 from .result import Fit
+from .setup import Priors, Setup
+from .uncertainty import Directions
 
 SAME = 1e-3  # the difference in −2 ln L below which two fits are equally good
 PRESSED = 1e-3  # the distance from a bound, as a part of the start, within which a value is on it
@@ -32,53 +34,60 @@ class MaximumLikelihood:
     retries = 8  # further starts, when the first gives a poor or doubtful fit
 
     def __init__(
-        self, models: list[Model], data: list[list[Record]], counter: Counter, settings: Settings
+        self, models: list[Model], data: list[list[Record]], shapes: Shapes, setup: Setup
     ) -> None:
-        self.models, self.data, self.effort = models, data, likelihood.read_settings(settings)
-        self.groups = [
-            likelihood.grouped(*pair, counter) for pair in zip(models, data, strict=True)
-        ]
-        self.tried = [Context(model, self.effort, strict=False) for model in models]
-
-    @staticmethod
-    def cost(found: Fit) -> tuple[float, float]:
-        """What is minimised, and the difference in it below which two fits are equally good."""
-        return -2 * found.log_likelihood, SAME
-
-    def _cost(self, shapes: Shapes, bounds: Bounds, u: np.ndarray) -> tuple[float, np.ndarray]:
-        parts = [
-            likelihood.compiled(
-                _cost,
-                Context(model, self.effort, strict=False),
+        self.models, self.data, self.shapes, self.setup = models, data, shapes, setup
+        self.effort, self.priors = likelihood.read_settings(setup.settings), setup.priors
+        self.groups = likelihood.grouped(models, data, setup.counter)
+        self.tried, self.strict = models, False
+        self.parts = [
+            (
+                Context(models[group.conditions[0]], self.effort, strict=False),
+                group.varied(models, dict(shapes)),
                 group.arranged.measurement,
-                group.blocks,
-                shapes,
-                bounds,
-                u,
+                jax.device_put(group.blocks),
             )
-            for model, groups in zip(self.models, self.groups, strict=True)
-            for group in groups
+            for group in self.groups
         ]
-        values, gradients = zip(*parts, strict=True)
-        return float(np.sum(values)), np.sum(gradients, 0)
 
-    def cost_at(self, shapes: Shapes, x: np.ndarray) -> float:
+    def cost(self, found: Fit) -> tuple[float, float]:
+        """What is minimised, and the difference in it below which two fits are equally good."""
+        return -2 * found.log_likelihood + self.priors.chi2(found._values), SAME
+
+    def _cost(self, bounds: Bounds, u: np.ndarray) -> tuple[float, np.ndarray]:
+        priors = [self.priors] + [Priors(0 * u, 0 * u)] * (len(self.parts) - 1)
+        found = [
+            likelihood.compiled(_cost, *part, self.shapes, prior, bounds, u)
+            for part, prior in zip(self.parts, priors, strict=True)
+        ]
+        values, gradients = zip(*found, strict=True)
+        return float(sum(map(float, values))), np.sum(gradients, 0)
+
+    def cost_at(self, x: np.ndarray) -> float:
         """−2 ln L, by the program of the descent."""
         with np.errstate(invalid="ignore"):
-            return 2 * self._cost(shapes, Bounds.at(x), 0 * x)[0]
+            return 2 * self._cost(Bounds.at(x), 0 * x)[0]
+
+    def least(self, bounds: Bounds, u: np.ndarray, limit: int) -> tuple[float, np.ndarray]:
+        """−2 ln L and the parameters, where a descent from `u` ends."""
+        with np.errstate(invalid="ignore"):
+            end = newton.minimise(functools.partial(self._cost, bounds), u, limit, lambda *_: None)
+        x = np.asarray(bounds.with_slopes(u if end is None else end.u)[0])
+        return self.cost_at(x) if end is None else 2 * end.cost, x
 
     def descend(
-        self, shapes: Shapes, bounds: Bounds, starts: np.ndarray, limit: int, tick: Callable
+        self, bounds: Bounds, starts: np.ndarray, limit: int, tick: Callable
     ) -> list[Ended]:
         """The fit from each of the `starts` at which the records are possible."""
-        cost = functools.partial(self._cost, shapes, bounds)
+        cost = functools.partial(self._cost, bounds)
         ends = (newton.minimise(cost, u, limit, tick) for u in starts)
-        return list(filter(None, (end and self._conclude(shapes, bounds, end) for end in ends)))
+        return list(filter(None, (end and self._conclude(bounds, end) for end in ends)))
 
-    def _conclude(self, shapes: Shapes, bounds: Bounds, end: newton.Optimum) -> Ended | None:
+    def _conclude(self, bounds: Bounds, end: newton.Optimum) -> Ended | None:
         x, slopes = map(np.asarray, bounds.with_slopes(end.u))
         below, above = x - bounds.low, bounds.high - x
-        covariance, hidden, flatness = _covariance(end.hessian, np.isinf(below) & np.isinf(above))
+        prior = _prior(end.hessian, np.isinf(below) & np.isinf(above))
+        covariance, hidden, flatness = _covariance(end.hessian, prior)
         covariance *= np.outer(slopes, slopes)
         gradient = end.gradient / np.where(slopes == 0, np.inf, slopes)
         pressed = hidden & (np.where(gradient > 0, below, above) < PRESSED * bounds.scale)
@@ -88,10 +97,10 @@ class MaximumLikelihood:
         # On a bound ln L falls linearly, and the error is where it has fallen by ½.
         covariance[hidden, hidden] = np.inf
         covariance[pressed, pressed] = (2 * gradient[pressed]) ** -2.0
-        params, names = plain_values(shapes, x), np.array(labels(shapes))
+        params, names = plain_values(self.shapes, x), np.array(labels(self.shapes))
         models = [updated(model, params) for model in self.models]
-        self.tried = [Context(model, self.effort) for model in models]
-        found = checks(self.tried, self.groups)
+        self.tried, self.strict = models, True
+        found = checks(models, self.effort, self.groups)
         if found is None:
             return None
         fit = Fit(
@@ -107,16 +116,17 @@ class MaximumLikelihood:
             models=list(models),
             observations=list(self.data),
             predictions=[],
-            log_likelihood=-end.cost,
+            log_likelihood=self.priors.chi2(x) / 2 - end.cost,
             checks=found,
+            _directions=_directions(end.hessian, prior, slopes, covariance.diagonal(), pressed),
         )
         return Ended(fit, flatness)
 
     def explain(self) -> None:
         """Raise for the last values tried, which make the records impossible or a solve fail."""
-        for context, groups in zip(self.tried, self.groups, strict=True):
-            for group in groups:
-                if cause := likelihood.explain(context, group):
+        for model, records in zip(self.tried, self.data, strict=True):
+            for group in likelihood.grouped([model], [records], self.setup.counter):
+                if cause := likelihood.explain(Context(model, self.effort, self.strict), group):
                     raise ValueError(cause)
         raise ValueError(
             "The derivative of the likelihood is not finite at the start. Start from other values."
@@ -124,26 +134,53 @@ class MaximumLikelihood:
 
 
 def _cost(
-    context: Context, measurement: Any, blocks: Any, shapes: Any, bounds: Bounds, u: Any
-) -> Any:
-    """−ln L of one group, and its gradient."""
+    context: Context,
+    varied: likelihood.Varied,
+    measurement: Measurement,
+    blocks: Blocks,
+    shapes: Shapes,
+    priors: Priors,
+    bounds: Bounds,
+    u: Array,
+) -> tuple[Array, Array]:
+    """−ln L of one group and the priors, and its gradient."""
 
-    def value(u: Any) -> Any:
-        model = updated(context.model, by_name(shapes, bounds.value(u)))
+    def value(u: Array) -> Array:
+        model = updated(context.model, by_name(shapes, x := bounds.value(u)))
         moved = Context(model, context.effort, context.strict)
-        return -likelihood.group_likelihood(moved, measurement, blocks)
+        known = (((x - priors.mean) * priors.weight) ** 2).sum() / 2
+        return known - likelihood.group_likelihood(moved, varied, measurement, blocks)
 
     return jax.value_and_grad(value)(u)
 
 
-def _covariance(hessian: np.ndarray, unbounded: np.ndarray) -> tuple[np.ndarray, ...]:
+def _prior(hessian: np.ndarray, unbounded: np.ndarray) -> np.ndarray:
+    """The curvature below which each coordinate is flat."""
+    flat = newton.FLAT * np.where(unbounded, UNBOUNDED, 1)
+    return flat + newton.COLLINEAR * abs(np.nan_to_num(hessian.diagonal()))
+
+
+def _directions(
+    hessian: np.ndarray,
+    prior: np.ndarray,
+    slopes: np.ndarray,
+    variances: np.ndarray,
+    own: np.ndarray,
+) -> Directions:
+    """A parameter on a bound has an error of its `own`."""
+    unit = np.diag(prior**-0.5)[~own]
+    curvatures, axes = np.linalg.eigh(unit @ np.nan_to_num(hessian, posinf=0, neginf=0) @ unit.T)
+    axes, flat = axes.T @ unit * slopes, curvatures < 1
+    apart = np.diag(np.sqrt(np.where(own, variances, 0)))[own]
+    return Directions(np.vstack([axes[~flat] / curvatures[~flat, None] ** 0.5, apart]), axes[flat])
+
+
+def _covariance(hessian: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, ...]:
     """The covariance of the coordinates, which of them the data do not fix, and the part of each
     in the flat directions.
 
     It is found under two priors, both far too wide to matter if the data fix a parameter. If they
     do not, its variance follows the prior.
     """
-    prior = newton.FLAT * np.where(unbounded, UNBOUNDED, 1)
-    prior = prior + newton.COLLINEAR * abs(np.nan_to_num(hessian.diagonal()))
     narrow, wide = (np.linalg.inv(newton.absolute(hessian, prior * part)) for part in (1, WEAKER))
     return wide, wide.diagonal() > 2 * narrow.diagonal(), np.sqrt(abs(narrow.diagonal()) * prior)

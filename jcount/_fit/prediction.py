@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import Numbers
-from .._data.moments.measurement import Measurement, Sampling, StateFunction
+from .._arrays import Mask, Numbers, Real
+from .._data.moments.measurement import Curve, Measurement, Sampling, StateFunction
 from .._data.moments.windows.traces import is_whole
 from .._data.observations import Observations
 from .._data.record import Record
@@ -23,6 +23,7 @@ from .._statistics import conversions, solve
 from .._statistics.arguments import Counter, read_model, statistic
 from .._statistics.long_time import rates
 from .._warn import warn
+from .curves import curve_values
 from .measured import mismatch, sampled_cumulants
 
 
@@ -57,6 +58,8 @@ class Plan(NamedTuple):
         return cls(tuple(rows)), times if measurement is None else Measured(times, measurement)
 
     def predict(self, model: Model, ts: Times, effort: Effort) -> Array:
+        if isinstance(ts, Measured) and isinstance(ts.measurement, Curve):
+            return curve_values(model, ts.measurement, [row[2] for row in self.rows])
         found: dict[int, Array] = {}
         for endless in (False, True):
             mine = {i: row for i, row in enumerate(self.rows) if (row[3] is None) == endless}
@@ -86,7 +89,7 @@ def _table(
         ts, measurement = ts
         if isinstance(measurement, StateFunction):
             return snapshot_cumulants(model, measurement, ts, order, effort)[None, None]
-        if not mismatch(model, measurement):
+        if isinstance(measurement, Sampling) and not mismatch(model, measurement):
             return sampled_cumulants(model, measurement, ts, order, counters, effort)[:, None]
 
     def statistics(counter: Counter) -> Array:
@@ -147,12 +150,24 @@ def as_observed(model: Model, observations: Observations) -> Model:
     return model.replace(initial=steady)
 
 
-def last_time(data: Observations | Sequence[Record]) -> float:
-    """Up to which the data ask about a model. It is inf for the steady state."""
+def guard_limits(
+    model: Model, data: Observations | Sequence[Record], effort: Effort, ok: Mask = True
+) -> Real:
+    """Warn if the model's cut matters up to the last time that the data ask about. The statistics
+    in a curve have done that themselves."""
+    if not model.scheme.is_cut or is_curve(data):
+        return 0.0
     if isinstance(data, Observations):
-        return math.inf if data.stationary else max(row.t for row in data.rows)
-    ends = (r.times.sum() if r.kind == "dwells" else r.times.max(initial=r.stop) for r in data)
-    return float(max(ends))
+        last = math.inf if data.stationary else max(row.t for row in data.rows)
+    else:
+        last = max(
+            r.times.sum() if r.kind == "dwells" else r.times.max(initial=r.stop) for r in data
+        )
+    return guard_truncation(model, float(last), effort, ok)
+
+
+def is_curve(data: object) -> bool:
+    return isinstance(data, Observations) and isinstance(data._estimate.measurement, Curve)
 
 
 @statistic
@@ -173,4 +188,4 @@ def predict(
     effort = read_effort(settings)
     values = plan.predict(as_observed(model, observations), ts, effort.unguarded(Guards.TRUNCATION))
     solved = ~jnp.isnan(values).all()
-    return spoilt(values, guard_truncation(model, last_time(observations), effort, solved))
+    return spoilt(values, guard_limits(model, observations, effort, solved))

@@ -1,6 +1,7 @@
 """The outcome of a fit, and its file."""
 
 import dataclasses
+import functools
 import json
 import math
 import os
@@ -13,16 +14,23 @@ from .._data.observations import Observations
 from .._data.record import Record
 from .._display import Table
 from .._files import write_file
-from .._likelihood.check import Check
+from .._likelihood.check import SERIAL, Check
 from .._model.formats import descriptions
 from .._model.model import Model, built
+from .._model.names import unknown
 from .._version import VERSION
+from .._warn import warn
 from .bounds import Shapes, labels, plain_values
+from .estimates import Estimate, Quantity, linearised, propagated
+from .profile import Profile, Profiler
+from .setup import Setup
+from .uncertainty import Directions
 
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 1_000_000_000
 DESCRIBED = 100_000  # jumps, up to which a model is saved
 REJECTED = 0.01
+ITERATIONS = 200  # of the fit at each point of a profile
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -50,6 +58,8 @@ class Fit:
     predictions: list[np.ndarray]
     log_likelihood: float = math.nan
     checks: list[Check] = dataclasses.field(default_factory=list)
+    _setup: Setup | None = None
+    _directions: Directions | None = None
 
     @property
     def aic(self) -> float:
@@ -100,6 +110,61 @@ class Fit:
             found.append((data.values - predicted) / errors)
         return np.concatenate(found)
 
+    @property
+    def _values(self) -> np.ndarray:
+        return np.concatenate([np.ravel(value) for value in self.params.values()])
+
+    def estimate(self, f: Quantity, condition: int = 0) -> Estimate:
+        """The `value` and `stderr` of an expression in the parameters, or of a JAX function of the
+        model of that `condition`. The error is finite if the data fix the combination."""
+        if not isinstance(condition, int) or not 0 <= condition < len(self.models):
+            raise ValueError(f"condition is {condition!r}. Give 0 to {len(self.models) - 1}.")
+        model = self.models[condition] or self.model
+        found = linearised(f, model, self._shapes, self._values)
+        if self._directions is None and (found[1] * np.isinf(self.covariance.diagonal())).any():
+            warn("This fit was saved without its ridges, so the error may be finite. Fit again.")
+        return propagated(*found, self.covariance, self._directions)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The values of one of the `names` at which −2 ln L or χ², with all else refitted, rises
+        by less than the `level` quantile of χ² with one degree of freedom."""
+        from .objective import objective_of  # it makes fits, and so imports this file
+
+        if name not in self.names:
+            raise unknown("free number", name, self.names)
+        if not isinstance(level, float) or not 0 < level < 1:
+            raise ValueError(f"level is {level!r}. Give a probability between 0 and 1, as 0.95.")
+        x, i, models = self._values, self.names.index(name), [m or self.model for m in self.models]
+        if self._setup is None:
+            warn("This fit was saved without its bounds, so each value is taken to keep its sign.")
+        setup = self._setup or Setup.by_default(x)
+        objective = objective_of(models, self.observations, self._shapes, setup)
+        # Without errors, the scatter of the data sets the size of χ².
+        scatter = not self.of_records and self.observations[0].covariance is None
+        if not (unit := self.chi2 / self.dof if scatter and self.dof > 0 else 1.0 - scatter) > 0:
+            raise ValueError("The data have neither errors nor scatter, so there is no interval.")
+        least = functools.partial(objective.least, limit=ITERATIONS)
+        profiler = Profiler(least, setup.bounds, x, i, objective.cost_at(x), unit)
+        cost = "−2 ln L" if self.of_records else "χ²"
+        return profiler.profile(name, math.sqrt(self.covariance[i, i]), level, cost)
+
+    def _defined(self) -> list[tuple[str, float, float]]:
+        """The numbers that the first model defines from free parameters, with their errors."""
+        if (model := self.models[0]) is None:
+            return []
+        terms = {name: model.reader().read(name, name) for name in model.scheme.definitions}
+        names = [
+            k for k, term in terms.items() if term.reads & self.params.keys() and not term.timing
+        ]
+        found: list[tuple[str, float, float]] = []
+        for name in names:
+            linear = linearised(name, model, self._shapes, self._values)
+            value, error = propagated(*linear, self.covariance, self._directions)
+            found += zip(
+                labels(((name, np.shape(value)),)), *map(np.ravel, (value, error)), strict=True
+            )
+        return found
+
     def _verdict(self) -> str:
         if self.of_records:
             worst = f"; the {self.checks[0].name} fit worst" * (len(self.checks) > 1)
@@ -112,16 +177,21 @@ class Fit:
         return f"χ² = {self.chi2:.4g} on {self.dof} degrees of freedom, p = {self.p_value:.2g}."
 
     def _table(self) -> Table:
-        values = np.concatenate([np.ravel(value) for value in self.params.values()])
-        errors = [
-            "unidentified" if e == math.inf else f"{e:.2g}"
-            for e in np.sqrt(np.diag(self.covariance))
+        free = zip(self.names, self._values, np.sqrt(np.diag(self.covariance)), strict=True)
+        defined = [(f"{name} (defined)", *rest) for name, *rest in self._defined()]
+        rows = [
+            (k, x, "unidentified" if e == math.inf else f"{e:.2g}") for k, x, e in (*free, *defined)
         ]
         notes = [self._verdict()]
         if not self.converged:
             notes = ["The fit DID NOT CONVERGE: do not use these values. Try other starts."]
         elif self.p_value < REJECTED:
             notes.append("The data reject this model, so the errors above are too small.")
+        for check in self.checks:
+            if check.name.startswith(SERIAL) and check.p_value < REJECTED:
+                notes.append(f"The noise of {check.name} is correlated by {check.distance:.2f}.")
+        if self._setup and (known := np.array(self.names)[self._setup.priors.weight > 0]).size:
+            notes.append(f"With priors on {', '.join(known)}.")
         if self.unidentified:
             notes.append(f"The data do not determine {', '.join(self.unidentified)}.")
         if self.at_bound:
@@ -130,7 +200,6 @@ class Fit:
             listed = ", ".join(f"{name} in {unit}" for name, unit in self.units.items())
             notes.append(f"The values are in the units of the data: {listed}.")
         title = f"Fit({'not ' * (not self.converged)}converged, {self.iterations} iterations)"
-        rows = list(zip(self.names, values, errors, strict=True))
         return Table(title, ["parameter", "value", "error"], rows, notes, None)
 
     def __repr__(self) -> str:
@@ -142,6 +211,11 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything as JSON. A model that holds a Python function is left out."""
         content = {"format": "jcount fit", "version": FORMAT, "jcount": VERSION, **vars(self)}
+        del content["_setup"], content["_directions"]
+        content["setup"], content["directions"] = (
+            self._setup and self._setup.plain(),
+            self._directions,
+        )
         content["stderr"] = self.stderr
         content["models"] = [_describe(model) for model in self.models]
         content["observations"] = [
@@ -172,7 +246,14 @@ class Fit:
     def _from(cls, content: dict[str, Any], model: Model | None) -> "Fit":
         if content["version"] == 1:
             content = {"log_likelihood": math.nan, "checks": []} | content
-        found = {field.name: content[field.name] for field in dataclasses.fields(cls)}
+        found = {f.name: content[f.name] for f in dataclasses.fields(cls) if f.name[0] != "_"}
+        if setup := content.get("setup"):
+            found["_setup"] = Setup.restore(setup)
+        if directions := content.get("directions"):
+            shape = -1, len(found["covariance"])
+            found["_directions"] = Directions(
+                *(np.array(x, float).reshape(shape) for x in directions)
+            )
         found["params"] = {
             k: np.array(x) if isinstance(x, list) else x for k, x in found["params"].items()
         }

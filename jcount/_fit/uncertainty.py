@@ -15,12 +15,21 @@ NEGLIGIBLE = 1e-6  # a direction whose error is a million times the parameters i
 INVOLVED = 1e-4  # the part that a parameter must have in a flat direction to be unidentified
 
 
+class Directions(NamedTuple):
+    """Changes of the parameters, as rows. The data fix those in `fixed`, each of which is one
+    standard error long, and say nothing along those in `flat`."""
+
+    fixed: np.ndarray
+    flat: np.ndarray
+
+
 class Uncertainty(NamedTuple):
     covariance: np.ndarray
     hidden: np.ndarray  # which parameters the data do not fix
     flatness: np.ndarray  # the part of each in the flat directions
     dof: int
     p_value: float
+    directions: Directions
 
 
 def assess(
@@ -29,6 +38,7 @@ def assess(
     chi2: float,
     data: Sequence[Observations],
     ranks: Sequence[int],
+    priors: int,
 ) -> Uncertainty:
     """From the Jacobian of the whitened residuals in the parameters, which have the `sizes`."""
     count = len(sizes)
@@ -41,7 +51,7 @@ def assess(
     )
     hidden = (flatness := np.linalg.norm(axes[flat], axis=0)) > INVOLVED
     root = axes[~flat] / values[~flat, None] * sizes
-    covariance, dof = root.T @ root, sum(ranks) - int((~flat).sum())
+    covariance, dof = root.T @ root, sum(ranks) + priors - int((~flat).sum())
     if data[0].covariance is None:
         factor, p_value = chi2 / dof if dof > 0 else math.nan, math.nan
     else:
@@ -56,7 +66,8 @@ def assess(
     covariance = covariance * factor
     covariance[hidden, :] = covariance[:, hidden] = np.nan
     covariance[hidden, hidden] = np.inf
-    return Uncertainty(covariance, hidden, flatness, dof, p_value)
+    directions = Directions(root * factor**0.5, axes[flat] * sizes)
+    return Uncertainty(covariance, hidden, flatness, dof, p_value, directions)
 
 
 def _added(data: Observations) -> float:

@@ -10,7 +10,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from .._arrays import Mask
 from .context import is_tracer, known
@@ -21,6 +21,11 @@ T = TypeVar("T")
 def _anywhere(condition: Mask) -> Mask:
     condition = known(condition)
     return eqxi.unvmap_any(jnp.any(condition)) if is_tracer(condition) else np.any(condition)
+
+
+def largest(count: Array) -> Array:
+    """The most of an integer under any `vmap`, so that a loop of that length stays one loop."""
+    return eqxi.unvmap_max(count) if is_tracer(count) else count
 
 
 def when(condition: Mask, function: Callable[[], T], otherwise: T) -> T:

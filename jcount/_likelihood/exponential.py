@@ -6,11 +6,12 @@ uniformisation, exp(Qfh) = Σ e^(−f) f^k/k! (1 + Qh)^k. Every term is nonnegat
 cancels, and no eigenvalues are needed.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, xlogy
 
 from .._arrays import Mask
 from .matrices import UNROLLED, Scaled, binary_digits, last_digit, product, repeat, rescaled, take
@@ -69,8 +70,8 @@ def fastest(rates: Array, axes: int | tuple[int, ...]) -> Array:
 
 def poisson(mean: Array, terms: int) -> Array:
     """The probabilities [k, …] of 0 to `terms` − 1."""
-    k = jnp.arange(terms, dtype=float).reshape(-1, *[1] * mean.ndim)
-    return jnp.exp(xlogy(k, mean) - mean - gammaln(k + 1))
+    first = jnp.exp(-mean)
+    return jnp.stack([first * mean**k * (1 / math.factorial(k)) for k in range(terms)])
 
 
 def conserving(kept: Array, lost: Array) -> Array:

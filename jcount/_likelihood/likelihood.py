@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,10 +23,12 @@ from .kinds.dwells import Dwells
 from .kinds.events import Events
 from .kinds.measurement import Arranged, Measurement
 from .kinds.samples import Samples
+from .kinds.signal import Signal
 from .kinds.snapshots import Snapshots
+from .kinds.waits import Waits
 from .matrices import Scaled
 from .propagation import Context
-from .recursion import Blocks, Steps, conditionals, in_blocks, log_probability
+from .recursion import Blocks, Operators, Steps, conditionals, in_blocks, log_probability
 
 MEASUREMENTS: dict[str, type[Measurement]] = {
     "samples": Samples,
@@ -32,7 +36,11 @@ MEASUREMENTS: dict[str, type[Measurement]] = {
     "events": Events,
     "bins": Bins,
     "snapshots": Snapshots,
+    "signal": Signal,
+    "waits": Waits,
 }
+Varied = dict[str, np.ndarray] | None
+SEPARATE = 8  # conditions, up to which each is computed and checked by itself
 RTOL = 1e-10  # the errors of thousands of intervals add up
 IMPOSSIBLE = (
     "The model gives {} the probability 0, or one too small to compute. Check its jumps, "
@@ -42,11 +50,22 @@ DARK = " Or it is lost in the rounding of a dark state: give symmetric terms one
 
 
 class Group(NamedTuple):
-    """Records of one kind and with the same settings. `numbers` are their places in the data."""
+    """Records of one kind and with the same settings. `numbers` are their places in the data.
+    They belong to some `conditions`, whose models differ only in the values of parameters."""
 
     arranged: Arranged
     blocks: Blocks
     numbers: list[int]
+    conditions: list[int]
+
+    def varied(self, models: Sequence[Model], free: Collection[str] = ()) -> Varied:
+        """Those parameters [condition, …], but for the `free` ones."""
+        if len(self.conditions) == 1:
+            return None
+        params = [models[i].params for i in self.conditions]
+        names = (k for k, x in params[0].items() if k not in free and eqx.is_array(x))
+        columns = {name: np.array([own[name] for own in params]) for name in names}
+        return {name: x for name, x in columns.items() if (x != x[0]).any()} or None
 
 
 def as_records(data: Any) -> list[Record] | None:
@@ -63,47 +82,82 @@ def read_settings(settings: Settings) -> Effort:
     return effort.with_defaults(RTOL, RARE[effort.dtype])
 
 
-def grouped(model: Model, records: Sequence[Record], counter: Counter) -> list[Group]:
-    """The records, ready for the recursion. The first of them keeps this for the next call."""
+def grouped(
+    models: Sequence[Model], data: Sequence[Sequence[Record]], counter: Counter
+) -> list[Group]:
+    """The records of each condition, ready for the recursion. Many conditions are one batch.
+    The first record keeps the result for the next call."""
     mix = tuple(counter.items()) if isinstance(counter, dict) else counter
-    model = from_start(read_model(model))
-    key, kept = (model.scheme, model.levels, tuple(records), mix), records[0]._cache
-    if kept.get("key") != key:
+    models = [from_start(read_model(model)) for model in models]
+    kinds = list(map(_kind, models)) if len(models) > SEPARATE else list(range(len(models)))
+    key = [(m.scheme, m.levels) for m in models], kinds, list(map(tuple, data)), mix
+    if (kept := data[0][0]._cache).get("key") != key:
+        records = [record for own in data for record in own]
         if len(units := {record.time_unit for record in records} - {None}) > 1:
             raise ValueError(f"The records' times are in {sorted(map(str, units))}. Use one unit.")
+        condition = np.repeat(np.arange(len(data)), list(map(len, data)))
         numbers: dict[tuple, list[int]] = {}
-        for i, r in enumerate(records):
-            settings = r.kind, r.levels, r.given_first, r.resolution, r.counters, r.of
-            numbers.setdefault((*settings, r.values.dtype.kind == "U"), []).append(i)
+        for i, record in enumerate(records):
+            numbers.setdefault((kinds[condition[i]], record._settings), []).append(i)
         groups = []
-        for (kind, *_), mine in numbers.items():
-            arranged = MEASUREMENTS[kind].arrange(model, [records[i] for i in mine], counter)
+        for mine in numbers.values():
+            conditions, place = np.unique(condition[mine], return_inverse=True)
+            kind, model = MEASUREMENTS[records[mine[0]].kind], models[conditions[0]]
+            arranged = kind.arrange(model, [records[i] for i in mine], counter)
+            if conditions.size > 1:
+                steps = arranged.steps._replace(condition=place[arranged.record].astype(np.int32))
+                arranged = arranged._replace(steps=steps)
             blocks = in_blocks(arranged.steps, arranged.measurement.floats)
-            groups.append(Group(arranged, blocks, mine))
+            groups.append(Group(arranged, blocks, mine, conditions.tolist()))
         kept.update(key=key, groups=groups)
     return kept["groups"]
 
 
-def _operators(context: Context, measurement: Measurement) -> Callable[[Steps], Scaled]:
-    return functools.partial(measurement.operators, context, measurement.prepare(context))
+def _kind(model: Model) -> tuple:
+    """Models of one kind differ only in the numbers of their parameters."""
+    shapes = [(k, x.shape if eqx.is_array(x) else id(x)) for k, x in model.params.items()]
+    return model.scheme, model.levels, *shapes
 
 
-def group_likelihood(context: Context, measurement: Measurement, blocks: Blocks) -> Array:
-    return log_probability(_operators(context, measurement), blocks, measurement.size)
+def operators_of(context: Context, varied: Varied, measurement: Measurement) -> Operators:
+    """What gives the operators of a table of steps."""
+    if varied is None:
+        shared = measurement.prepare(context)
+        return lambda steps: measurement.operators(context, shared, jax.tree.map(jnp.ravel, steps))
+    each = varied, jax.vmap(lambda params: measurement.prepare(context.with_params(params)))(varied)
+
+    def of_part(steps: Steps) -> Scaled:
+        params, shared = jax.tree.map(lambda x: jnp.asarray(x)[steps.condition[0]], each)
+        return measurement.operators(context.with_params(params), shared, steps)
+
+    def operators(steps: Steps) -> Scaled:
+        found = jax.vmap(of_part, out_axes=-2)(steps)
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1), found)
+
+    return operators
+
+
+def group_likelihood(
+    context: Context, varied: Varied, measurement: Measurement, blocks: Blocks
+) -> Array:
+    operators = operators_of(context, varied, measurement)
+    return log_probability(operators, blocks, measurement.size, measurement.mixes)
 
 
 def _conditionals(
-    context: Context, measurement: Measurement, blocks: Blocks
+    context: Context, varied: Varied, measurement: Measurement, blocks: Blocks
 ) -> tuple[Array, Array]:
-    return conditionals(_operators(context, measurement), blocks, measurement.size)
+    return conditionals(operators_of(context, varied, measurement), blocks, measurement.size)
 
 
-def step_probabilities(context: Context, group: Group) -> tuple[np.ndarray, np.ndarray]:
+def step_probabilities(
+    context: Context, varied: Varied, group: Group
+) -> tuple[np.ndarray, np.ndarray]:
     """The logarithms of the conditional probabilities of the steps, and of their alternatives."""
     measurement, steps, *_ = group.arranged
-    pairs = zip(steps, measurement.alternatives(steps), strict=True)
-    blocks = in_blocks(Steps(*(np.stack(pair, 1).ravel() for pair in pairs)), measurement.floats)
-    seen, other = compiled(_conditionals, context, measurement, blocks)
+    pairs = jax.tree.map(lambda *x: np.stack(x, 1).ravel(), steps, measurement.alternatives(steps))
+    blocks = in_blocks(pairs, measurement.floats)
+    seen, other = compiled(_conditionals, context, varied, measurement, blocks)
     return np.asarray(seen)[: len(steps.span)], np.asarray(other)[: len(steps.span)]
 
 
@@ -111,10 +165,10 @@ def explain(context: Context, group: Group) -> str | None:
     """Why a log-likelihood is not finite. A failure raises; an impossible entry is described."""
     context = known(context)
     # Without compilation each check sees numbers, and raises its own error.
-    operators = _operators(context, group.arranged.measurement)
-    for distinct in zip(*group.blocks.distinct, strict=True):
-        operators(Steps(*map(jnp.asarray, distinct)))
-    seen = step_probabilities(context, group)[0]
+    operators = operators_of(context, None, group.arranged.measurement)
+    for table in range(len(group.blocks.index)):
+        operators(Steps(*(jnp.asarray(x[table]) for x in jax.tree.leaves(group.blocks.distinct))))
+    seen = step_probabilities(context, None, group)[0]
     if np.isfinite(seen).all():
         return None
     step, (*_, record, times) = int(np.isfinite(seen).argmin()), group.arranged
@@ -140,8 +194,8 @@ def log_likelihood(
     model: Model, records: Sequence[Record], counter: Counter, effort: Effort
 ) -> Array:
     context, parts = Context(read_model(model), effort), []
-    for group in grouped(model, records, counter):
-        part = compiled(group_likelihood, context, group.arranged.measurement, group.blocks)
+    for group in grouped([model], [records], counter):
+        part = compiled(group_likelihood, context, None, group.arranged.measurement, group.blocks)
         if is_traced(value := known(part)):
             part += Impossible().watch(1.0 * jnp.isneginf(value)[None])
         elif not np.isfinite(value):

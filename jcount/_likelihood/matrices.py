@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import Real
+from .._jax.control import largest
 from .._jax.product import termwise_product
 
 UNROLLED = 8  # up to this size, a product written term by term beats XLA's batched one
@@ -23,7 +24,7 @@ Carry = TypeVar("Carry")
 
 
 class Scaled(NamedTuple):
-    """The matrices `matrix[:, :, k] × exp(log[k])`."""
+    """The matrices `matrix[:, :, k] × exp(log[k])`. Operators may have a `log` for each column."""
 
     matrix: Array
     log: Array
@@ -77,7 +78,7 @@ def repeat(body: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry:
 
 def binary_digits(whole: Array) -> Array:
     """How many the largest of some whole numbers has."""
-    return jnp.frexp(whole.max())[1]
+    return largest(jnp.frexp(lax.stop_gradient(whole).max())[1])
 
 
 def last_digit(whole: Array) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ TERMS = 32  # of that series, since 4³²/32! is below the rounding of a float64
 GRID = 64  # points of each grid
 STENCIL = 12  # points of an interpolation, which then errs by about 1e-13 for a decaying mode
 SMOOTH = (GRID - STENCIL // 2) // 2  # spacings: a grid serves from here to twice as far
-BATCH = 64  # dwells whose histories are held at once; every table of steps is a multiple of it
+BATCH = 64  # dwells whose histories are held at once
 TOLERANCE = 1e-8  # the part of y that the last power of z, or the last point of a stencil, may hold
 MAX_JUMPS = 1e11  # the fastest rate × the longest dwell, at which rounding may reach 1e-5
 
@@ -146,7 +146,7 @@ def survivors(tables: Delayed, Q: Array, tau: Array, level: Array, times: Array)
     @jax.checkpoint
     def stiff(y: Array, histories: Array, series: Array, advance: Array) -> Array:
         some = jax.checkpoint(lambda part: _summed(histories, series, advance, halvings, *part))
-        parts = level.reshape(-1, BATCH), jnp.where(short, x, 0).reshape(-1, BATCH)
+        parts = [a.reshape(-1, math.gcd(BATCH, len(x))) for a in (level, jnp.where(short, x, 0))]
         found = lax.map(some, parts).reshape(y.shape)
         return jnp.where(short[:, None, None], found, y)
 

@@ -1,7 +1,7 @@
 """How a model moves between two observations: by exponentials if its rates are constant, and by
 the engine if they are driven."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -31,6 +31,10 @@ class Context(eqx.Module):
     model: Model = eqx.field(converter=from_start)
     effort: Effort = eqx.field(static=True)
     strict: bool = eqx.field(static=True, default=True)
+
+    def with_params(self, params: Mapping[str, Array]) -> "Context":
+        model = self.model.changed(params={**self.model.params, **params})
+        return Context(model, self.effort, self.strict)
 
     @property
     def driven(self) -> bool:
@@ -102,7 +106,7 @@ class Context(eqx.Module):
         scheme = self.model.scheme
         return self.driven or (scheme.start == "given" and len(scheme.states) > DENSE)
 
-    def distributions(self, times: Array | None) -> Scaled:
+    def distributions(self, times: Numbers | None) -> Scaled:
         """[1, state, k]: the distributions at ascending `times`, or with None at t = 0."""
         if times is None:
             return Scaled(self.start()[None, :, None], jnp.zeros(1))
@@ -112,7 +116,7 @@ class Context(eqx.Module):
             return Scaled(
                 jnp.moveaxis(self.model.scheme.basis.shares(p, 2), 0, 2), jnp.zeros(len(times))
             )
-        found = self.free(times, times)
+        found = self.free(*[jnp.asarray(times)] * 2)
         return found._replace(matrix=jnp.tensordot(self.start(), found.matrix, 1)[None])
 
 

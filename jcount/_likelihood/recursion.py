@@ -28,24 +28,27 @@ SHORT = 1024  # steps, up to which a program's size matters more than its speed
 
 class Steps(NamedTuple):
     """An interval from `start` for `span`, spent in the condition `level`, then the observation
-    `mark`. Where a record begins, `origin` is the place of its start; elsewhere it is −1."""
+    `mark`. Where a record begins, `origin` is the place of its start; elsewhere it is −1.
+    Among several conditions, each step has the number of its own."""
 
     start: Any
     span: Any
     level: Any
     mark: Any
     origin: Any
+    condition: Any = None
 
 
 class Blocks(NamedTuple):
     """Steps as `index[table, block]`, which are places among the `distinct[table]` ones. A place
-    past them pads the block."""
+    past them pads the block. With conditions, a table is [part, step], and a part has only one."""
 
     distinct: Steps
     index: Any
 
 
 Operators = Callable[[Steps], Scaled]
+Carry = TypeVar("Carry")
 Found = TypeVar("Found")
 
 
@@ -60,7 +63,7 @@ def padded_size(size: int) -> int:
 def _distinct(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct step first stands, and for each step its place among those."""
     code = np.zeros(len(steps.span), np.int64)
-    for column in steps:
+    for column in jax.tree.leaves(steps):
         if column.min() < column.max():
             code = pd.factorize(code * len(code) + pd.factorize(column)[0])[0]
     return np.flatnonzero(np.diff(np.maximum.accumulate(code), prepend=-1)), code
@@ -75,14 +78,35 @@ def in_blocks(steps: Steps, floats: int) -> Blocks:
     length = -(-padded_size(-(-total // -(-total // longest))) // CHUNK) * CHUNK
     if not shared:  # few steps are alike, so each block has its own table
         begins = list(range(0, total, length))
-        tables = [_distinct(Steps(*(x[i : i + length] for x in steps))) for i in begins]
-    width = -(-padded_size(max(len(first) for first, _ in tables)) // CHUNK) * CHUNK
-    chosen = np.array(
-        [i + np.resize(first, width) for i, (first, _) in zip(begins, tables, strict=True)]
-    )
+        tables = [_distinct(_rows(steps, slice(i, i + length))) for i in begins]
+    tables = [(i + first, code) for i, (first, code) in zip(begins, tables, strict=True)]
+    part = CHUNK
+    if steps.condition is not None:
+        usual = np.median(np.bincount(steps.condition[tables[0][0]])[steps.condition[0] :])
+        part = padded_size(int(np.clip(usual, 1, SHORT)))
+        tables = [_in_parts(first, code, steps.condition, part) for first, code in tables]
+    width = -(-padded_size(max(len(first) for first, _ in tables)) // part) * part
+    chosen = np.array([np.resize(first, width) for first, _ in tables])
+    chosen = chosen if steps.condition is None else chosen.reshape(len(tables), -1, part)
     index = np.concatenate([code for _, code in tables]).astype(np.int32)
     index = np.pad(index, (0, -total % length), constant_values=width)
-    return Blocks(Steps(*(x[chosen] for x in steps)), index.reshape(len(tables), -1, length))
+    return Blocks(_rows(steps, chosen), index.reshape(len(tables), -1, length))
+
+
+def _rows(steps: Steps, rows: slice | np.ndarray) -> Steps:
+    return jax.tree.map(lambda column: column[rows], steps)
+
+
+def _in_parts(
+    first: np.ndarray, code: np.ndarray, condition: np.ndarray, part: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A table, in which the steps of each condition are repeated to fill whole parts."""
+    _, begins, counts = np.unique(condition[first], return_index=True, return_counts=True)
+    filled = -(-counts // part) * part
+    starts = np.cumsum(filled) - filled
+    within = np.arange(filled.sum()) - starts.repeat(filled)
+    place = np.arange(len(first)) + (starts - begins).repeat(counts)
+    return first[begins.repeat(filled) + within % counts.repeat(filled)], place[code]
 
 
 def opening(operators: Scaled, starts: Array, origin: Array) -> Scaled:
@@ -114,14 +138,23 @@ class Row(NamedTuple):
         return jnp.log(jnp.maximum(total.value[0], 0)) + total.log[0]
 
 
+def by_step(table: Scaled) -> Scaled:
+    """With the steps on the first axis."""
+    return Scaled(jnp.moveaxis(table.matrix, 2, 0), table.log.T)
+
+
 def _forward(row: Row, table: Scaled, index: Array) -> tuple[Row, Row]:
     """The row after the steps `index`, and the row before each."""
-    matrices = jnp.moveaxis(table.matrix, 2, 0)
-    return lax.scan(lambda row, i: (row.times(matrices[i], table.log[i]), row), row, index)
+    matrices, logs = by_step(table)
+    return lax.scan(lambda row, i: (row.times(matrices[i], logs[i]), row), row, index)
 
 
 def _chunks(table: Scaled, index: Array) -> Scaled:
     """The product of each CHUNK steps."""
+    if table.log.ndim > 1:
+        top = lax.stop_gradient(jnp.where(table.matrix.any(0), table.log, -np.inf).max(0))
+        top = jnp.nan_to_num(top, neginf=0)
+        table = Scaled(table.matrix * jnp.exp(jnp.minimum(table.log - top, LARGEST_EXPONENT)), top)
     size, columns = len(table.matrix), index.reshape(-1, CHUNK).T
     # One gather of whole rows has a far cheaper gradient than a gather in every step.
     rows = table.matrix.reshape(size**2, -1).T.at[columns].get(mode="clip")
@@ -136,32 +169,39 @@ def _chunks(table: Scaled, index: Array) -> Scaled:
     return lax.scan(multiply, start, matrices)[0]
 
 
-def _over_blocks(
-    block: Callable[..., tuple[Row, Found]], operators: Operators, blocks: Blocks, size: int
-) -> tuple[Row, Found]:
-    """`lax.scan` of `block(table, row, index)`."""
+def over_blocks(
+    block: Callable[[Scaled, Carry, Array], tuple[Carry, Found]],
+    operators: Operators,
+    blocks: Blocks,
+    first: Carry,
+    reverse: bool = False,
+) -> tuple[Carry, Found]:
+    """`lax.scan` of `block(table, carry, index)`, from a carry with an entry for each state."""
+    size = len(jax.tree.leaves(first)[0])
 
-    def sparing(body: Callable, row: Row, many: Blocks | Array) -> tuple[Row, Found]:
+    def sparing(body: Callable, carry: Carry, many: Blocks | Array) -> tuple[Carry, Found]:
         large = len(jax.tree.leaves(many)[0]) > 1 and blocks.index.size * size**2 > KEPT_FLOATS
-        return lax.scan(jax.checkpoint(body) if large else body, row, many)
+        return lax.scan(jax.checkpoint(body) if large else body, carry, many, reverse=reverse)
 
-    def with_table(row: Row, steps: Blocks) -> tuple[Row, Found]:
+    def with_table(carry: Carry, steps: Blocks) -> tuple[Carry, Found]:
         matrix, log = operators(steps.distinct)
-        table = Scaled(jnp.concatenate([matrix, jnp.eye(size)[..., None]], 2), jnp.append(log, 0))
-        return sparing(functools.partial(block, table), row, steps.index)
+        matrix = jnp.concatenate([matrix, jnp.eye(size)[..., None]], 2)
+        table = Scaled(matrix, jnp.concatenate([log, jnp.zeros_like(log[..., :1])], -1))
+        return sparing(functools.partial(block, table), carry, steps.index)
 
-    return sparing(with_table, Row.first(size), blocks)
+    return sparing(with_table, first, blocks)
 
 
-def log_probability(operators: Operators, blocks: Blocks, size: int) -> Array:
-    """ln L, for operators of `size` states."""
+def log_probability(operators: Operators, blocks: Blocks, size: int, mixes: bool) -> Array:
+    """ln L, for operators of `size` states. Unless the record `mixes` them, an unlikely state must
+    keep a scale of its own."""
 
     def block(table: Scaled, row: Row, index: Array) -> tuple[Row, None]:
-        if size <= UNROLLED and len(index) > SHORT:
+        if mixes and size <= UNROLLED and len(index) > SHORT:
             table, index = _chunks(table, index), jnp.arange(len(index) // CHUNK)
         return _forward(row, table, index)[0], None
 
-    return _over_blocks(block, operators, blocks, size)[0].log_sum()
+    return over_blocks(block, operators, blocks, Row.first(size))[0].log_sum()
 
 
 def conditionals(operators: Operators, blocks: Blocks, size: int) -> tuple[Array, Array]:
@@ -171,9 +211,8 @@ def conditionals(operators: Operators, blocks: Blocks, size: int) -> tuple[Array
     def block(table: Scaled, row: Row, index: Array) -> tuple[Row, tuple[Array, Array]]:
         last, rows = _forward(row, table, index[::2])
         sums = jax.vmap(Row.log_sum)(rows)
-        filtered = rows.value * jnp.exp(jnp.minimum(rows.log - sums[:, None], LARGEST_EXPONENT))
-        other = (filtered.T * take(table.matrix.sum(1), index[1::2])).sum(0)
-        seen = jnp.diff(sums, append=last.log_sum())
-        return last, (seen, jnp.log(jnp.maximum(other, 0)) + take(table.log, index[1::2]))
+        rows = rows._replace(log=rows.log - sums[:, None])
+        others = jax.vmap(Row.times)(rows, *(x[index[1::2]] for x in by_step(table)))
+        return last, (jnp.diff(sums, append=last.log_sum()), jax.vmap(Row.log_sum)(others))
 
-    return jax.tree.map(jnp.ravel, _over_blocks(block, operators, blocks, size)[1])
+    return jax.tree.map(jnp.ravel, over_blocks(block, operators, blocks, Row.first(size))[1])

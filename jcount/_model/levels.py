@@ -68,10 +68,21 @@ class Levels:
     @property
     def certain(self) -> bool:
         """Whether each state always gives one level."""
-        return all(p in (0, 1) for members in self.members for _, p in members)
+        return bool(self.sure.all())
 
-    def matrix(self, model: Any) -> Numbers:
-        """The probabilities [level, state]. Bad ones raise, or while traced are NaN."""
+    @property
+    def sure(self) -> np.ndarray:
+        """The levels that are plain sets of states."""
+        return np.array([all(p in (0, 1) for _, p in members) for members in self.members])
+
+    def overlap(self, model: Any) -> bool:
+        """Whether such a set holds a state that may also give another level."""
+        support = self.support(model)
+        return bool((support[self.sure].any(0) & (support.sum(0) > 1)).any())
+
+    def matrix(self, model: Any, overlap: bool = False) -> Numbers:
+        """The probabilities [level, state]. Bad ones raise, or while traced are NaN. With
+        `overlap`, a set of states may say only that the state is one of them."""
         reader = model.reader()
 
         def value(p: float | str) -> Real:
@@ -80,7 +91,11 @@ class Levels:
             return reader.fixed(p, "A probability in `levels`")(jnp.zeros(()), model.scope)
 
         found = self._filled(model, value)
-        good = (abs(found.sum(0) - 1) <= PROBABILITY_TOLERANCE) & (found >= 0).all(0)
+        total = found.sum(0)
+        if overlap:
+            chances = self.support(model)[~self.sure].any(0)
+            total = chances * found[~self.sure].sum(0) + ~chances * (total >= 1)
+        good = (abs(total - 1) <= PROBABILITY_TOLERANCE) & (found >= 0).all(0)
         if is_tracer(good):
             return found * jnp.where(good.all(), 1, np.nan)
         for state in np.flatnonzero(~good):

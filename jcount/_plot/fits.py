@@ -8,17 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.moments.measurement import Curve
 from .._data.moments.rows import Row
+from .._data.observations import Observations
 from .._extras import pd
+from .._fit.prediction import is_curve
 from .._fit.result import Fit, p_text
 from .axes import figure_of, legend, or_new, plain, points, scale, scale_y, statistic_label, symbol
-from .predictions import Curves, over_time
+from .predictions import Curves, key_of, over_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BAND = 1.358  # the Kolmogorov distribution's 95% point
 NAMED = 5  # checks that get a colour and a label, the worst first
+CURVES = {
+    "spectrum": (r"frequency $\omega$", r"$S(\omega)$"),
+    "g2": (r"delay $\tau$", r"$g^{(2)}(\tau)$"),
+    "waiting-times": (r"waiting time $\tau$", r"$w(\tau)$"),
+    "distribution": ("count $n$", "$P(n)$"),
+}
 MAX_SERIES = 10  # the colours of matplotlib's cycle
 MAX_PANELS = 12  # beyond which the counters share the panel of their order
 
@@ -31,11 +40,17 @@ def _rows(found: Fit) -> pd.DataFrame:
         errors = np.zeros(len(data)) if data.errors is None else data.errors
         for row, value, error in zip(data.rows, data.values, errors, strict=True):
             when = f"$t$ = {row.t:g}" * (row.t < np.inf)
-            texts = plain(row.counter or ""), _statistic(row, data.units), when
-            lines.append((i, row[:3], row.t, value, error, *texts))
+            name = _curve_labels(data)[1] if row.kind == "curve" else _statistic(row, data.units)
+            texts = plain(row.counter or ""), name, when
+            lines.append((i, key_of(row), row.t, value, error, *texts))
     columns = ["condition", "key", "t", "value", "error", "counter", "statistic", "when"]
     table = table.join(pd.DataFrame(lines, columns=columns))
     return table.assign(setting=np.array(_settings(found))[table.condition])
+
+
+def _curve_labels(data: Observations) -> tuple[str, str]:
+    assert isinstance(curve := data._estimate.measurement, Curve)
+    return CURVES.get(curve.statistic or "", ("point" if curve.x is None else "$x$", "value"))
 
 
 def _settings(found: Fit) -> list[str]:
@@ -64,7 +79,9 @@ def _abscissa(found: Fit, rows: pd.DataFrame, ax: Axes) -> pd.DataFrame:
     """The rows with their `series` and `x`: the time, or else places side by side."""
     names, unit = _names(rows, "counter", "statistic", "setting"), found.units.get("time")
     if np.isfinite(rows.t).all() and len(set(names)) <= min(MAX_SERIES, len(rows) - 1):
-        ax.set_xlabel("time $t$" + (f" [{plain(unit)}]" if unit else ""))
+        data = found.observations[rows.condition.iloc[0]]
+        time = "time $t$" + (f" [{plain(unit)}]" if unit else "")
+        ax.set_xlabel(_curve_labels(data)[0] if is_curve(data) else time)
         scale(ax.xaxis, rows.t)
         return rows.assign(x=rows.t, series=names)
     ticks = _names(rows, "counter", "statistic", "setting", "when")

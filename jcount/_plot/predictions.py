@@ -8,12 +8,17 @@ import numpy as np
 from .._data.moments.measurement import Sampling
 from .._data.moments.rows import Row, Statistic
 from .._engine import SolveError
-from .._fit.prediction import predict
+from .._fit.prediction import is_curve, predict
 from .._fit.result import Fit
 
 POINTS, PER_PERIOD, MAX_POINTS = 100, 16, 1000  # of a curve
 AGREEMENT = 1e-3  # with the fit's own predictions, which is finer than a figure shows
 Curves = dict[Statistic, tuple[np.ndarray, np.ndarray]]
+
+
+def key_of(row: Row) -> Statistic:
+    """What the rows of one curve share."""
+    return row.kind, row.counter, 0 if row.kind == "curve" else row.order
 
 
 def over_time(found: Fit, condition: int) -> Curves:
@@ -22,6 +27,9 @@ def over_time(found: Fit, condition: int) -> Curves:
     data, model = found.observations[condition], found.models[condition]
     mine = [i for i, row in enumerate(data.rows) if row.t < np.inf]
     ts, keys = np.array([data.rows[i].t for i in mine]), [data.rows[i][:3] for i in mine]
+    if is_curve(data):
+        order = ts.argsort()
+        return {key_of(data.rows[0]): (ts[order], found.predictions[condition][order])}
     if model is None or not np.ptp(ts):
         return {}
     size = int(np.clip(PER_PERIOD * np.ptp(ts) / (model.period or np.inf), POINTS, MAX_POINTS))

@@ -3,7 +3,17 @@
 import numpy as np
 
 from .covariance import read_covariance
-from .rows import Estimate, Row, check_size, read_columns, read_counter, read_kind, read_times
+from .measurement import Curve
+from .rows import (
+    Estimate,
+    Row,
+    check_size,
+    read_columns,
+    read_counter,
+    read_kind,
+    read_times,
+    reals,
+)
 
 LEAST_ERROR, LARGEST_ERROR = 1e-150, 1e150  # beyond these its square leaves the range of floats
 
@@ -37,3 +47,30 @@ def from_values(
             )
         matrix = np.diag(flat**2)
     return Estimate(rows, np.concatenate(list(columns.values())), matrix)
+
+
+def from_curve(curve: Curve, values: object, errors: object, covariance: object) -> Estimate:
+    """Rows in the order of the flattened `values`. Their `t` is the curve's x, or their place."""
+    found = reals(values, "`values`")
+    if not found.size:
+        raise ValueError("`values` is empty. Give what was measured.")
+    check_size(found.size)
+    if curve.x is not None and curve.x.size != found.size:
+        raise ValueError(f"`x` has {curve.x.size:,} entries for {found.size:,} values.")
+    if errors is not None and covariance is not None:
+        raise ValueError("Both errors and a covariance are given. Keep one.")
+    matrix = None if covariance is None else read_covariance(covariance, found.size)
+    if errors is not None:
+        widths = reals(errors, "`errors`")
+        if widths.ndim and widths.shape != found.shape:
+            raise ValueError(
+                f"`errors` has shape {widths.shape}, and `values` {found.shape}. Give one error "
+                "for each value, or one for all."
+            )
+        widths = np.broadcast_to(widths, found.shape).ravel()
+        for i in np.flatnonzero((widths < LEAST_ERROR) | (widths > LARGEST_ERROR)):
+            raise ValueError(f"`errors` holds {widths[i]:g} at index {i}. Give positive errors.")
+        matrix = np.diag(widths**2)
+    xs = np.arange(found.size, dtype=float) if curve.x is None else curve.x
+    rows = [Row("curve", None, i, x) for i, x in enumerate(xs.tolist())]
+    return Estimate(rows, found.ravel(), matrix, measurement=curve)

@@ -1,13 +1,16 @@
 """What a prediction must know about the measurement, beyond the rows."""
 
-from collections.abc import Hashable, Mapping
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._model.levels import Levels
+from ..._model.model import Model
 
 MAX_SAMPLED = 500  # pairs of a state and its level, since the prediction has dense matrices of them
 
@@ -40,7 +43,20 @@ class StateFunction(eqx.Module):
     begins_above_zero: bool = eqx.field(static=True, default=False)
 
 
-Measurement = Sampling | StateFunction
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Curve:
+    """The values of a `function` of the model. In place of one, `statistic` names one of jcount's,
+    which is taken at the `x` with these `options`. Only that can be saved."""
+
+    function: Callable[[Model], object] | None
+    size: int
+    x: np.ndarray | None = None
+    statistic: str | None = None
+    options: Mapping[str, object] = dataclasses.field(default_factory=dict)
+
+
+Measurement = Sampling | StateFunction | Curve
 # What a snapshot shows, and what a detector reports, as a user gives them.
 Of = str | ArrayLike | Mapping[Any, float]
 Reports = Levels | Mapping[Any, object]
@@ -50,6 +66,9 @@ def to_plain(measurement: Measurement | None) -> dict[str, object] | None:
     """Numbers, text and lists, under the name of the kind."""
     if measurement is None:
         return None
+    if isinstance(measurement, Curve):
+        x = None if measurement.x is None else measurement.x.tolist()
+        return {"curve": vars(measurement) | {"function": None, "x": x}}
     if isinstance(measurement, StateFunction):
         return {"snapshots": vars(measurement) | {"values": measurement.values.tolist()}}
     fields = {name: getattr(measurement, name) for name in ("counters", "labels", "cycle")}
@@ -62,6 +81,9 @@ def from_plain(saved: Mapping[str, Any] | None) -> Measurement | None:
     """The inverse of `to_plain`."""
     if saved is None:
         return None
+    if "curve" in saved:
+        x = saved["curve"]["x"]
+        return Curve(**saved["curve"] | {"function": None, "x": x and np.array(x, float)})
     if "snapshots" in saved:
         found = saved["snapshots"]
         values, states = np.array(found["values"], float), found["states"]

@@ -30,7 +30,8 @@ Counted = ArrayLike | Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]
 
 
 class Row(NamedTuple):
-    """One statistic. `counter` None is the model's only counter; `t` inf is a long-time rate."""
+    """One statistic. `counter` None is the model's only counter; `t` inf is a long-time rate.
+    A value of a curve has the kind "curve", and its `order` is its place."""
 
     kind: str
     counter: str | None
@@ -40,6 +41,8 @@ class Row(NamedTuple):
     @property
     def name(self) -> str:
         """The statistic in words, without its time."""
+        if self.kind == "curve":
+            return self.kind
         words = RATES if self.t == np.inf else ("mean", "variance")
         name = "fano" if self.kind == "fano" else f"{self.kind.replace('_', ' ')} {self.order}"
         if self.kind == "cumulant" and self.order <= 2:

@@ -15,9 +15,11 @@ from .units import Clock
 
 # The arguments that go to the constructor as they are, and those that the reader uses.
 _ARGUMENTS = {
-    "samples": ("levels given_first", "dt times"),
+    "samples": ("levels given_first exact", "dt times"),
+    "signal": ("mean sd", "dt times"),
     "dwells": ("levels resolution merge unfinished given_first", "times"),
     "events": ("dead_time", "start stop spans counter"),
+    "waits": ("shortest longest", ""),
     "bins": ("", "dt"),
     "snapshots": ("of", "ts start"),
 }
@@ -39,7 +41,8 @@ def from_file(
     sheet: str | None = None,
     **arguments: Any,
 ) -> Any:
-    """Read "samples", "dwells", "events", "bins" or "snapshots" from a file or a DataFrame.
+    """Read "samples", "signal", "dwells", "events", "waits", "bins" or "snapshots" from a file or
+    a DataFrame.
 
     `columns` is `{role: name or position from 1}`, and `arguments` are those of the constructor,
     where `times` may be another file. Events also take `spans`, a list of each trial's (start,
@@ -61,6 +64,8 @@ def from_file(
     if kind == "snapshots" and "of" not in given:
         raise ValueError("Snapshots need `of`, which says what each value measures.")
 
+    if kind == "signal" and not given.keys() >= {"mean", "sd"}:
+        raise ValueError("A signal needs `mean` and `sd`, the reading of each state and its noise.")
     clock = Clock(time_unit, sample_rate)
     how = Options(columns, given.get("column"), ignore, header, decimal, encoding, sheet)
     how.flat = kind != "snapshots"
@@ -89,8 +94,15 @@ def _parts(
         return [{"counts": own, "dt": dt} for own in counts]
     if kind == "events":
         return _events(table, given)
+    if kind == "signal":
+        return series.signal(table, given)
+    if kind == "waits":
+        waits = roles.lengths(table, roles.main_column(table, ("wait", "dwell", "time"), record))
+        return [{"durations": waits[rows]} for rows in roles.records(table, record)]
     if kind == "snapshots":
-        ts, values, kept = runs.snapshots(table, given.get("ts"), given.get("start"))
+        listed = given["of"] if isinstance(given["of"], list | tuple) else ()
+        several = [name for name in listed if isinstance(name, str)]
+        ts, values, kept = runs.snapshots(table, given.get("ts"), given.get("start"), several)
         return [{"ts": ts[r], "values": values[r]} for r in roles.records(table, record, kept)]
     names = Levels.read(given["levels"]).labels if "levels" in given else None
     traces = series.trace(table, given, names, kind == "samples")

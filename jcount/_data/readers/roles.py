@@ -173,6 +173,21 @@ def amounts(table: Table, column: int) -> np.ndarray:
     return table.numbers(column)
 
 
+def readings(table: Table, column: int) -> np.ndarray:
+    """A column of numbers in any unit, with NaN where one is missing."""
+    present = np.concatenate([
+        ~np.isin(np.char.lower(block.distinct), _GAPS)[block.codes]
+        if type(block) is Text
+        else block == block
+        for block in table.columns[column]
+    ])  # fmt: skip
+    if not present.any():
+        raise table.error(0, column, "is missing, like all below it")
+    values = np.full(len(table), np.nan)
+    values[present] = (table if present.all() else table.subset(present)).numbers(column)
+    return values
+
+
 def counters(table: Table, column: int, only: str | None) -> dict[str | None, np.ndarray]:
     """The rows of each counter that `column` names."""
     text = table.labels(column)

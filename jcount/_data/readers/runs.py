@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,14 +32,18 @@ def counts(table: Table, ts: ArrayLike | None, ask: bool) -> tuple[np.ndarray, n
 
 
 def snapshots(
-    table: Table, ts: ArrayLike | None, start: roles.Instant | None
+    table: Table, ts: ArrayLike | None, start: roles.Instant | None, names: Sequence[str] = ()
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The time and the value of each cell, at `ts` or at all times, and which rows those are."""
-    if table.with_role("time") is None and ts is not None:
+    """The time and the value of each cell, at `ts` or at all times, and which rows those are.
+    With `names`, a cell has a value in each of those columns."""
+    if names and table.with_role("time") is None and ts is not None and np.size(ts) == 1:
+        values = _named(table, names)
+        return np.full(len(values), read_times(ts)[0]), values, np.arange(len(values))
+    if table.with_role("time") is None and ts is not None and not names:
         values = _wide(table, ts, False)
         rows = np.arange(len(values)).repeat(values.shape[1])
         return np.tile(read_times(ts), len(values)), values.ravel(), rows
-    (times, values, kept), record = _at_times(table, ts, start), table.with_role("record")
+    (times, values, kept), record = _at_times(table, ts, start, names), table.with_role("record")
     if record is not None:
         codes = table.labels(record).codes[kept]
         if len(set(zip(codes, times, strict=True))) == len(times) > len(set(codes)):
@@ -49,16 +54,25 @@ def snapshots(
     return times, values, kept
 
 
+def _named(table: Table, names: Sequence[str]) -> np.ndarray:
+    return np.stack([roles.amounts(table, table.find(name)) for name in names], 1)
+
+
 def _at_times(
-    table: Table, ts: ArrayLike | None, start: roles.Instant | None = None
+    table: Table,
+    ts: ArrayLike | None,
+    start: roles.Instant | None = None,
+    names: Sequence[str] = (),
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times and values in the rows that are at `ts`, and which rows those are."""
     time = table.with_role("time")
     if time is None:
         raise ValueError(f"No column gives the time of each row. {roles.ROLES_HELP}, or give `ts`.")
-    values = roles.amounts(
-        table, roles.main_column(table, _VALUES, time, table.with_role("record"))
-    )
+    if names:
+        values = _named(table, names)
+    else:
+        column = roles.main_column(table, _VALUES, time, table.with_role("record"))
+        values = roles.amounts(table, column)
     times = roles.times(table, time, start)[0].astype(float)
     kept = np.full(len(times), ts is None)
     for t in () if ts is None else read_times(ts):

@@ -188,6 +188,34 @@ def trace(
     time, dwell, record = (table.with_role(*r) for r in (["time"], ["dwell", "wait"], ["record"]))
     column = roles.main_column(table, ("state", "value"), time, dwell, record)
     values = roles.levels(table, column, names, gaps and dwell is None)
+    found, others = _timed(table, given, values, time, dwell, record), table.rest(column, record)
+    if "dt" in found[0] and others:
+        if len(first := found[0]["values"]) > MANY and (first[1:] != first[:-1]).all():
+            raise ValueError(
+                "The state changes in every row, so the rows are stays and not samples. Leave `dt` "
+                f"out, and give the column {table.label(others[0])} the role dwell or time in "
+                "`columns`."
+            )
+    return found
+
+
+def signal(table: Table, given: Mapping[str, Any]) -> list[Arguments]:
+    """The readings as `values`, with `dt` or `times`. An empty cell is a gap."""
+    time, record = table.with_role("time"), table.with_role("record")
+    rest = table.rest(time, record)  # a reading may be called anything, such as "current"
+    alone = len(rest) == 1 and table.chosen is None
+    column = rest[0] if alone else roles.main_column(table, ("value", "state"), time, record)
+    return _timed(table, given, roles.readings(table, column), time, None, record)
+
+
+def _timed(
+    table: Table,
+    given: Mapping[str, Any],
+    values: np.ndarray,
+    time: int | None,
+    dwell: int | None,
+    record: int | None,
+) -> list[Arguments]:
     parts = roles.records(table, record)
     timings = [f"the column {table.label(i)}" for i in (dwell, time) if i is not None][:1]
     timings += [f"`{name}`" for name in ("dt", "times") if name in given]
@@ -201,13 +229,6 @@ def trace(
             "`columns`. For evenly spaced samples give `dt`, and for times in another file `times`."
         )
     if not timings or "dt" in given:
-        others, first = table.rest(column, record), values[parts[0]]
-        if others and len(first) > MANY and (first[1:] != first[:-1]).all():
-            raise ValueError(
-                "The state changes in every row, so the rows are stays and not samples. Leave `dt` "
-                f"out, and give the column {table.label(others[0])} the role dwell or time in "
-                "`columns`."
-            )
         return [{"values": values[r], "dt": given.get("dt", table.clock.step)} for r in parts]
     times, origin = given.get("times", (None, None)) if time is None else roles.times(table, time)
     dwells = None if dwell is None else roles.lengths(table, dwell)

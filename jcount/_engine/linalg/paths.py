@@ -4,14 +4,11 @@ They answer exactly what no size of a number can: which states are ever reached,
 count can grow without bound.
 """
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._arrays import Numbers, Real
-from ..._model.structure.scheme import Scheme
 from ..equation.generator import Generator
 
 CYCLE_ROUNDINGS = 1000  # of its weights, within which a cycle adds nothing to the count
@@ -29,7 +26,7 @@ class Paths:
     def reached(self, start: Array | None) -> Array:
         """Which states can follow the probabilities `start`, or with None lie in a closed class."""
         index = jnp.arange(self.size, dtype=self.rates.dtype)[:, None] + 0 * self.open[0]
-        joined = (self.rates > 0).all(0) & _is_irreducible(self.scheme)
+        joined = (self.rates > 0).all(0) & self.scheme.graph.is_irreducible
         if start is None:
             # The state whose last descendant comes first is reached again from all of them.
             last = jnp.where(joined, 0, index)
@@ -62,13 +59,3 @@ class Paths:
         going = jnp.ones(first.shape[1], bool)
         end = lax.while_loop(lambda c: (c[1] & ~c[2]).any(), sweep, (first, going, ~going, 0))
         return end[0], end[2]
-
-
-@functools.lru_cache(maxsize=16)
-def _is_irreducible(scheme: Scheme) -> bool:
-    from scipy.sparse import csgraph, csr_matrix
-
-    network, size = scheme.network, len(scheme.states)
-    keep = network.rate.scale != 0
-    jumps = csr_matrix((keep[keep], (network.source[keep], network.target[keep])), (size, size))
-    return bool(csgraph.connected_components(jumps, connection="strong")[0] == 1)

@@ -115,7 +115,7 @@ def _compared(
     """The guards that may ask the same of a variant of the model. NaN if the result must fail."""
     failed: Real = 0.0
     scheme, until = model.scheme, known(outcome.until)
-    cut = Guards.TRUNCATION in effort.guards and bool(scheme.blocked or scheme.truncated.size)
+    cut = Guards.TRUNCATION in effort.guards and scheme.is_cut
     # A steady state judges its own rounding.
     finite = scheme.start == "given" and bool(is_traced(until) or until < math.inf)
     dark = Guards.DARK_STATES in effort.guards and finite

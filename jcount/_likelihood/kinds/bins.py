@@ -114,6 +114,9 @@ class Bins(Measurement):
             found = vouch(found, (left_out <= LEFT_OUT).all(), message)
         return opening(found, start, steps.origin)
 
+    def entries(self, steps: Steps) -> np.ndarray:
+        return np.ones(len(steps.span), bool)
+
     def alternatives(self, steps: Steps) -> Steps:
         return steps._replace(level=np.full_like(steps.level, FEWER))
 

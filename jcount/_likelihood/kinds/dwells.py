@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from ..._data.record import ROUNDING, Record
-from ..._engine import vouch
 from ..._model.levels import Levels
 from ..._model.model import Model
 from ..._model.variants import marked
@@ -26,7 +25,7 @@ from ..exponential import exponentials
 from ..matrices import Scaled, product, take
 from ..propagation import UNSEEN, Context
 from ..recursion import Steps, opening
-from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, origins
+from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, origins, require_start
 
 ANY, NOTHING = -2, -1  # the marks of a record's last dwell, if it ended and if it did not
 MAX_HIDDEN = 64  # states of a model with missed events, whose histories are DELAYS times as long
@@ -155,8 +154,8 @@ class Dwells(Measurement):
             "say which state of that level the record begins in. Change `initial`."
         )
         total = flow.sum(1)
-        flow = flow.T / jnp.where(total > 0, total, 1)
-        return vouch(flow, ((total > 0) | ~self.opens).all(), message)
+        require_start(((total != 0) | ~self.opens).all(), message)
+        return flow.T / jnp.where(total > 0, total, 1)
 
     def prepare(self, context: Context) -> Any:
         rates = context.rates() * ~np.eye(len(self.level_of), dtype=bool)

@@ -87,6 +87,9 @@ class Events(Measurement):
             found = context.resolved(found._replace(matrix=found.matrix * jumps.any(1)))
         return opening(found.times(jumps), shared, steps.origin)
 
+    def entries(self, steps: Steps) -> np.ndarray:
+        return steps.mark != NOTHING
+
     def alternatives(self, steps: Steps) -> Steps:
         return steps._replace(mark=np.full_like(steps.mark, NOTHING))
 

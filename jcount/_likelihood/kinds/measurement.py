@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from ..._data.record import Record
+from ..._engine import vouch
+from ..._jax.context import is_traced, known
 from ..._model.model import Model
 from ..._statistics.arguments import Counter
 from ..matrices import Scaled
@@ -32,6 +35,7 @@ class Rescaled(NamedTuple):
     values: np.ndarray
     group: np.ndarray
     names: Sequence[str]
+    serial: bool = False  # they are readings in order, whose noise may be correlated
 
 
 class Measurement(eqx.Module):
@@ -60,6 +64,15 @@ class Measurement(eqx.Module):
     def rescale(self, steps: Steps, seen: np.ndarray, other: np.ndarray, u: np.ndarray) -> Rescaled:
         """From the conditional probabilities of the steps and of their alternatives. The random
         numbers `u` spread a discrete outcome over its share of (0, 1)."""
+
+    def entries(self, steps: Steps) -> np.ndarray | None:
+        """Which steps end in an entry of the record, if their operators act on all states."""
+        return None
+
+    @property
+    def mixes(self) -> bool:
+        """Whether no step makes a state far less likely than another for good."""
+        return True
 
     @property
     def floats(self) -> int:
@@ -96,6 +109,21 @@ def distinct_times(model: Model, times: np.ndarray) -> tuple[np.ndarray | None, 
         )
     distinct, place = np.unique(times, return_inverse=True)
     return padded(distinct), place.astype(np.int32)
+
+
+def intervals(records: Sequence[Record]) -> tuple[np.ndarray, np.ndarray]:
+    """The times of sampled records, and for each the time since the one before, or 0."""
+    (record, first), times = joined(records), np.concatenate([r.times for r in records])
+    span = np.where(first, 0, np.diff(times, prepend=0))
+    dt = np.array([r.dt or np.nan for r in records])[record]
+    return times, np.where(np.isnan(dt), span, np.rint(span / dt) * dt)  # equal steps stay equal
+
+
+def require_start(possible: Array, message: str) -> None:
+    """While it is traced, a record with no start is merely impossible. Another condition than its
+    own may then lack that start."""
+    if not is_traced(possible := known(possible)):
+        vouch(None, possible, message)
 
 
 def padded(values: np.ndarray) -> np.ndarray:

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._data.record import Record
-from ..._engine import vouch
 from ..._model.levels import Levels
 from ..._model.model import Model
 from ..._statistics.arguments import Counter
 from ..._warn import warn
-from ..matrices import Scaled, take
+from ..matrices import Scaled, product, take
 from ..propagation import Context
 from ..recursion import Steps, opening
 from .measurement import (
@@ -22,21 +22,26 @@ from .measurement import (
     Rescaled,
     dense_size,
     distinct_times,
+    intervals,
     joined,
     origins,
     padded,
+    require_start,
 )
 
 
 class Samples(Measurement):
     """A step's `mark` is the level seen, and for driven rates its `level` is the one before. A
-    record of origin k begins with the level `first[k]`, at the time `times[place[k]]`."""
+    record of origin k begins with the level `first[k]`, at the time `times[place[k]]`.
+    A mark past the levels is an `exact` one, which is entered just then."""
 
     times: Any
     place: Any
     first: Any
     levels: Levels = eqx.field(static=True)
     given: bool = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)
+    vague: tuple[int, ...] = eqx.field(static=True)  # the levels that overlap a narrower one
     known: bool = eqx.field(static=True)  # every first level is given, and is one state
 
     @classmethod
@@ -44,10 +49,7 @@ class Samples(Measurement):
         size, levels = dense_size(model), Levels.of(model, records[0].levels)
         record, first = joined(records)
         mark = levels.index(np.concatenate([r.values for r in records]), "the record")
-        times = np.concatenate([r.times for r in records])
-        span = np.where(first, 0, np.diff(times, prepend=0))
-        dt = np.array([r.dt or np.nan for r in records])[record]
-        span = np.where(np.isnan(dt), span, np.rint(span / dt) * dt)  # equal steps stay equal
+        times, span = intervals(records)
         given = records[0].given_first
         if not given and model.scheme.start != "stationary":
             _check_entries(records, span.max())
@@ -57,12 +59,20 @@ class Samples(Measurement):
         pairs, origin = np.unique(np.stack([place, mark[first]]), return_inverse=True, axis=1)
         before = _previous(mark, first) * driven
         start = np.where(first, times, np.roll(times, 1)) * driven
+        if exact := records[0].exact:
+            entered = np.isin(mark, _absorbing(model, levels, exact))
+            mark = mark + len(levels.labels) * (entered & (mark != _previous(mark, first)))
+        support = levels.support(model)
+        widths, meets = support.sum(1), (support[:, None] & support).any(2)
+        vague = levels.sure & (meets & ((widths < widths[:, None]) | ~levels.sure)).any(1)
+        vague &= bool(levels.overlap(model))
         steps = Steps(start, span, before, mark, origins(first, origin.ravel()))
-        measurement = cls(size, starts, padded(pairs[0]), padded(pairs[1]), levels, given, known)
+        kinds = levels, given, bool(exact), tuple(np.flatnonzero(vague).tolist()), known
+        measurement = cls(size, starts, padded(pairs[0]), padded(pairs[1]), *kinds)
         return Arranged(measurement, steps, record, times)
 
     def prepare(self, context: Context) -> Any:
-        emission = jnp.asarray(self.levels.matrix(context.model)).T
+        emission = jnp.asarray(self.levels.matrix(context.model, overlap=True)).T
         starts = take(emission, self.first)
         if self.known:
             return emission, (starts != 0).astype(float)
@@ -73,31 +83,62 @@ class Samples(Measurement):
                 "The model's `initial` gives the first level of a record the probability 0, so "
                 "it does not say which state of that level the record begins in. Change `initial`."
             )
-            starts = vouch(starts / starts.sum(0), (starts.sum(0) > 0).all(), message)
+            require_start(((total := starts.sum(0)) != 0).all(), message)
+            starts /= jnp.where(total == 0, 1, total)
         return emission, starts
 
     def operators(self, context: Context, shared: Any, steps: Steps) -> Scaled:
         emission, starts = shared
         matrix, log = context.free(steps.start, steps.span)
-        found = Scaled(matrix * jnp.where(steps.origin < 0, take(emission, steps.mark), 1), log)
+        entered, mark = jnp.divmod(steps.mark, len(self.levels.labels))
+        shown = take(emission, mark)
+        if self.exact:
+            ends = steps.start + steps.span if context.driven else jnp.zeros(1)
+            into = jax.vmap(context.rates, out_axes=2)(ends) * (shown == 0)[:, None]
+            matrix = jnp.where(entered, product(matrix, into), matrix)
+        found = Scaled(matrix * jnp.where(steps.origin < 0, shown, 1), log)
         if context.driven:
             possible = (take(emission, steps.level) != 0)[:, None]
             found = context.resolved(found._replace(matrix=found.matrix * possible))
         return opening(found, starts, steps.origin)
 
+    def entries(self, steps: Steps) -> np.ndarray:
+        return np.ones(len(steps.span), bool)
+
     def alternatives(self, steps: Steps) -> Steps:
-        return steps._replace(mark=_previous(steps.mark, steps.origin >= 0))
+        mark = steps.mark % len(self.levels.labels)
+        return steps._replace(mark=_previous(mark, steps.origin >= 0))
 
     def rescale(self, steps: Steps, seen: np.ndarray, other: np.ndarray, u: np.ndarray) -> Rescaled:
         # A run of equal samples has survived each step with the probability `other`.
-        first = steps.origin >= 0
-        changed = steps.mark != _previous(steps.mark, first)
+        entered, mark = np.divmod(steps.mark, len(self.levels.labels))
+        vague = np.isin(mark, self.vague)
+        first = (steps.origin >= 0) | vague | np.roll(vague, 1)
+        changed = mark != _previous(mark, first)
         begins = np.flatnonzero(first | changed)
         after = np.append(begins[1:], 0)  # the first step of a record ends no run
         lasted = np.exp(np.add.reduceat(np.log(np.where(first | changed, 1, other)), begins))
         least = np.where(changed[after], lasted * other[after], 0)
+        values = 1 - least - u[begins] * (lasted - least) * ~(changed & (entered > 0))[after]
+        kept = ~vague[begins] | vague.all()
         names = [f"stays in {label}" for label in self.levels.labels]
-        return Rescaled(1 - least - u[begins] * (lasted - least), steps.mark[begins], names)
+        return Rescaled(values[kept], mark[begins][kept], names)
+
+
+def _absorbing(model: Model, levels: Levels, exact: tuple) -> np.ndarray:
+    """The places of the `exact` levels."""
+    chosen, network = levels.index(np.array(exact), "`exact`"), model.scheme.network
+    for i, inside in zip(chosen, levels.support(model)[chosen], strict=True):
+        leaving = inside[network.source] & ~inside[network.target] & (network.rate.scale != 0)
+        for jump in np.flatnonzero(leaving).tolist():
+            raise ValueError(
+                f"`exact` holds the level {levels.labels[i]!r}, but {model.scheme.jump_name(jump)} "
+                "leaves it. Only an absorbing level can be exact. For other exact times use "
+                "Record.from_dwells."
+            )
+        if not levels.sure[i]:
+            raise ValueError(f"The level {levels.labels[i]!r} is exact, so it must be certain.")
+    return chosen
 
 
 def _check_entries(records: Sequence[Record], longest: float) -> None:

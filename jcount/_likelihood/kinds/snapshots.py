@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,41 +32,37 @@ class Snapshots(Measurement):
     and its `level` says whether EXACTLY that value or FEWER."""
 
     times: Any
-    values: np.ndarray  # the distinct ones, ascending
-    rank: np.ndarray  # of each state's value
+    rank: np.ndarray  # of each state's value, or of its values by the first and then the others
+    values: int = eqx.field(static=True)  # how many differ
 
     @classmethod
     def arrange(cls, model: Model, records: Sequence[Record], counter: Counter) -> Arranged:
-        if not isinstance(of := records[0].of, str):
-            of = dict(of) if isinstance(of[0], tuple) else of
-        elif is_counter(model, of):
+        several = records[0].values.ndim > 1
+        if not several and isinstance(of := records[0].of, str) and is_counter(model, of):
             return Bins.arrange(model, records, counter)
-        if not isinstance(numbers := state_function(model, of), np.ndarray):
-            raise ValueError(
-                f"`of` is {of!r:.80}, but the values of a record cannot depend on a parameter. "
-                "Write it in the species alone, or use Observations.from_snapshots."
-            )
-        values, rank = np.unique(numbers, return_inverse=True)
         ts = np.concatenate([r.times for r in records])
-        seen = np.concatenate([r.values for r in records])
-        mark = np.searchsorted((values[1:] + values[:-1]) / 2, seen)
-        for i in np.flatnonzero(abs(values[mark] - seen) > MATCH * abs(seen)):
+        seen = np.concatenate([r.values for r in records]).reshape(len(ts), -1)
+        quantities = zip(records[0].of if several else [records[0].of], seen.T, strict=True)
+        ranks = np.stack([_ranks(model, of, own, ts) for of, own in quantities], 1)
+        joint = np.unique(ranks, axis=0, return_inverse=True)[1].ravel()
+        rank, mark = joint[: -len(ts)], joint[-len(ts) :]
+        for i in np.flatnonzero(~np.isin(mark, rank)):
             raise ValueError(
-                f"The value {seen[i]:g} at t = {ts[i]:g} belongs to no state: `of` runs from "
-                f"{values[0]:g} to {values[-1]:g}. Add states or raise a limit, or check `of`."
+                f"No state has the values {seen[i].tolist()} together, as the cell at t = "
+                f"{ts[i]:g} does. Check `of`, and what the reactions conserve."
             )
         times, place = distinct_times(model, ts)
         steps = Steps(0 * ts, ts, np.full(len(ts), EXACTLY), mark, place)
-        return Arranged(cls(1, times, values, rank), steps, joined(records)[0], ts)
+        return Arranged(cls(1, times, rank, int(rank.max()) + 1), steps, joined(records)[0], ts)
 
     def prepare(self, context: Context) -> Array:
         matrix, log = context.distributions(self.times)
-        p = jax.ops.segment_sum(matrix[0] * jnp.exp(log), self.rank, len(self.values))
+        p = jax.ops.segment_sum(matrix[0] * jnp.exp(log), self.rank, self.values)
         return jnp.stack([p, p.cumsum(0) - p]).ravel()
 
     def operators(self, context: Context, shared: Array, steps: Steps) -> Scaled:
         times = 1 if self.times is None else len(self.times)
-        p = take(shared, (steps.level * len(self.values) + steps.mark) * times + steps.origin)
+        p = take(shared, (steps.level * self.values + steps.mark) * times + steps.origin)
         found = Scaled(p[None, None], jnp.zeros(len(p)))
         if context.integrates and self.times is not None:
             exact = steps.level == EXACTLY
@@ -81,6 +78,26 @@ class Snapshots(Measurement):
         if len(times) > GROUPS:
             return Rescaled(other + u * seen, 0 * group, ["values"])
         return Rescaled(other + u * seen, group, [f"values at t = {t:g}" for t in times])
+
+
+def _ranks(model: Model, of: object, seen: np.ndarray, ts: np.ndarray) -> np.ndarray:
+    """Among the values of one quantity: those of the states, and then those that were `seen`."""
+    if isinstance(of, str) and of in model.counters:
+        raise ValueError(f"`of` lists the counter {of!r}, but a count can only be seen alone.")
+    of = dict(of) if isinstance(of, tuple) and isinstance(of[0], tuple) else of
+    if not isinstance(numbers := state_function(model, of), np.ndarray):
+        raise ValueError(
+            f"`of` is {of!r:.80}, but the values of a record cannot depend on a parameter. "
+            "Write it in the species alone, or use Observations.from_snapshots."
+        )
+    values, rank = np.unique(numbers, return_inverse=True)
+    mark = np.searchsorted((values[1:] + values[:-1]) / 2, seen)
+    for i in np.flatnonzero(abs(values[mark] - seen) > MATCH * abs(seen)):
+        raise ValueError(
+            f"The value {seen[i]:g} at t = {ts[i]:g} belongs to no state: `of` runs from "
+            f"{values[0]:g} to {values[-1]:g}. Add states or raise a limit, or check `of`."
+        )
+    return np.append(rank, mark)
 
 
 def snapshot_cumulants(

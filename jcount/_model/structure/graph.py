@@ -42,6 +42,13 @@ class Graph:
         return self.closed()
 
     @functools.cached_property
+    def is_irreducible(self) -> bool:
+        """Whether every state then leads to every other."""
+        from scipy.sparse.csgraph import connected_components
+
+        return bool(connected_components(self._edges()[2], connection="strong")[0] == 1)
+
+    @functools.cached_property
     def band(self) -> tuple[np.ndarray, int]:
         """An order of the states, and the most places that a jump then spans."""
         given = np.arange(self.size, dtype=np.int32)

@@ -130,6 +130,11 @@ class Scheme(Frozen):
         return {name: np.concatenate(found[name]) for name in self.limits if name in found}
 
     @property
+    def is_cut(self) -> bool:
+        """Whether it was cut off, at the limits of its species or at its top levels."""
+        return bool(self.blocked or self.truncated.size)
+
+    @property
     def blocked_jumps(self) -> np.ndarray:
         """Those of all species."""
         return np.concatenate([np.zeros(0, np.int32), *self.blocked.values()])

@@ -141,11 +141,16 @@ def _reach(
 ) -> tuple[float, float] | None:
     """Counts between which nearly all the mass lies, unless it has a long tail."""
     index, problem = pose(model, counter, ts=stops)
-    job = Unjudged.of(Evolve(2, index, dataclasses.replace(effort, atol=None), keep=0))
-    (K, _), report = launch(run, job, problem)
+    job = Evolve(2, index, dataclasses.replace(effort, atol=None), keep=0)
+    (K, _), report = launch(_unjudged, job, problem)
     _, mean, variance = np.asarray(K).T
     reach = DEVIATIONS * (np.sqrt(abs(variance)) + longest)
     return ((mean - reach).min(), (mean + reach).max()) if report.ok else None
+
+
+def _unjudged(job: Job, problem: Problem) -> tuple[list[Array], Report]:
+    """A variance that is lost in rounding is small enough for any range."""
+    return run(Unjudged.of(job), problem)
 
 
 def _loses_shortcut(plan: Plan, pairs: int, model: Model, t: Numbers) -> bool:

@@ -24,6 +24,7 @@ from .jumps import Pair
 MOST_PANELS, MOST_FLOATS = 256, 3e7  # the table has a block for each pair of panels
 TIGHTER = 1e-4  # of rtol, for propagators whose columns may cancel and whose errors add up
 CANCELLED = 0.1  # of that tolerance: about the error of a column
+ROUNDINGS = 10  # of its terms, below which a mean is 0, as it is just after an emission
 SPAN = 10.0  # lifetimes or radians that a polynomial of this degree follows
 GRADED, EVEN = 256, 8  # about the shortest part of a segment; and the fewest panels in a period
 MOST_DOUBLINGS = 64  # of the period, for the longest delay
@@ -214,4 +215,6 @@ def _integral(table: _Table, tau: Array, noise: float) -> tuple[Array, Array]:
     across = abs(blocks[..., -2:].mT @ x[:, None, :-1]).sum(2) * abs(y[:, -1:] - y[:, -3:-2]) / 2
     errors = abs(along[:, :, -2:]).sum(2) + across + noise * terms[..., None]
     weights = lengths[:, None, None] / 2 * _WEIGHTS.astype(lag.dtype)
-    return (values * weights).sum((0, 2)), (errors * weights).sum((0, 2))
+    total, terms = (values * weights).sum((0, 2)), lengths @ abs(blocks).sum((2, 3))
+    zero = abs(total) < ROUNDINGS * jnp.finfo(total.dtype).eps * terms
+    return total - lax.stop_gradient(total * zero), (errors * weights).sum((0, 2))

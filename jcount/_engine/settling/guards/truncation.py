@@ -110,7 +110,7 @@ def guard_truncation(
     the `result`, that is solved again with the cut lowered.
     """
     scheme = model.scheme
-    if not scheme.blocked and not scheme.truncated.size:
+    if not scheme.is_cut:
         return 0.0
     model, until, steady, blocked = known((model, until, steady, blocked))
     allowed = allowed_error(effort)
