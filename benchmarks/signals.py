@@ -33,8 +33,8 @@ def ours(values, **clock):
 
 
 def peer(values):
-    """From the same start, until ln L gains less than its default of 0.01."""
-    chain = GaussianHMM(3, init_params="", n_iter=500, covars_prior=0, implementation="scaling")
+    """From the same start, until ln L gains less than 0.01. Its scaled pass fails at an outlier."""
+    chain = GaussianHMM(3, init_params="", n_iter=500, covars_prior=0)
     rates = np.full((3, 3), 3.0) - 9 * np.eye(3)
     chain.startprob_, chain.transmat_ = np.ones(3) / 3, expm(rates * STEP)
     chain.means_, chain.covars_ = ROUGH["m"][:, None], ROUGH["s"][:, None] ** 2

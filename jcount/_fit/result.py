@@ -189,7 +189,7 @@ class Fit:
             notes.append("The data reject this model, so the errors above are too small.")
         for check in self.checks:
             if check.name.startswith(SERIAL) and check.p_value < REJECTED:
-                notes.append(f"The noise of {check.name} is correlated by {check.distance:.2f}.")
+                notes.append(f"The noise of {check.name} is correlated: use fewer, or averages.")
         if self._setup and (known := np.array(self.names)[self._setup.priors.weight > 0]).size:
             notes.append(f"With priors on {', '.join(known)}.")
         if self.unidentified:
