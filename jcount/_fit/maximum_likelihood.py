@@ -13,7 +13,8 @@ from .._likelihood import likelihood
 from .._likelihood.check import checks
 from .._likelihood.kinds.measurement import Measurement
 from .._likelihood.propagation import Context
-from .._likelihood.recursion import Blocks
+from .._likelihood.recursion import MANY
+from .._likelihood.steps import Blocks, first_tables
 from .._model.model import Model
 from . import newton
 from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
@@ -28,6 +29,9 @@ UNBOUNDED = 1e-6  # how much flatter ln L may be along a parameter whose start n
 WEAKER = 1e-4  # the second prior of `_covariance`, as a part of the first
 
 
+Part = tuple[Context, likelihood.Varied, Measurement, Blocks]  # of one group of records
+
+
 class MaximumLikelihood:
     """The records of each condition of a fit."""
 
@@ -40,7 +44,7 @@ class MaximumLikelihood:
         self.effort, self.priors = likelihood.read_settings(setup.settings), setup.priors
         self.groups = likelihood.grouped(models, data, setup.counter)
         self.tried, self.strict = models, False
-        self.parts = [
+        self.parts: list[Part] = [
             (
                 Context(models[group.conditions[0]], self.effort, strict=False),
                 group.varied(models, dict(shapes)),
@@ -54,11 +58,13 @@ class MaximumLikelihood:
         """What is minimised, and the difference in it below which two fits are equally good."""
         return -2 * found.log_likelihood + self.priors.chi2(found._values), SAME
 
-    def _cost(self, bounds: Bounds, u: np.ndarray) -> tuple[float, np.ndarray]:
+    def _cost(
+        self, bounds: Bounds, u: np.ndarray, parts: list[Part] | None = None
+    ) -> tuple[float, np.ndarray]:
         priors = [self.priors] + [Priors(0 * u, 0 * u)] * (len(self.parts) - 1)
         found = [
             likelihood.compiled(_cost, *part, self.shapes, prior, bounds, u)
-            for part, prior in zip(self.parts, priors, strict=True)
+            for part, prior in zip(parts or self.parts, priors, strict=True)
         ]
         values, gradients = zip(*found, strict=True)
         return float(sum(map(float, values))), np.sum(gradients, 0)
@@ -71,7 +77,7 @@ class MaximumLikelihood:
     def least(self, bounds: Bounds, u: np.ndarray, limit: int) -> tuple[float, np.ndarray]:
         """−2 ln L and the parameters, where a descent from `u` ends."""
         with np.errstate(invalid="ignore"):
-            end = newton.minimise(functools.partial(self._cost, bounds), u, limit, lambda *_: None)
+            end = newton.minimise(functools.partial(self._cost, bounds), u, None, limit, _silent)
         x = np.asarray(bounds.with_slopes(u if end is None else end.u)[0])
         return self.cost_at(x) if end is None else 2 * end.cost, x
 
@@ -80,8 +86,33 @@ class MaximumLikelihood:
     ) -> list[Ended]:
         """The fit from each of the `starts` at which the records are possible."""
         cost = functools.partial(self._cost, bounds)
-        ends = (newton.minimise(cost, u, limit, tick) for u in starts)
+        ends = (newton.minimise(cost, *self._warm(bounds, u, limit), limit, tick) for u in starts)
         return list(filter(None, (end and self._conclude(bounds, end) for end in ends)))
+
+    def _warm(
+        self, bounds: Bounds, u: np.ndarray, limit: int
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """A start and its Hessian. The beginning of a long record gives them for a part of the
+        work, if it determines all the parameters."""
+        (context, varied, measurement, blocks), *others = self.parts
+        if others or varied or (tables := len(blocks.index)) < MANY:
+            return u, None
+        count = round(tables / MANY)
+        part = (
+            context,
+            None,
+            measurement,
+            jax.device_put(first_tables(self.groups[0].blocks, count)),
+        )
+        cost = functools.partial(self._cost, bounds, parts=[part])
+        end = newton.minimise(cost, u, None, limit, _silent)
+        if end is None or not (end.converged and newton.is_plain(end.hessian)):
+            return u, None
+        return (
+            (end.u, end.hessian * tables / count)
+            if np.isfinite(self._cost(bounds, end.u)[0])
+            else (u, None)
+        )
 
     def _conclude(self, bounds: Bounds, end: newton.Optimum) -> Ended | None:
         x, slopes = map(np.asarray, bounds.with_slopes(end.u))
@@ -131,6 +162,10 @@ class MaximumLikelihood:
         raise ValueError(
             "The derivative of the likelihood is not finite at the start. Start from other values."
         )
+
+
+def _silent(iterations: int, note: str) -> None:
+    """In place of a progress bar."""
 
 
 def _cost(

@@ -38,12 +38,15 @@ class Optimum(NamedTuple):
     iterations: int
 
 
-def minimise(cost: Cost, u: np.ndarray, limit: int, tick: Callable) -> Optimum | None:
-    """None if the cost is not finite at the start."""
+def minimise(
+    cost: Cost, u: np.ndarray, guess: np.ndarray | None, limit: int, tick: Callable
+) -> Optimum | None:
+    """None if the cost is not finite at the start. There may be a `guess` at its Hessian."""
     value, gradient = cost(u)
     if not np.isfinite([value, *gradient]).all():
         return None
-    hessian, count = _hessian(cost, u, gradient, FIRST_DIFFERENCE + 0 * u), 0
+    hessian = _hessian(cost, u, gradient, FIRST_DIFFERENCE + 0 * u) if guess is None else guess
+    count = 0
     for _ in range(ROUNDS):
         hessian, radius, poor = _positive(hessian), 1.0, 0
         while count < limit:
@@ -62,11 +65,11 @@ def minimise(cost: Cost, u: np.ndarray, limit: int, tick: Callable) -> Optimum |
             if poor == STALE:
                 hessian = _positive(_hessian(cost, u, gradient, _differences(hessian)))
             tick(1, f"ln L = {-value:.3f}")
-        if not _is_plain(hessian):
+        if not is_plain(hessian):
             u, value, gradient = _polished(cost, u, value, gradient, hessian)
         steps = _differences(hessian)
         hessian = _hessian(cost, u, gradient, steps)
-        if not _is_plain(hessian):  # central differences tell a flat direction from a weak one
+        if not is_plain(hessian):  # central differences tell a flat direction from a weak one
             hessian = (hessian + _hessian(cost, u, gradient, -steps)) / 2
         # From a start that treats two states alike, the descent can end on a saddle.
         curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian))
@@ -147,7 +150,7 @@ def _hessian(cost: Cost, u: np.ndarray, gradient: np.ndarray, steps: np.ndarray)
     return (found + found.T) / 2
 
 
-def _is_plain(hessian: np.ndarray) -> bool:
+def is_plain(hessian: np.ndarray) -> bool:
     """Whether every direction is so well determined that one-sided differences serve."""
     margin = np.diag(1 + PLAIN * abs(hessian.diagonal()))
     return bool(np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian - margin)[0] > 0)

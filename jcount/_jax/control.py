@@ -23,7 +23,7 @@ def _anywhere(condition: Mask) -> Mask:
     return eqxi.unvmap_any(jnp.any(condition)) if is_tracer(condition) else np.any(condition)
 
 
-def largest(count: Array) -> Array:
+def most(count: Array) -> Array:
     """The most of an integer under any `vmap`, so that a loop of that length stays one loop."""
     return eqxi.unvmap_max(count) if is_tracer(count) else count
 

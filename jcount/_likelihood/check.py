@@ -16,6 +16,7 @@ from .likelihood import SEPARATE, Group, step_probabilities
 from .propagation import Context
 
 POINTS = 201  # of a distribution that are kept for a figure
+EXACT = 10_000  # values, past which Kolmogorov's corrected limit has four digits and is quicker
 LAGS = 5  # between readings, up to which their correlation is tested
 SERIAL = "successive readings"
 
@@ -62,12 +63,17 @@ def _fractions(ascending: np.ndarray) -> np.ndarray:
 
 
 def _uniform(name: str, values: np.ndarray) -> Check:
+    from scipy.special import kolmogorov
     from scipy.stats import kstwo
 
     values = np.sort(values)
     gaps = values - np.arange(values.size) / values.size
     distance = float(max(gaps.max(), 1 / values.size - gaps.min()))
-    p_value = float(kstwo.sf(distance, values.size))
+    root = values.size**0.5
+    many = values.size > EXACT
+    p_value = float(
+        kolmogorov(distance * root + 1 / (6 * root)) if many else kstwo.sf(distance, values.size)
+    )
     return Check(name, values.size, distance, p_value, _fractions(values))
 
 

@@ -23,7 +23,8 @@ from .kinds.measurement import Measurement
 from .kinds.signal import levels
 from .matrices import Scaled
 from .propagation import Context
-from .recursion import Blocks, by_step, over_blocks
+from .recursion import by_step, over_blocks
+from .steps import Blocks
 
 COPIES = 6  # of the probabilities, that the two passes hold
 
@@ -95,22 +96,22 @@ def _passes(context: Context, measurement: Measurement, blocks: Blocks) -> tuple
         matrices, logs = by_step(table)
         return jnp.log(jnp.maximum(matrices, 0)) + logs.reshape(len(logs), 1, -1)
 
-    def forward(table: Scaled, carry: tuple[Array, Array], index: Array) -> tuple:
+    def forward(table: Scaled, carry: tuple[Array, Array], own: Blocks) -> tuple:
         def step(carry: tuple[Array, Array], log: Array) -> tuple[tuple, tuple]:
             total, paths = logsumexp(carry[0][:, None] + log, 0), carry[1][:, None] + log
             total, best = total - total.max(), paths.max(0)
             return (total, best - best.max()), (total, paths.argmax(0))
 
         logs = in_logarithms(table)
-        return lax.scan(lambda carry, i: step(carry, logs[i]), carry, index)
+        return lax.scan(lambda carry, i: step(carry, logs[i]), carry, own.index)
 
-    def backward(table: Scaled, later: Array, index: Array) -> tuple[Array, Array]:
+    def backward(table: Scaled, later: Array, own: Blocks) -> tuple[Array, Array]:
         def step(later: Array, i: Array) -> tuple[Array, Array]:
             found = logsumexp(logs[i] + later, 1)
             return found - found.max(), later
 
         logs = in_logarithms(table)
-        return lax.scan(step, later, index, reverse=True)
+        return lax.scan(step, later, own.index, reverse=True)
 
     before: Array
     origins: Array

@@ -28,7 +28,8 @@ from .kinds.snapshots import Snapshots
 from .kinds.waits import Waits
 from .matrices import Scaled
 from .propagation import Context
-from .recursion import Blocks, Operators, Steps, conditionals, in_blocks, log_probability
+from .recursion import Operators, conditionals, log_probability
+from .steps import Blocks, Steps, in_blocks
 
 MEASUREMENTS: dict[str, type[Measurement]] = {
     "samples": Samples,
@@ -147,7 +148,8 @@ def group_likelihood(
 def _conditionals(
     context: Context, varied: Varied, measurement: Measurement, blocks: Blocks
 ) -> tuple[Array, Array]:
-    return conditionals(operators_of(context, varied, measurement), blocks, measurement.size)
+    operators = operators_of(context, varied, measurement)
+    return conditionals(operators, blocks, measurement.size, measurement.mixes)
 
 
 def step_probabilities(
@@ -157,7 +159,7 @@ def step_probabilities(
     measurement, steps, *_ = group.arranged
     pairs = jax.tree.map(lambda *x: np.stack(x, 1).ravel(), steps, measurement.alternatives(steps))
     blocks = in_blocks(pairs, measurement.floats)
-    seen, other = compiled(_conditionals, context, varied, measurement, blocks)
+    seen, other = compiled(_conditionals, context, varied, measurement.checking(), blocks)
     return np.asarray(seen)[: len(steps.span)], np.asarray(other)[: len(steps.span)]
 
 

@@ -4,6 +4,7 @@ In this package a distribution is a row, and entry [i, j] of a matrix leads from
 literature on hidden Markov models. The last axis of an array runs over the matrices.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import Real
-from .._jax.control import largest
+from .._jax.control import most
 from .._jax.product import termwise_product
 
 UNROLLED = 8  # up to this size, a product written term by term beats XLA's batched one
@@ -42,7 +43,7 @@ def take(array: Array, index: Array) -> Array:
     if array.shape[-1] == 1:  # the gradient of a broadcast is far cheaper than that of a gather
         return jnp.broadcast_to(array, (*array.shape[:-1], len(index)))
     if array.shape[-1] <= UNROLLED:
-        return array @ (index == jnp.arange(array.shape[-1])[:, None]).astype(array.dtype)
+        return sum(x[..., None] * (index == k) for k, x in enumerate(jnp.unstack(array, axis=-1)))
     return jnp.take(array, index, axis=-1, mode="clip")
 
 
@@ -52,9 +53,20 @@ def product(left: Array, right: Array) -> Array:
     return termwise_product(left, right)
 
 
+def largest(x: Array) -> Array:
+    """Along the first axis, without derivatives. XLA's reductions are slow over a short one."""
+    x = lax.stop_gradient(x)
+    return functools.reduce(jnp.maximum, jnp.unstack(x)) if len(x) <= UNROLLED else x.max(0)
+
+
+def total(x: Array) -> Array:
+    """The same for the sum."""
+    return functools.reduce(jnp.add, jnp.unstack(x)) if len(x) <= UNROLLED else x.sum(0)
+
+
 def rescaled(matrix: Array, log: Real = 0.0) -> Scaled:
     """With the largest entry of each matrix at 1. The scale is a constant to derivatives."""
-    size = lax.stop_gradient(abs(matrix)).max((0, 1))
+    size = largest(largest(abs(matrix)))
     size = jnp.where(size > 0, size, 1)
     return Scaled(matrix * (1 / size), jnp.log(size) + log)
 
@@ -78,7 +90,7 @@ def repeat(body: Callable[[Carry], Carry], carry: Carry, count: Array) -> Carry:
 
 def binary_digits(whole: Array) -> Array:
     """How many the largest of some whole numbers has."""
-    return largest(jnp.frexp(lax.stop_gradient(whole).max())[1])
+    return most(jnp.frexp(lax.stop_gradient(whole).max())[1])
 
 
 def last_digit(whole: Array) -> tuple[Array, Array]:

@@ -17,7 +17,8 @@ from ..._statistics.arguments import Counter, counts_dwells
 from ..counts import count_resolved
 from ..matrices import Scaled, take
 from ..propagation import Context
-from ..recursion import Steps, opening
+from ..recursion import opening
+from ..steps import Steps
 from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, origins
 
 EXACTLY, FEWER = 0, 1

@@ -24,7 +24,8 @@ from .. import missed_events
 from ..exponential import exponentials
 from ..matrices import Scaled, product, take
 from ..propagation import UNSEEN, Context
-from ..recursion import Steps, opening
+from ..recursion import opening
+from ..steps import Steps
 from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, origins, require_start
 
 ANY, NOTHING = -2, -1  # the marks of a record's last dwell, if it ended and if it did not

@@ -16,7 +16,8 @@ from ..._statistics.arguments import Counter, counts_dwells
 from ..exponential import exponentials
 from ..matrices import Scaled, take
 from ..propagation import UNSEEN, Context
-from ..recursion import Steps, opening
+from ..recursion import opening
+from ..steps import Steps
 from .measurement import Arranged, Measurement, Rescaled, dense_size, distinct_times, origins
 
 LIVE, DEAD = 0, 1

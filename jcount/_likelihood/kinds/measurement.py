@@ -15,7 +15,7 @@ from ..._model.model import Model
 from ..._statistics.arguments import Counter
 from ..matrices import Scaled
 from ..propagation import Context
-from ..recursion import Steps, padded_size
+from ..steps import Steps, padded_size
 
 MAX_STATES = 2000  # the operators of a record are dense
 
@@ -64,6 +64,10 @@ class Measurement(eqx.Module):
     def rescale(self, steps: Steps, seen: np.ndarray, other: np.ndarray, u: np.ndarray) -> Rescaled:
         """From the conditional probabilities of the steps and of their alternatives. The random
         numbers `u` spread a discrete outcome over its share of (0, 1)."""
+
+    def checking(self) -> "Measurement":
+        """The one that also has the operators of the `alternatives`."""
+        return self
 
     def entries(self, steps: Steps) -> np.ndarray | None:
         """Which steps end in an entry of the record, if their operators act on all states."""

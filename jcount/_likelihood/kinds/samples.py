@@ -15,7 +15,8 @@ from ..._statistics.arguments import Counter
 from ..._warn import warn
 from ..matrices import Scaled, product, take
 from ..propagation import Context
-from ..recursion import Steps, opening
+from ..recursion import opening
+from ..steps import Steps
 from .measurement import (
     Arranged,
     Measurement,

@@ -1,5 +1,6 @@
 """Noisy readings at instants: M = P(t, t + Δ) diag(the density of the reading in each state)."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -11,14 +12,14 @@ from jax import Array, lax
 from ..._data.record import ByState, Record
 from ..._engine import vouch
 from ..._jax.context import is_traced, known
-from ..._jax.control import when
 from ..._model.levels import WATCHED
 from ..._model.model import Model
 from ..._model.state_function import state_function
 from ..._statistics.arguments import Counter
 from ..matrices import UNROLLED, Scaled
 from ..propagation import Context
-from ..recursion import Steps, opening
+from ..recursion import opened
+from ..steps import Steps
 from .measurement import (
     Arranged,
     Measurement,
@@ -42,6 +43,7 @@ class Signal(Measurement):
     mean: ByState = eqx.field(static=True)
     sd: ByState = eqx.field(static=True)
     joins_all: bool = eqx.field(static=True)  # every state leads to every other at all times
+    checks: bool = eqx.field(static=True, default=False)  # some levels may be below 0
 
     @classmethod
     def arrange(cls, model: Model, records: Sequence[Record], counter: Counter) -> Arranged:
@@ -78,8 +80,11 @@ class Signal(Measurement):
         found = context.free(steps.start, steps.span) if fixed is None else fixed.take(place)
         z = (steps.mark - mean[:, None]) / sd[:, None]
         log = -z * z / 2 - jnp.log(sd * math.sqrt(2 * math.pi))[:, None]
-        log = when(lower := steps.level < 0, lambda: jnp.where(lower, _log_cdf(z), log), log)
-        return opening(Scaled(found.matrix, found.log + log), starts, steps.origin)
+        log = jnp.where(steps.level < 0, _log_cdf(z), log) if self.checks else log
+        return Scaled(opened(found.matrix, starts, steps.origin), found.log + log)
+
+    def checking(self) -> "Signal":
+        return dataclasses.replace(self, checks=True)
 
     def entries(self, steps: Steps) -> np.ndarray:
         return np.ones(len(steps.span), bool)

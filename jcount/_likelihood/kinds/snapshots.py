@@ -19,7 +19,7 @@ from ..._statistics.arguments import Counter, pose
 from ..._statistics.species.snapshot import state_cumulants
 from ..matrices import Scaled, rescaled, take
 from ..propagation import Context
-from ..recursion import Steps
+from ..steps import Steps
 from .bins import EXACTLY, FEWER, Bins
 from .measurement import Arranged, Measurement, Rescaled, distinct_times, joined
 

@@ -19,7 +19,7 @@ from ..._statistics.waiting.passage import fixed_weights
 from ..exponential import exponentials
 from ..matrices import Scaled, rescaled, take
 from ..propagation import Context
-from ..recursion import Steps
+from ..steps import Steps
 from .measurement import Arranged, Measurement, Rescaled, dense_size, joined, padded
 
 DENSITY, SHORTER = 0, 1
