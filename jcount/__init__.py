@@ -14,6 +14,8 @@ _EXPORTS = {
     "_engine": "SolveError",
     "_fit.estimates": "Estimate",
     "_fit.fit": "fit",
+    "_model.work": "with_work",
+    "_statistics.optics": "correlation emission_spectrum",
     "_fit.profile": "Profile",
     "_likelihood.decoding": "Decoded decode",
     "_statistics.time_covariance": "time_covariance",
@@ -28,7 +30,7 @@ _EXPORTS = {
     "_plain.taylor": "Taylor",
     "_statistics.adiabatic": "Adiabatic adiabatic",
     "_statistics.waiting.correlation": "g2",
-    "_statistics.distributions.distribution": "Distribution distribution",
+    "_statistics.distributions.distribution": "Distribution JointDistribution distribution",
     "_statistics.distributions.generating": "generating_function tilted_generator",
     "_statistics.joint": "JointCumulants joint_cumulants",
     "_statistics.distributions.large_deviations": "rate_function scgf",
@@ -74,10 +76,12 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._model.terms.drives import Piecewise as Piecewise
     from ._model.terms.drives import Pulse as Pulse
     from ._model.terms.drives import Sampled as Sampled
+    from ._model.work import with_work as with_work
     from ._plain.taylor import Taylor as Taylor
     from ._statistics.adiabatic import Adiabatic as Adiabatic
     from ._statistics.adiabatic import adiabatic as adiabatic
     from ._statistics.distributions.distribution import Distribution as Distribution
+    from ._statistics.distributions.distribution import JointDistribution as JointDistribution
     from ._statistics.distributions.distribution import distribution as distribution
     from ._statistics.distributions.generating import generating_function as generating_function
     from ._statistics.distributions.generating import tilted_generator as tilted_generator
@@ -87,6 +91,8 @@ if _typing.TYPE_CHECKING:  # the same names, for editors and type checkers
     from ._statistics.joint import joint_cumulants as joint_cumulants
     from ._statistics.long_time import LongTime as LongTime
     from ._statistics.long_time import long_time as long_time
+    from ._statistics.optics import correlation as correlation
+    from ._statistics.optics import emission_spectrum as emission_spectrum
     from ._statistics.sampling.path import Trajectory as Trajectory
     from ._statistics.sampling.simulate import simulate as simulate
     from ._statistics.sampling.simulate import trajectory as trajectory

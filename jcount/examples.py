@@ -1,6 +1,10 @@
 """Ready models, as functions of their parameters."""
 
+from collections.abc import Mapping
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ._model.jumps import Collapse, Dwell, Jump, Reaction
 from ._model.model import Model, QuantumModel
@@ -18,11 +22,13 @@ __all__ = [
     "pump",
     "resonance_fluorescence",
     "single_level",
+    "spin_blockade",
 ]
 
 MAX_SITES = 24
 # Operators of a two-level atom, whose level 0 is the ground state.
 _LOWER, _HALF_X, _EXCITED = np.eye(2, k=1), (1 - np.eye(2)) / 2, np.diag([0.0, 1.0])
+_HALF_Z = np.diag([0.5, -0.5])
 
 
 def pump(R: float = 0.5, omega: float = 4.0) -> Model:
@@ -203,4 +209,37 @@ def coherent_double_dot(
         Collapse(np.outer(empty, right), "k_out", count=1),
     ]
     params = {"detuning": detuning, "tunnelling": tunnelling, "k_in": k_in, "k_out": k_out}
+    return QuantumModel(hamiltonian, jumps, params)
+
+
+def spin_blockade(
+    detuning: float = 0.0,
+    tunnelling: float = 1.0,
+    field: float = 0.5,
+    gradient: float = 0.3,
+    angle: float = 0.7,
+    k_in: float = 1.0,
+    k_out: float = 1.0,
+) -> Model:
+    """Two dots in series, of which the right one always holds an electron. A second one passes
+    only as a singlet, so the triplets block the current until a difference between the Zeeman
+    fields of the dots turns them. Those are `field` along z ± `gradient`/2 at `angle` to z.
+
+    The levels are the right spin alone (↑, ↓), one spin in each dot (↑↑, ↑↓, ↓↑, ↓↓), and the
+    singlet in the right dot. The count is of the electrons that leave.
+    """
+    levels, singlet = np.eye(7), np.array([0, 0, 0, 1, -1, 0, 0]) / np.sqrt(2)
+    hop, one = np.outer(singlet, levels[6]), np.eye(2)
+
+    def hamiltonian(t: Array, p: Mapping[str, Array]) -> Array:
+        tilt = jnp.sin(p["angle"]) * _HALF_X + jnp.cos(p["angle"]) * _HALF_Z
+        left, right = (p["field"] * _HALF_Z + s * p["gradient"] / 2 * tilt for s in (1, -1))
+        pairs = jnp.kron(left, one) + jnp.kron(one, right)
+        zeeman = jnp.pad(right, (0, 5)) + jnp.pad(pairs, (2, 1))
+        return zeeman + p["tunnelling"] * (hop + hop.T) - p["detuning"] * np.diag(levels[6])
+
+    jumps = [Collapse(levels[2 + 2 * s : 4 + 2 * s].T @ levels[:2], "k_in/2") for s in (0, 1)]
+    jumps += [Collapse(np.outer(levels[s], levels[6]), "k_out/2", count=1) for s in (0, 1)]
+    params = {"detuning": detuning, "tunnelling": tunnelling, "k_in": k_in, "k_out": k_out}
+    params |= {"field": field, "gradient": gradient, "angle": angle}
     return QuantumModel(hamiltonian, jumps, params)

@@ -59,7 +59,7 @@ LAYERS = {
         formats
         model
         checks entropy form state_function variants
-        detector""",
+        detector work""",
 }
 MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 TEXTS = {module: path.read_text(encoding="utf-8") for module, path in MODULES.items()}

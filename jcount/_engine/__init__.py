@@ -32,7 +32,7 @@ from .jobs.frozen import Frozen
 from .jobs.in_lambda import LOW_ORDER, InLambda
 from .jobs.job import Job
 from .jobs.long_time import Currents, Limit, Ratios
-from .jobs.spectrum import Spectrum
+from .jobs.spectrum import Response, Spectrum
 from .jobs.unjudged import Unjudged
 from .linalg.solvers import DARK
 from .problem import Problem

@@ -65,10 +65,11 @@ REFUSALS = {
     "or it does not follow the parameter being differentiated. Write it with that parameter, as "
     "in '2*pi/omega', or use jc.solve at a finite time.",
     Status.FRACTIONAL: "A distribution needs integer counts, and this counter has other weights, "
-    "a Dwell or a Homodyne. Rescale it with counter={name: factor}, or use jc.solve or "
-    "jc.rate_function.",
+    "a Dwell or a Homodyne. Rescale it with counter={name: factor}, or give a `resolution` for "
+    "its density.",
     Status.NO_WAIT: "No counted jump happens then, so there is no wait. Use first_passage.",
-    Status.NO_PAIRS: "A counter has no jumps in the long-time limit, so there is no g2.",
+    Status.NO_PAIRS: "A counter has no jumps in the long-time limit or at a time asked for, so "
+    "there is no g2. For pairs that are not divided by the mean rates, use jc.correlation.",
     Status.SUDDEN: "A rate or weight jumps, which is never slow, so there is no adiabatic limit. "
     "Smooth the step, or use jc.long_time.",
     Status.TOO_WIDE: f"The counts spread past the limit of {MAX_POINTS:,} values. Use "

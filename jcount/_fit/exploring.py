@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .bounds import INSIDE, Bounds
-from .result import Fit
+from .optimum import Optimum
 
 DECADES = 10.0 ** np.arange(-30, 31)  # hold a rate or a time in any unit
 VISIBLE = 1.0  # the change of χ² or −2 ln L that gives a parameter its scale
@@ -22,7 +22,7 @@ Cost = Callable[[np.ndarray], float]  # χ² or −2 ln L, at some values of the
 class Ended(NamedTuple):
     """A fit, with each parameter's part in the directions that the data do not fix."""
 
-    fit: Fit
+    fit: Optimum
     flatness: np.ndarray
 
 
@@ -60,7 +60,7 @@ def scaled(cost: Cost, start: np.ndarray, bounds: Bounds) -> tuple[np.ndarray, B
     return x, bounds._replace(scale=scale)
 
 
-def off_the_bounds(cost: Cost, fit: Fit, bounds: Bounds) -> np.ndarray | None:
+def off_the_bounds(cost: Cost, fit: Optimum, bounds: Bounds) -> np.ndarray | None:
     """Better values than the `fit`'s, if a parameter is so near a bound that its slope is lost."""
     x, stuck = fit._values, np.isin(fit.names, [*fit.at_bound, *fit.unidentified])
     lowest, better = cost(x) if stuck.any() else np.nan, False
@@ -78,7 +78,9 @@ def off_the_bounds(cost: Cost, fit: Fit, bounds: Bounds) -> np.ndarray | None:
 Refit = Callable[[Bounds, np.ndarray], Ended | None]  # from some coordinates
 
 
-def along_ridges(end: Ended, bounds: Bounds, refit: Refit, cost: Callable[[Fit], float]) -> Fit:
+def along_ridges(
+    end: Ended, bounds: Bounds, refit: Refit, cost: Callable[[Optimum], float]
+) -> Optimum:
     """The fit, with errors for the parameters that barely move along its flat directions.
 
     The curvature cannot tell one that tends to a limit from one that changes later, as the larger

@@ -1,6 +1,5 @@
 """Parameters from data: the arguments of a fit, and the choice among its starts."""
 
-import dataclasses
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
@@ -108,7 +107,7 @@ def fit(
         guard_limits(fitted, observed, effort)
         if is_curve(observed):  # a direct call of its statistics gives their warnings
             predict(fitted, observed)
-    return dataclasses.replace(best, _setup=setup._replace(bounds=bounds))
+    return Fit(**vars(best), _setup=setup._replace(bounds=bounds))
 
 
 def _conditions(model: Any, observations: Any, conditions: Any) -> tuple[list[Model], list[Any]]:

@@ -18,8 +18,8 @@ from .._model.model import Model
 from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
 from .descent import Minimum, minimise
 from .exploring import Ended
+from .optimum import Optimum
 from .prediction import Plan, Times, as_observed
-from .result import Fit
 from .setup import Priors, Setup
 from .uncertainty import assess
 
@@ -90,7 +90,7 @@ class LeastSquares:
         ]
 
     @staticmethod
-    def cost(found: Fit) -> tuple[float, float]:
+    def cost(found: Optimum) -> tuple[float, float]:
         """What is minimised, and the difference in it below which two fits are equally good."""
         return found.chi2, 1e-5 * found.chi2 + 1e-11
 
@@ -143,7 +143,7 @@ class LeastSquares:
         )
         places = [i for group in self.members.values() for i in group]
         predictions = dict(zip(places, (row for group in predicted for row in group), strict=True))
-        fit = Fit(
+        fit = Optimum(
             params,
             found.covariance,
             chi2,

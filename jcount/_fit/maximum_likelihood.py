@@ -19,7 +19,7 @@ from .._model.model import Model
 from . import newton
 from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
 from .exploring import Ended
-from .result import Fit
+from .optimum import Optimum
 from .setup import Priors, Setup
 from .uncertainty import Directions
 
@@ -54,7 +54,7 @@ class MaximumLikelihood:
             for group in self.groups
         ]
 
-    def cost(self, found: Fit) -> tuple[float, float]:
+    def cost(self, found: Optimum) -> tuple[float, float]:
         """What is minimised, and the difference in it below which two fits are equally good."""
         return -2 * found.log_likelihood + self.priors.chi2(found._values), SAME
 
@@ -134,7 +134,7 @@ class MaximumLikelihood:
         found = checks(models, self.effort, self.groups)
         if found is None:
             return None
-        fit = Fit(
+        fit = Optimum(
             params,
             covariance,
             chi2=math.nan,

@@ -20,8 +20,10 @@ from .._model.model import Model, built
 from .._model.names import unknown
 from .._version import VERSION
 from .._warn import warn
-from .bounds import Shapes, labels, plain_values
+from .bounds import labels, plain_values
 from .estimates import Estimate, Quantity, linearised, propagated
+from .objective import objective_of
+from .optimum import Optimum
 from .profile import Profile, Profiler
 from .setup import Setup
 from .uncertainty import Directions
@@ -34,7 +36,7 @@ ITERATIONS = 200  # of the fit at each point of a profile
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Fit:
+class Fit(Optimum):
     """Fitted parameters, with their errors and a verdict on the model.
 
     `covariance` follows `names`. A parameter in `unidentified` has an infinite error. `models`,
@@ -44,22 +46,7 @@ class Fit:
     entry of its `observations` is a list of records, and `p_value` covers all its checks.
     """
 
-    params: dict[str, Any]
-    covariance: np.ndarray
-    chi2: float
-    dof: int
-    p_value: float
-    converged: bool
-    unidentified: list[str]
-    at_bound: list[str]
-    iterations: int
-    models: list[Model | None]
-    observations: list[Any]
-    predictions: list[np.ndarray]
-    log_likelihood: float = math.nan
-    checks: list[Check] = dataclasses.field(default_factory=list)
     _setup: Setup | None = None
-    _directions: Directions | None = None
 
     @property
     def aic(self) -> float:
@@ -87,15 +74,6 @@ class Fit:
         return self.models[0]
 
     @property
-    def names(self) -> list[str]:
-        """The free numbers, in order: k, or k[0], k[1], … for an array."""
-        return labels(self._shapes)
-
-    @property
-    def _shapes(self) -> Shapes:
-        return tuple((name, np.shape(value)) for name, value in self.params.items())
-
-    @property
     def stderr(self) -> dict[str, Any]:
         return plain_values(self._shapes, np.sqrt(np.diag(self.covariance)))
 
@@ -109,10 +87,6 @@ class Fit:
             errors = 1.0 if data.errors is None else np.where(data.errors > 0, data.errors, np.inf)
             found.append((data.values - predicted) / errors)
         return np.concatenate(found)
-
-    @property
-    def _values(self) -> np.ndarray:
-        return np.concatenate([np.ravel(value) for value in self.params.values()])
 
     def estimate(self, f: Quantity, condition: int = 0) -> Estimate:
         """The `value` and `stderr` of an expression in the parameters, or of a JAX function of the
@@ -128,8 +102,6 @@ class Fit:
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The values of one of the `names` at which −2 ln L or χ², with all else refitted, rises
         by less than the `level` quantile of χ² with one degree of freedom."""
-        from .objective import objective_of  # it makes fits, and so imports this file
-
         if name not in self.names:
             raise unknown("free number", name, self.names)
         if not isinstance(level, float) or not 0 < level < 1:

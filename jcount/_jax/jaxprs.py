@@ -24,6 +24,9 @@ Shaped: TypeAlias = ShapedArray  # the shape and type of a value in a program
 _fingerprints: "weakref.WeakKeyDictionary[Jaxpr, str]" = weakref.WeakKeyDictionary()
 # These only call another program. "remat2" is `jax.checkpoint`.
 CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"
+# These only move or add the numbers of their first arguments, so they keep order and are linear.
+ARRANGING = """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice gather pad
+    reduce_sum reshape rev slice split squeeze stack stop_gradient transpose unstack""".split()
 ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 

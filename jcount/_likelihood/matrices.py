@@ -43,7 +43,10 @@ def take(array: Array, index: Array) -> Array:
     if array.shape[-1] == 1:  # the gradient of a broadcast is far cheaper than that of a gather
         return jnp.broadcast_to(array, (*array.shape[:-1], len(index)))
     if array.shape[-1] <= UNROLLED:
-        return sum(x[..., None] * (index == k) for k, x in enumerate(jnp.unstack(array, axis=-1)))
+        first, *rest = (
+            x[..., None] * (index == k) for k, x in enumerate(jnp.unstack(array, axis=-1))
+        )
+        return sum(rest, first)
     return jnp.take(array, index, axis=-1, mode="clip")
 
 

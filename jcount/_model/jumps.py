@@ -102,7 +102,8 @@ class Dwell:
 @dataclass(frozen=True, eq=False)
 class Collapse:
     """The term rate × factor × (cρc† − {c†c, ρ}/2) of a `QuantumModel`. Each of its jumps adds
-    `count` to the count. The rate and the count are written as for a `Jump`.
+    `count` to the count. The rate and the count are written as for a `Jump`. `c` may also be a
+    function `(t, p)`, or QuTiP's pair `[c, f]` for f(t) c.
 
     >>> emission = jc.Collapse([[0, 1], [0, 0]], "gamma", count=1)
     """

@@ -23,9 +23,9 @@ from .levels import Levels
 from .names import unknown
 from .quantum.scheme import QuantumScheme, Truncated
 from .species.expansion import named_states
-from .structure.scheme import Initial, Origins, Scheme
+from .structure.scheme import Initial, Origins, Scheme, copied
 from .terms.function import Function
-from .terms.reader import Quantity, Reader, parameter
+from .terms.reader import Drive, Quantity, Reader, parameter
 from .terms.syntax import RESERVED
 from .terms.term import Scope, Switches
 
@@ -34,7 +34,7 @@ class Model(LightModule):
     """A process given by its `jumps`. It is a pytree whose leaves are the parameters.
 
     - `params`: numbers, arrays or pytrees (an equinox network), by name. One that is text, such
-      as `"2*k"`, is defined from the others, and follows them.
+      as `"2*k"`, is defined from the others, and follows them. It may read `t`, or be a drive.
     - `initial`: a state, `{state: probability}`, an array, `"stationary"` (of the rates at t = 0)
       or `"periodic"` (the periodic steady state at t = 0).
     - `period`: of the rates, if they have one. By default that of the drives, if they share one
@@ -84,7 +84,7 @@ class Model(LightModule):
             if not isinstance(name, str) or name in RESERVED:
                 raise ValueError(f"A parameter cannot be called {name!r}. Choose another name.")
         given = dict(params or {})
-        definitions = {name: text for name, text in given.items() if isinstance(text, str)}
+        definitions = {name: copied(x) for name, x in given.items() if isinstance(x, str | Drive)}
         self.params = {k: parameter(k, x) for k, x in given.items() if k not in definitions}
         return Reader(self.params, definitions)
 
@@ -172,7 +172,7 @@ class Model(LightModule):
 
     @property
     def defined(self) -> dict[str, Array]:
-        """The values of the parameters that are defined from others."""
+        """The values of the parameters that are defined from others, at t = 0."""
         reader = self.reader()
         return {k: reader.read(k, k)(jnp.asarray(0.0), self.scope) for k in reader.definitions}
 
@@ -327,7 +327,8 @@ class QuantumModel(Model):
 
     - `hamiltonian`: a matrix, or a list of matrices and `(matrix, coefficient)` pairs. A
       coefficient is written like a rate, and may be negative. A function may be complex, if the
-      sum is Hermitian. Matrices are arrays, SciPy sparse ones, or QuTiP or dynamiqs objects.
+      sum is Hermitian, and so may text. Matrices are arrays, SciPy sparse ones, QuTiP or dynamiqs
+      objects, or functions `(t, p)`.
     - `jumps`: a list of `Collapse` and `Homodyne`. A bare matrix is a collapse that is not counted.
     - `initial`: the index of a level, a ket, a density matrix, `"stationary"` or `"periodic"`.
     - `truncated`: True if the last level is where a ladder was cut off, or the indices of such

@@ -4,15 +4,18 @@ Each scheme is made once by `Scheme.derive`, and is then kept.
 """
 
 import functools
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._arrays import Numbers, Real
+from .._jax.context import eagerly
 from .jumps import DEFAULT_COUNTER
 from .model import Model
 from .quantum.ladders import SHARE
+from .quantum.operators import Space
 from .quantum.scheme import QuantumScheme
 from .structure.network import Scaled, Tally
 from .structure.scheme import Scheme
@@ -100,6 +103,26 @@ def _lowered(base: Scheme, species: str | None, layers: int) -> Scheme | None:
     blocked = (after > numbers[network.source]) & (after >= distinct[-dropped])
     rate = network.rate._replace(scale=network.rate.scale * ~blocked)
     return base.derive(network.derive(rate=rate))
+
+
+def probed(model: Model, operators: Mapping[str, object], what: str) -> Model:
+    """`model`, which also follows what the `operators` make of ρ. Its network has them as `probes`,
+    in its own basis, and so has each variant of it."""
+    if not isinstance(scheme := model.scheme, QuantumScheme):
+        raise ValueError(f"{what} needs a QuantumModel. For jumps use jc.g2 or jc.noise_spectrum.")
+    space = Space(scheme.levels, scheme.dims)
+    with eagerly():
+        found = [space.matrix(x, name).astype(complex) for name, x in operators.items()]
+    return model.changed(scheme=_probed(scheme, *(x.toarray().tobytes() for x in found)))
+
+
+@functools.lru_cache(maxsize=8)
+def _probed(base: QuantumScheme, *operators: bytes) -> Scheme:
+    from scipy.sparse import csr_array
+
+    return base.with_probes(
+        [csr_array(np.frombuffer(x, complex).reshape(base.levels, -1)) for x in operators]
+    )
 
 
 def perturbed(model: Model, eps: float) -> Model:

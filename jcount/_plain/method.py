@@ -13,6 +13,7 @@ from typing import Any
 
 import diffrax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.experimental.jet import jet
 
@@ -27,18 +28,25 @@ def generator(
     """L[i, j], the rate j → i. `counter` holds the coefficient of each of the model's counters.
     `power(w)` is λ^w, for a caller that has a better formula than e^{sw}."""
     network, n = model.scheme.network, len(model.scheme.states)
-    source, target, rates = network.source, network.target, model.rates(t).astype(t.dtype)
-    w, dwells = network.weights_at(t, model.scope, counter, n)
+    source, target = network.source, network.target
+    rates = network.rates_at(t, model.scope).astype(t.dtype)
+    read, written, noise = network.signal or np.zeros((3, 0), int)
+    w, dwells = network.weights_at(t, model.scope, counter, n + noise.size)
     tilted = rates * (jnp.exp(s * w) if power is None else power(w))
-    escape = sum_into(rates, source, n)
-    gains = sum_into(tilted, n * target.astype(int) + source, n * n).reshape(n, n)
-    return gains + jnp.eye(n, dtype=t.dtype) * (s * dwells - escape)
+    gains = sum_into(tilted, n * target.astype(int) + source, n * n)
+    if noise.size:  # a homodyne current, and its white noise
+        x = s * dwells[n:]
+        gains += sum_into(x * (1 - noise + noise * x / 2), n * written.astype(int) + read, n * n)
+    # The entries of a Lindblad equation already hold its losses.
+    escape = 0 if model.scheme.basis.signed else sum_into(rates, source, n)
+    return gains.reshape(n, n) + jnp.eye(n, dtype=t.dtype) * (s * dwells[:n] - escape)
 
 
-def slopes(L: Callable[[Array], Array], y: Array) -> Array:
-    """y′, where row k of y holds the k-th derivatives of (K, ψ) in x at 0, for the matrix L(x)."""
+def slopes(L: Callable[[Array], Array], y: Array, trace: Real = 1) -> Array:
+    """y′, where row k of y holds the k-th derivatives of (K, ψ) in x at 0, for the matrix L(x).
+    `trace` is 1 for each probability in ψ, and 0 for a coherence."""
     # For a complex λ, Σψ may pass through 0. Any other weighted sum of ψ serves as well.
-    weights = y[0, 1:].conj() if jnp.iscomplexobj(y) else 1
+    weights = y[0, 1:].conj() if jnp.iscomplexobj(y) else trace
 
     def equation(x: Array, psi: Array) -> tuple[Array, Array]:
         flow = L(x) @ psi
@@ -51,7 +59,12 @@ def slopes(L: Callable[[Array], Array], y: Array) -> Array:
 
 
 def integrate(
-    L: Callable[[Array, Array], Array], p: Array, ts: Array, order: int, **settings: Any
+    L: Callable[[Array, Array], Array],
+    p: Array,
+    ts: Array,
+    order: int,
+    trace: Real = 1,
+    **settings: Any,
 ) -> tuple[Array, diffrax.Solution]:
     """y [time, order, K and ψ] for the matrix L(t, x), from the probabilities `p` at t = 0.
     The solution's last time is the one that it reached."""
@@ -63,7 +76,7 @@ def integrate(
         return y[..., 0] + 1j * y[..., 1] if jnp.iscomplexobj(p) else y[..., 0]
 
     def field(t: Any, y: Any, _: Any) -> Array:
-        return to_real(slopes(lambda x: L(t, x), from_real(y)))
+        return to_real(slopes(lambda x: L(t, x), from_real(y), trace))
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),

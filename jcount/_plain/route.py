@@ -14,9 +14,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._arrays import Numbers, Real
 from .._engine import PROBES, Method, Report, Status, Want, inside, swing_error
+from .._jax.context import is_traced
 from .._model import checks
 from .._model.form.periods import MISMATCH, onset
 from .._model.model import Model
+from .._model.structure.basis import Basis
 from . import method
 from .settings import Choices, count_repeats, diffeqsolve_settings, switch_times
 
@@ -40,7 +42,7 @@ def evolve(
     They are taken in the counting field at 0, or with a leading axis at each of the fields `s`.
     With `factorial` they are taken in λ.
     """
-    model.require_classical('method="diffrax"', "to step with a solver of diffrax, give solver=")
+    require_smooth_count(model, counter, 'method="diffrax"')
     if len(model.scheme.states) > MAX_STATES:
         raise ValueError(
             f'method="diffrax" uses dense matrices, and is limited to {MAX_STATES:,} states. '
@@ -52,6 +54,23 @@ def evolve(
     arguments = _guarded(model), counter, ts, order, choices, repeats, factorial
     K, psi, report = _compiled(arguments, s)
     return (K, psi), report
+
+
+def require_smooth_count(model: Model, counter: Numbers, what: str) -> None:
+    """No matrix holds the work of a sudden step."""
+    dwells = model.scheme.network.dwells
+    counted = is_traced(counter) or np.asarray(counter)[dwells.counter].any()
+    if model.scheme.network.weights.impulsive and counted:
+        raise ValueError(
+            f"The energies of this model may jump, and {what} cannot count the work of a step. "
+            "Use jc.solve or jc.generating_function with their default method."
+        )
+
+
+def checked_rates(model: Model, t: Array) -> Array:
+    """What `allows_rates` judges: the rates of the jumps, or a quantum model's channels."""
+    found = model.scheme.network.rates(t, model.scope) if model.is_quantum else model.rates(t)
+    return found.astype(t.dtype)[:, None]
 
 
 @eqx.filter_jit
@@ -108,23 +127,27 @@ class _Problem:
             model.scheme.network.weights_at,
             scope=model.scope,
             direction=counter,
-            states=len(model.scheme.states),
+            states=max(
+                len(model.scheme.states), model.scheme.network.dwells.owner.max(initial=0) + 1
+            ),
         )
         sizes = jax.vmap(lambda t: (self.rates(t), *weights(t)))(self.probes)
         self.peak, jumps, dwells = (
             jnp.where(jnp.isfinite(x), abs(x), 0).max(0) for x in lax.stop_gradient(sizes)
         )
         self.rate = self.peak.max(initial=0)
+        if model.is_quantum:
+            self.rate = abs(model.scheme.network.rate.of(self.peak)).max(initial=0)
         # The series is in `unit` × s, so that its terms are of one size in any units of the count.
         stay = 1 / (self.rate + 1 / self.probes[-1])
         unit = jnp.maximum(jumps.max(initial=0), dwells.max() * stay)
         self.unit = jnp.where(unit > 0, unit, 1)
 
     def rates(self, t: Array) -> Array:
-        return self.model.rates(t).astype(t.dtype)
+        return checked_rates(self.model, t)[:, 0]
 
     def is_allowed(self, t: Array) -> Array:
-        return self.model.scheme.allows_rates(self.rates(t), self.peak).all()
+        return self.model.scheme.allows_rates(self.rates(t)[:, None], self.peak[:, None]).all()
 
     def generator(self, t: Array, s: Real, power: Callable | None = None) -> Array:
         """L, or NaN if a rate is out of bounds: no step can then pass that time."""
@@ -141,7 +164,8 @@ class _Problem:
     ) -> tuple[Array, Report]:
         ts, span = self.ts, lax.stop_gradient(self.ts[-1])
         settings = diffeqsolve_settings(choices, self.model, order, ts, self.switches, self.rate)
-        y, solution = method.integrate(L, p, ts, order, **settings)
+        trace = self.model.scheme.basis.populations(np.ones(len(p), ts.dtype))
+        y, solution = method.integrate(L, p, ts, order, trace, **settings)
         reached: Any = solution.ts
         stop = lax.stop_gradient(reached[1][0])
         stopped = (solution.result != diffrax.RESULTS.successful) | jnp.isnan(y).any()
@@ -174,12 +198,12 @@ def _start(
     identity = jnp.eye(len(scheme.states), dtype=zero.dtype)
     if scheme.start == "given":
         p = identity[:, scheme.occupied] @ scheme.occupation(zero, model.scope)
-        return p / p.sum(), report.fail(~scheme.basis.is_state(p), Status.BAD_START)
+        return p / scheme.basis.trace(p), report.fail(~scheme.basis.is_state(p), Status.BAD_START)
     if scheme.start == "stationary" or model.period is None or not scheme.timing:
         problem = _Problem(model, counter, zero[None], repeats)
         L = method.generator(model, zero, counter, 0.0)
         speed = lax.stop_gradient(2 * abs(L).max())
-        p, unique = _fixed_point(identity + L / jnp.where(speed > 0, speed, 1))
+        p, unique = _fixed_point(identity + L / jnp.where(speed > 0, speed, 1), scheme.basis)
         report = report.fail(~problem.is_allowed(zero), Status.BAD_RATE)
         return p, report.fail(~unique, Status.NOT_UNIQUE)
     period = model.period.astype(zero.dtype)
@@ -192,15 +216,23 @@ def _start(
     report = report.fail(differs.any(), Status.BAD_PERIOD, cycle.probes[differs.argmax()])
     ys, reports = jax.vmap(
         lambda p: cycle.integrate(lambda t, x: cycle.generator(t, 0.0), p, 1, choices, report)
-    )(identity)
+    )(scheme.basis.starts.astype(zero.dtype))
     report = reports.merge()
-    p, unique = _fixed_point(ys[:, 0, 0, 1:].T)
+    p, unique = _fixed_point(ys[:, 0, 0, 1:].T @ scheme.basis.shares(identity), scheme.basis)
     return p, report.fail(~unique, Status.NOT_UNIQUE, np.nan)
 
 
-def _fixed_point(P: Array) -> tuple[Array, Array]:
+def _fixed_point(P: Array, basis: Basis) -> tuple[Array, Array]:
     """The p = Pp of a stochastic matrix, and whether it is unique. Squaring never subtracts, so a
-    slow rate is not lost beside a fast one."""
+    slow rate is not lost beside a fast one. With coherences it is a linear system."""
+    if basis.signed:
+        trace = basis.populations(jnp.ones(len(P), P.dtype))
+        matrix = jnp.eye(len(P), dtype=P.dtype) - P + jnp.outer(trace, trace) / len(P)
+        sound = (
+            jnp.linalg.cond(lax.stop_gradient(matrix)) * float(jnp.finfo(P.dtype).eps) ** 0.5 < 1
+        )
+        p = jnp.linalg.solve(matrix, trace)
+        return p / basis.trace(p), sound
 
     def square(P: Array, _: None) -> tuple[Array, None]:
         P = P @ P

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.experimental.jet import jet
 
 from .._engine import series
-from .._jax.jaxprs import Equation, bind, result_types
-from .._model.form.flow import ARRANGING, follow_program
+from .._jax.jaxprs import ARRANGING, Equation, bind, result_types
+from .._model.form.flow import follow_program
 
 # Between their bends these are linear, so their slope gives every higher term.
 LINEAR = frozenset(

@@ -21,10 +21,11 @@ from ..._jax.tuning.barrier import stored
 from ..._model.terms.term import Number, Timing
 from ..cpu import unrolled
 from ..cpu.sparse import take
-from ..lanes import Lanes, at_index
+from ..lanes import Lanes, at_index, select
 from . import series
+from .breakpoints import inside, time_rounding
 from .tables import Tables
-from .tilt import Tilt, expand, weights, with_noise
+from .tilt import Tilt, expand, impulses, weights, with_noise
 from .waves import with_shared_waves
 
 T = TypeVar("T")
@@ -317,6 +318,14 @@ class Generator:
         factor, gain = expand(self.lanes, amounts, self.unit, self.length, dwells=no, moves=yes)
         psi = series.product(series.with_first(jnp.asarray(factor), gain), state.psi)
         return self.normalise(state._replace(psi=psi))
+
+    def after_segment(self, state: State, left: Array, right: Array, ended: Array) -> State:
+        """With the impulses at the end of a segment, in the lanes that have just `ended` it. They
+        reach to where the next segment begins to read its weights, so none is counted twice."""
+        if not self.lanes.scheme.network.weights.impulsive:
+            return state
+        amounts = impulses(self.lanes, inside(right, left, right), right + time_rounding(right))
+        return select(ended, self.add_count(state, jnp.where(ended, amounts, 0)), state)
 
     def derivatives(self, coefficients: Array) -> Array:
         """Derivatives in s from coefficients in ε. Axis 0 is the order, and the last the lane."""

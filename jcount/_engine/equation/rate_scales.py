@@ -19,7 +19,7 @@ from ..report import Report, Status
 from .breakpoints import Breakpoints, golden_parts, time_rounding
 from .generator import Generator, Instant
 from .search import first_cut, form_of
-from .tilt import weights
+from .tilt import impulses, weights
 
 PROBES = np.sort(golden_parts(8))[:, None]  # of the span, at which the rates are looked at
 NARROWEST = 1e-6  # of a period: a probe in a narrower pulse could miss it by such rounding
@@ -104,7 +104,12 @@ class RateScales:
         if (noise := self.lanes.tables.counted.noise) is not None:
             rate = jnp.where(noise, jnp.sqrt(rate), rate)  # noise adds up as √t
         # A power of two scales without rounding.
-        unit = power_of_two((sizes / jnp.where(dwells & (rate > 0), rate, 1)).max(0))
+        unit = (sizes / jnp.where(dwells & (rate > 0), rate, 1)).max(0)
+        if self.lanes.scheme.network.weights.impulsive:
+            ends = self.probes[len(self.probes) // 2], self.start + self.span
+            steps = [impulses(self.lanes, self.start, end) for end in ends]
+            unit = jnp.maximum(unit, _largest(lax.stop_gradient(jnp.concatenate(steps))))
+        unit = power_of_two(unit)
         return jnp.where(unit > 0, unit, 1)
 
     @property

@@ -93,14 +93,26 @@ def weights(lanes: Lanes, ts: Array) -> Numbers:
     inputs = problem.direction, problem.gauge, problem.tables
     if all(x is None for x in inputs) and all(isinstance(part, Number) for part in terms.parts):
         return counted.weight.total(np.ones((1, *terms.shape, 1), ts.dtype))
-    values = lanes.evaluate(terms, ts)
-    if problem.direction is not None:
-        mixed = lanes.read("direction")[:, None] * values[:, None]
-        values = mixed.reshape(len(ts), -1, lanes.count)
+    w = _of_counted(lanes, lanes.evaluate(terms, ts))
     if problem.gauge is None:
-        return counted.weight.total(values)
+        return w
     level = potential(lanes)
-    return counted.weight.total(values) - (level[counted.target] - level[counted.rate.column])
+    return w - (level[counted.target] - level[counted.rate.column])
+
+
+def _of_counted(lanes: Lanes, values: Array) -> Array:
+    """From the channels of the weights, [time, channel, lane]."""
+    if lanes.problem.direction is not None:
+        mixed = lanes.read("direction")[:, None] * values[:, None]
+        values = mixed.reshape(len(values), -1, lanes.count)
+    return lanes.tables.counted.weight.total(values)
+
+
+def impulses(lanes: Lanes, before: Array, after: Array) -> Array:
+    """What the count gains at once in each state [state, lane], where a protocol steps."""
+    terms, counted = lanes.scheme.network.weights, lanes.tables.counted
+    values = lanes.each(lambda p, a, b: terms.impulse(a, b, p.model.scope), before, after)
+    return counted.leave.total(_of_counted(lanes, values[None])[0] * counted.dwells)
 
 
 def potential(lanes: Lanes) -> Array:

@@ -102,7 +102,11 @@ class AdaptiveIntegrator:
             loop: tuple[_Position, Array], ratio: Array | None
         ) -> tuple[tuple, Array | None]:
             """Each stepper runs for as long as a lane wants it. A lane at a switch moves on."""
-            at, judged = self._steps(stop, stops, enter(*loop) if several else loop[0], ratio)
+            at = enter(*loop) if several else loop[0]
+            begun, (at, judged) = _going(at), self._steps(stop, stops, at, ratio)
+            ended = begun & (at.u >= 1)
+            state = self.generator.after_segment(at.solution.state, at.left, at.right, ended)
+            at = at._replace(solution=at.solution._replace(state=state))
             more = stops.left_over(at.read) if stops and at.read else at.right < stop
             return (at, active & (at.u >= 1) & more & several), judged
 

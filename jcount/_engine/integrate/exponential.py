@@ -181,7 +181,7 @@ class ExponentialIntegrator(NamedTuple):
             duration = jnp.where(going, right - left, 0)
             moved, lost = move(scales, middle, at_index(now, 0), duration, state)
             report = report.fail(going & lost, Status.CANCELLED)
-            state = select(going, moved, state)
+            state = generator.after_segment(select(going, moved, state), left, right, going)
             return Solution(state, report), right, going & (right < stop)
 
         carry = solution, start, active & solution.report.ok

@@ -1,4 +1,4 @@
-"""The noise spectrum of constant rates, by linear solves."""
+"""Spectra of constant rates, by linear solves."""
 
 import dataclasses
 import functools
@@ -37,6 +37,21 @@ class Spectrum(Job):
         method = functools.partial(SPECTRA[lanes.plan.algorithms.spectrum], found, w)
         S, unsettled = lax.map(method, lanes.read("omegas"))
         return [jnp.stack([S.real, S.imag], 3)], report.fail(unsettled.any(0), Status.CANCELLED)
+
+
+@dataclasses.dataclass(frozen=True)
+class Response(Job):
+    """∫ e^{−iωτ} e^{Lτ} x dτ over τ > 0, as [ω, state, real and imaginary], for the `omegas` and
+    an x without trace, which is the problem's `initial` [state, real and imaginary]."""
+
+    def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
+        return [(len(problem.omegas), *problem.initial.shape)]
+
+    def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
+        scales, x = RateScales(lanes, None, 0), lanes.read("initial")
+        (found, report), x = stationary(scales, scales.report), lax.complex(x[:, 0], x[:, 1])
+        later = lax.map(lambda omega: found.shifted(1j * omega)(x), lanes.read("omegas"))
+        return [jnp.stack([later.real, later.imag], 2)], report
 
 
 def _martingale(found: Stationary, w: Array, omega: Array) -> tuple[Array, Array]:

@@ -8,10 +8,6 @@ from jax import Array
 
 from ..._jax.jaxprs import Equation, Program, argument_types, bind, called, constants_of, interpret
 
-# These only move or add the numbers of their first arguments, so they keep order and are linear.
-ARRANGING = """add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice gather pad
-    reduce_sum reshape rev slice split squeeze stack stop_gradient transpose unstack""".split()
-
 F = TypeVar("F")  # what flows in place of an array
 Rule = Callable[[Equation, list[F | Array]], Sequence[F | Array]]
 

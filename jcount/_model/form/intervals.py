@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._jax.jaxprs import Equation, Shaped, argument_types, bind, result_types
+from ..._jax.jaxprs import ARRANGING, Equation, Shaped, argument_types, bind, result_types
 from ..terms.term import is_real
-from .flow import ARRANGING, follow
+from .flow import follow
 
 # Each rises with all of its arguments, or falls with its one argument.
 MONOTONE = """and asinh atan ceil convert_element_type erf erfc exp exp2 expm1 floor logistic max

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._jax.jaxprs import Equation, bind
+from ..._jax.jaxprs import ARRANGING, Equation, bind
 from ..model import Model
 from ..terms.term import Scope, Term, Timing
 from .features import form
-from .flow import ARRANGING, follow, follow_program
+from .flow import follow, follow_program
 
 # By how much a rate may differ between periods, or its period from the declared one: users round.
 MISMATCH = {"float64": 1e-7, "float32": 1.2e-4}

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._jax.jaxprs import Equation, Shaped, argument_types, bind, result_types
-from .flow import ARRANGING, follow_program
+from ..._jax.jaxprs import ARRANGING, Equation, Shaped, argument_types, bind, result_types
+from .flow import follow_program
 
 # None is a part that is 0 by its form. It keeps e^(iwt) from seeming to have a peak.
 Part = Array | None

@@ -12,8 +12,10 @@ from ..levels import Levels
 from ..names import unknown
 from ..quantum.hamiltonian import Part
 from ..species.populations import Populations
+from ..terms.change import Change
 from ..terms.drives import Multiplied, Piecewise, Pulse, Sampled
 from ..terms.log_ratio import LogRatio
+from ..terms.reader import Drive
 
 DRIVES: dict[str, type] = {
     "piecewise": Piecewise,
@@ -21,6 +23,7 @@ DRIVES: dict[str, type] = {
     "sampled": Sampled,
     "log_ratio": LogRatio,
     "multiplied": Multiplied,
+    "change": Change,
 }
 ENTRIES = {"jumps": Jump, "reactions": Reaction, "dwells": Dwell}
 COLLAPSES = {"collapses": Collapse, "homodynes": Homodyne}
@@ -48,8 +51,12 @@ def arguments(description: Mapping[str, Any], typed: bool = True) -> dict[str, A
                 _build(Part, term, f"hamiltonian[{i}]") for i, term in enumerate(terms)
             ]
     params = found.get("params", {})
-    if not isinstance(params, Mapping) or any(isinstance(v, Mapping) for v in params.values()):
-        raise ValueError("[params] must hold names with numbers, lists of numbers or expressions.")
+    if not isinstance(params, Mapping) or any(
+        isinstance(x, Mapping) and not x.keys() & DRIVES.keys() for x in params.values()
+    ):
+        raise ValueError("[params] must hold names with numbers, lists, expressions or drives.")
+    if params:
+        found["params"] = {k: _value(x, f"the parameter {k!r}", False) for k, x in params.items()}
     for key in params.keys() & {"initial", "breakpoints", "period"} - found.keys() if typed else ():
         if not re.search(rf"\b{key}\b(?!':)", repr(description)):  # no expression reads it
             raise ValueError(f"`{key}` stands under [params]. Set it at the top of the file.")
@@ -135,7 +142,7 @@ def for_file(given: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(given.get("states"), Populations):
         raise ValueError("Its reactions have a detector's `bandwidth`. Save them without it.")
     for name, value in given["params"].items():
-        if not isinstance(value, str | np.ndarray | np.generic):
+        if not isinstance(value, str | np.ndarray | np.generic | Drive):
             raise ValueError(f"The parameter {name!r} is a {type(value).__name__}, not numbers.")
     settings = {k: x for k, x in _with_text_keys(given).items() if k != "jumps" and x is not None}
     found = {key: plain(value, f"`{key}`") for key, value in settings.items()}

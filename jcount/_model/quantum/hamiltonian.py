@@ -15,10 +15,14 @@ from jax import Array
 
 from ..._jax.context import is_traced
 from ..names import unknown
+from ..structure.network import Factor
 from ..structure.scheme import copied
+from ..terms.drives import Multiplied
 from ..terms.reader import Quantity, Reader
 from ..terms.term import Term
-from .operators import Space, Sparse, is_matrix
+from .complex_text import IMAGINARY, real_and_imaginary, squared
+from .matrix_function import MatrixFunction, both_parts
+from .operators import Space, Sparse, is_function, is_matrix
 
 T = TypeVar("T")
 
@@ -27,20 +31,24 @@ T = TypeVar("T")
 class Part:
     """One term of a Hamiltonian."""
 
-    matrix: Sparse
+    matrix: "Sparse | Callable[..., object]"
     coefficient: Quantity = 1
 
 
 def read_parts(hamiltonian: Any, space: Space) -> tuple[Part, ...]:
-    """From a matrix, or a list of matrices and (matrix, coefficient) pairs, or None or 0."""
+    """From a matrix, or a list of matrices and (matrix, coefficient) pairs, or None or 0. A
+    function may stand for a matrix that has no coefficient."""
     if hamiltonian is None or (np.isscalar(hamiltonian) and hamiltonian == 0):
         return ()
     is_list = isinstance(hamiltonian, list | tuple) or np.shape(hamiltonian)[2:]
-    alone = not is_list or is_matrix(hamiltonian) or _is_pair(hamiltonian)
+    alone = not is_list or is_matrix(hamiltonian) or is_pair(hamiltonian)
     parts: list[Part] = []
     for i, term in enumerate([hamiltonian] if alone else hamiltonian):
+        if is_function(function := term.matrix if isinstance(term, Part) else term):
+            parts.append(Part(function))
+            continue
         term = (term.matrix, term.coefficient) if isinstance(term, Part) else term
-        matrix, coefficient = term if _is_pair(term) else (term, 1)
+        matrix, coefficient = term if is_pair(term) else (term, 1)
         matrix = space.matrix(matrix, f"Term {i} of the Hamiltonian")
         if isinstance(coefficient, complex | np.complexfloating):
             matrix.data, coefficient = matrix.data * coefficient, 1
@@ -48,40 +56,74 @@ def read_parts(hamiltonian: Any, space: Space) -> tuple[Part, ...]:
     return tuple(parts)
 
 
-def _is_pair(value: object) -> bool:
+def is_pair(value: object) -> bool:
     if not isinstance(value, list | tuple) or len(value) != 2 or not is_matrix(value[0]):
         return False
-    return not is_matrix(value[1]) and not _is_pair(value[1])
+    return not is_matrix(value[1]) and not is_pair(value[1])
 
 
-def real_terms(parts: tuple[Part, ...], reader: Reader) -> Iterator[tuple[Sparse, Term]]:
-    """Pairs of a matrix and a real term, whose products sum to the Hamiltonian."""
+def real_terms(
+    parts: tuple[Part, ...], reader: Reader, space: Space
+) -> Iterator[tuple[Sparse, Factor]]:
+    """Pairs of a matrix and a real factor, whose products sum to the Hamiltonian."""
     for i, part in enumerate(parts):
         matrix, coefficient = part.matrix, part.coefficient
+        if callable(matrix):
+            whole = Coefficient(matrix, both_parts)
+            yield from MatrixFunction(whole, reader, space, f"Term {i} of the Hamiltonian").terms()
+            continue
         what = f"The coefficient of term {i} of the Hamiltonian"
-        if isinstance(coefficient, str) and "1j" in coefficient:
-            raise ValueError(
-                f"{what} is {coefficient!r:.80}, but an expression is real. Write e^(iwt) as two "
-                "terms, (M, 'cos(w*t)') and (1j*M, 'sin(w*t)'), or as a Python function."
-            )
-        if hasattr(coefficient, "replace_arguments"):
-            raise ValueError(
-                f"{what} is a Coefficient of QuTiP, which JAX cannot trace. Give the function or "
-                "text that it was made from, or jc.Sampled for values at a list of times."
-            )
-        real = _Coefficient(coefficient, jnp.real) if callable(coefficient) else coefficient
-        term = reader.read(real, what)
-        if term.shape:
-            raise ValueError(
-                f"{what} has shape {term.shape}. Give one number, expression or function; for "
-                "values at a list of times, use jc.Sampled."
-            )
-        yield matrix, term
-        if isinstance(real, _Coefficient) and real.is_complex:
-            yield 1j * matrix, reader.read(_Coefficient(real.source, jnp.imag), what)
+        for unit, term in zip((1, 1j), _real_parts(coefficient, reader, what), strict=False):
+            yield unit * matrix, Factor(term)
 
 
-class _Coefficient:
+def _real_parts(coefficient: Quantity, reader: Reader, what: str) -> Iterator[Term]:
+    """The real part, and the imaginary one if there is any."""
+    _require_traceable(coefficient, what)
+    real: Quantity = Coefficient(coefficient, jnp.real) if callable(coefficient) else coefficient
+    imaginary: Quantity | None = None
+    if isinstance(coefficient, str) and IMAGINARY.search(coefficient):
+        real, imaginary = real_and_imaginary(coefficient, reader)
+    if (term := reader.read(real, what)).shape:
+        raise ValueError(
+            f"{what} has shape {term.shape}. Give one number, expression or function; for values "
+            "at a list of times, use jc.Sampled. A function that gives a matrix must be the whole "
+            "Hamiltonian, or come first in its list."
+        )
+    yield term
+    if isinstance(real, Coefficient) and real.is_complex:
+        imaginary = Coefficient(real.source, jnp.imag)
+    if imaginary is not None:
+        yield reader.read(imaginary, what)
+
+
+def _require_traceable(coefficient: object, what: str) -> None:
+    if hasattr(coefficient, "replace_arguments"):
+        raise ValueError(
+            f"{what} is a Coefficient of QuTiP, which JAX cannot trace. Give the function or "
+            "text that it was made from, or jc.Sampled for values at a list of times."
+        )
+
+
+def modulus_squared(coefficient: Quantity, reader: Reader, what: str) -> Quantity:
+    """The rate of a collapse operator that has this coefficient."""
+    _require_traceable(coefficient, what)
+    if isinstance(coefficient, str):
+        if not IMAGINARY.search(coefficient):
+            return f"({coefficient})**2"
+        return squared(real_and_imaginary(coefficient, reader))
+    if callable(coefficient):
+        return Coefficient(coefficient, _squared)
+    if isinstance(coefficient, int | float | complex | np.number):
+        return abs(complex(coefficient)) ** 2
+    return Multiplied(coefficient, coefficient)
+
+
+def _squared(value: Array) -> Array:
+    return jnp.real(value) ** 2 + jnp.imag(value) ** 2
+
+
+class Coefficient:
     """The real or imaginary `part` of a function. Like QuTiP it accepts f(t), f(t, args) and
     f(t, w, **others) for a parameter w, and NumPy's functions inside them."""
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..._digest import digest
 from ..jumps import Collapse, Homodyne
+from ..structure.basis import X
 from ..structure.network import (
     Channels,
     Factor,
@@ -25,7 +26,9 @@ from ..structure.network import (
 )
 from ..terms.reader import Reader
 from ..terms.term import Composite, Number, Scope, Term
-from .operators import Sparse, hermitian_parts
+from .hamiltonian import Coefficient
+from .matrix_function import MatrixFunction, both_parts
+from .operators import Space, Sparse, hermitian_parts
 
 MAX_ENTRIES = 20_000_000  # of the generator, whose tables then take a few gigabytes
 LEAST_RATE = {"float64": 1e-80, "float32": 1e-24}  # whose root still has two finite derivatives
@@ -43,10 +46,17 @@ class Elements(NamedTuple):
         each, (i, j) = np.arange(levels), np.triu_indices(levels, 1)
         return cls(np.r_[each, i, i], np.r_[each, j, j], np.arange(levels**2) >= levels + i.size)
 
-    def of(self, rho: np.ndarray) -> np.ndarray:
+    def of(self, rho: X) -> X:
         """The elements of a Hermitian matrix."""
         values = rho[self.row, self.column]
-        return np.where(self.imaginary, values.imag, values.real)
+        return values.imag * self.imaginary + values.real * ~self.imaginary
+
+    def trace_with(self, operator: np.ndarray) -> np.ndarray:
+        """The complex row whose product with the elements is tr(operator ρ)."""
+        upper, lower = operator[self.row, self.column], operator[self.column, self.row]
+        return np.where(
+            self.imaginary, 1j * (lower - upper), upper + lower * (self.row != self.column)
+        )
 
     def matrix(self, x: Array) -> Array:
         """ρ [..., level, level] from its elements [..., element]."""
@@ -78,9 +88,10 @@ class _Superoperators:
         found.eliminate_zeros()
         return found
 
-    def sandwich(self, c: Sparse) -> Sparse:
-        """ρ ↦ cρc†."""
-        return self._real(self.sparse.kron(c, c.conj(), "csr"))
+    def sandwich(self, a: Sparse, b: Sparse) -> Sparse:
+        """ρ ↦ (aρb† + bρa†) / 2."""
+        found = self.sparse.kron(a, b.conj(), "csr")
+        return self._real(found if a is b else (found + self.sparse.kron(b, a.conj(), "csr")) / 2)
 
     def sides(self, x: Sparse) -> Sparse:
         """ρ ↦ xρ + ρx†."""
@@ -98,21 +109,43 @@ class _Block(NamedTuple):
 
 
 class Decay(NamedTuple):
-    """A `Collapse` or a `Homodyne`, with its quantities read. Only a homodyne has a `phase`."""
+    """A `Collapse` or a `Homodyne`, with its quantities read. Only a homodyne has a `phase`.
+    An operator that is a function has the `pairs` of `MatrixFunction`, and `c` is only its constant
+    part."""
 
     c: Sparse
     speed: list[Factor]
     counts: dict[str, Factor]
     phase: Factor | None
+    pairs: Sequence[tuple[Sparse, Sparse, Factor]] = ()
 
     @classmethod
-    def read(cls, entry: Collapse | Homodyne, what: str, reader: Reader) -> "Decay":
+    def read(cls, entry: Collapse | Homodyne, what: str, reader: Reader, space: Space) -> "Decay":
         speed, counts = read_speed(entry, what, reader), read_counts(entry, what, reader)
         phase = Factor.read(getattr(entry, "phase", 0), f"The phase of {what}", reader)
         if any(factor.shape for factor in (*speed, *counts.values(), phase)):
             raise ValueError(f"The rate, count and phase of {what} must each be one number.")
         seen = None if isinstance(entry, Collapse) else phase
-        return cls(entry.c.astype(complex), speed, counts, seen)
+        if not callable(entry.c):
+            return cls(entry.c.astype(complex), speed, counts, seen)
+        if seen is not None:
+            raise ValueError(
+                f"The operator of {what} is a function. Vary its rate and phase instead."
+            )
+        found = MatrixFunction(
+            Coefficient(entry.c, both_parts), reader, space, f"The operator of {what}"
+        )
+        return cls(found.constant, speed, counts, None, list(found.pairs()))
+
+    @property
+    def operators(self) -> list[Sparse]:
+        """Those of which `c` is a combination."""
+        return list({id(b): b for _, b, _ in self.pairs}.values()) or [self.c]
+
+    def projected(self, project: Callable[[Sparse], Sparse]) -> "Decay":
+        images = {id(b): project(b) for b in self.operators}
+        pairs = [(project(a), images[id(b)], z) for a, b, z in self.pairs]
+        return self._replace(c=project(self.c), pairs=pairs)
 
 
 class Liouvillian(Network):
@@ -122,53 +155,64 @@ class Liouvillian(Network):
     network. `turning` is the largest frequency that one unit of each channel gives, `free` marks
     the channels that may be negative, and `skew` times the channels must be 0 for a Hermitian H.
     `unitary` holds each channel's part of H, and `collapses` the operators, rates and weights.
-    `operators` has the Hermitian matrices of which H is a combination.
+    `operators` has the Hermitian matrices of which H is a combination. It also keeps the elements
+    that the `probes` make of the others, as in a correlation.
     """
 
     def __init__(
         self,
-        terms: Sequence[tuple[Sparse, Term]],
+        terms: Sequence[tuple[Sparse, Factor]],
         decays: Sequence[Decay],
         start: np.ndarray | None,
+        probes: Sequence[Sparse] = (),
     ) -> None:
         levels = decays[0].c.shape[0]
         _require_size(terms, decays, levels)
-        self.hamiltonian, self.decays, self.start = terms, decays, start
+        self.hamiltonian, self.decays, self.start, self.probes = terms, decays, start, probes
         maps, rates, weights = _Superoperators(levels), Channels(), Channels()
         counters: dict[str, int] = {}
         self.collapses: list[tuple[Sparse, Scaled, dict[int, Scaled]]] = []
         blocks, signals, damped = [], [], np.zeros(levels**2, bool)
-        for c, speed, named, phase in decays:
+        mixed: list[int] = []  # the channels of products of two entries, which have both signs
+        for c, speed, named, phase, pairs in decays:
             counts = {
                 counters.setdefault(name, len(counters)): weight for name, weight in named.items()
             }
-            gain, loss = maps.sandwich(c), maps.sides(c.conj().T @ c / -2)
-            damped |= (gain + loss).diagonal() != 0
             rate, seen = rates.add(speed, 1), counts if phase is None else {}
             tallied = {k: weights.add([weight], 1) for k, weight in seen.items()}
             self.collapses.append((c, rate, tallied))
-            if tallied:
-                blocks += [_Block(gain, rate, tallied), _Block(loss, rate)]
-                continue
-            blocks.append(_Block(gain + loss, rate))
+            first = rates.size
+            for a, b, own in [(a, b, rates.add([*speed, z], 1)) for a, b, z in pairs] or [
+                (c, c, rate)
+            ]:
+                both = a.conj().T @ b
+                both = both if a is b else (both + both.conj().T) / 2
+                gain, loss = maps.sandwich(a, b), maps.sides(both / -2)
+                damped |= (gain + loss).diagonal() != 0
+                parts = [_Block(gain, own, tallied), _Block(loss, own)]
+                blocks += parts if tallied else [_Block(gain + loss, own)]
+            mixed += range(first, rates.size)
             if counts and phase is not None:
                 signals += _signal(maps, c, speed, phase, counts, weights)
         self.collapse_rates = Scaled.joined([rate for _, rate, _ in self.collapses])
         dissipative = rates.size
-        parts = _by_channel(terms, rates)
-        self.operators = [x for pair in parts.values() for x in pair]
-        self.unitary = {k: H for k, (H, _) in parts.items()}
+        sums = _by_channel(terms, rates)
+        self.operators = [x for pair in sums.values() for x in pair]
+        self.unitary = {k: H for k, (H, _) in sums.items()}
         self.free, self.turning = np.arange(rates.size) >= dissipative, np.zeros(rates.size)
+        self.free[mixed] = True
         for k, H in self.unitary.items():
             blocks.append(_Block(maps.sides(-1j * H), Scaled(np.array([k]), np.ones(1))))
             self.turning[k] = abs(blocks[-1].matrix).sum(0).max()
-        self.skew = _skew({k: B for k, (_, B) in parts.items()}, rates.size)
-        kept = _relevant([*blocks, *signals], ~damped, start, levels)
+        self.skew = _skew({k: B for k, (_, B) in sums.items()}, rates.size)
+        kept = _relevant([*blocks, *signals], ~damped, start, levels, probes)
         self.elements = Elements(*(x[kept] for x in Elements.all(levels)))
         signed = bool(kept.size > levels or signals)
         self._lay_out(blocks, signals, kept, signed)
         self._finish(rates, weights, counters)
         self.key = digest(self.key, *self.elements, *(self.signal or ()), self.free, self.skew)
+        if probes:
+            self.key = digest(self.key, *(x.toarray() for x in probes))
         self._freeze()
 
     def projected(self, project: Callable[["Sparse | np.ndarray"], Sparse]) -> "Liouvillian":
@@ -176,8 +220,9 @@ class Liouvillian(Network):
         start = None if self.start is None else project(self.start).toarray()
         return Liouvillian(
             [(project(matrix), term) for matrix, term in self.hamiltonian],
-            [decay._replace(c=project(decay.c)) for decay in self.decays],
+            [decay.projected(project) for decay in self.decays],
             None if start is None else start / start.trace().real,
+            list(map(project, self.probes)),
         )
 
     def _lay_out(
@@ -232,12 +277,12 @@ def _signal(
     return [
         _Block(maps.sides(c), counts=tallied(*roots, _applied(jnp.cos, phase))),
         _Block(maps.sides(-1j * c), counts=tallied(*roots, _applied(jnp.sin, phase))),
-        _Block(maps.sandwich(maps.identity), counts=tallied(), noise=True),
+        _Block(maps.sandwich(maps.identity, maps.identity), counts=tallied(), noise=True),
     ]
 
 
 def _require_size(
-    terms: Sequence[tuple[Sparse, Term]], decays: Sequence[Decay], levels: int
+    terms: Sequence[tuple[Sparse, Factor]], decays: Sequence[Decay], levels: int
 ) -> None:
     sides = [matrix for matrix, _ in terms] + [decay.c for decay in decays]
     entries = sum(2 * levels * m.nnz for m in sides) + sum(decay.c.nnz**2 for decay in decays)
@@ -249,12 +294,12 @@ def _require_size(
 
 
 def _by_channel(
-    terms: Sequence[tuple[Sparse, Term]], rates: Channels
+    terms: Sequence[tuple[Sparse, Factor]], rates: Channels
 ) -> dict[int, tuple[Sparse, Sparse]]:
     """The Hermitian A and B of the matrix A + iB that each channel multiplies."""
     sums: dict[int, list[tuple[Sparse, Sparse]]] = {}
     for matrix, term in terms:
-        (channel,), (scale,) = rates.add([Factor(term)], 1)
+        (channel,), (scale,) = rates.add([term], 1)
         A, B = (scale * part for part in hermitian_parts(matrix))
         sums.setdefault(int(channel), []).append((A, B))
     found = {}
@@ -280,16 +325,25 @@ def _skew(parts: dict[int, Sparse], channels: int) -> np.ndarray:
 
 
 def _relevant(
-    blocks: list[_Block], undamped: np.ndarray, start: np.ndarray | None, levels: int
+    blocks: list[_Block],
+    undamped: np.ndarray,
+    start: np.ndarray | None,
+    levels: int,
+    probes: Sequence[Sparse],
 ) -> np.ndarray:
     """The elements that are joined to a population or to the start. The others stay 0 and affect
     no count. One that nothing damps is kept too, since it may mean a second steady state."""
     from scipy.sparse.csgraph import connected_components
 
     _, label = connected_components(sum(abs(block.matrix) for block in blocks), directed=False)
-    needed = undamped | (np.arange(levels**2) < levels)
+    needed, every = undamped | (np.arange(levels**2) < levels), Elements.all(levels)
     if start is not None:
-        needed |= Elements.all(levels).of(start) != 0
+        needed |= every.of(start) != 0
+    if probes:
+        held, kept = np.zeros((levels, levels)), np.isin(label, label[needed])
+        held[every.row[kept], every.column[kept]] = 1
+        made = np.sum([abs(probe) @ (held + held.T) for probe in probes], axis=0)
+        needed |= (made + made.T)[every.row, every.column] != 0
     return np.flatnonzero(np.isin(label, label[needed]))
 
 

@@ -1,7 +1,8 @@
 """Reading a user's matrices and kets, whichever library they come from."""
 
 import math
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -26,6 +27,13 @@ def is_matrix(value: object) -> bool:
     return len(getattr(row, "shape", ())) == 1
 
 
+def is_function(value: object) -> TypeGuard[Callable[..., object]]:
+    """Whether it is a plain function. The operators of QuTiP can be called too."""
+    return (
+        callable(value) and not hasattr(value, "shape") and not hasattr(value, "replace_arguments")
+    )
+
+
 def _is_qarray(value: object) -> bool:
     """Whether it is an array of dynamiqs."""
     return hasattr(value, "to_numpy") and hasattr(value, "vectorized")
@@ -42,13 +50,13 @@ def read_array(value: Any, what: str) -> "np.ndarray | Sparse":
         value = value.data_as(None)
     elif callable(value):
         raise ValueError(
-            f"{what} is a {type(value).__name__}, which depends on time. Give constant matrices, "
-            "and write the dependence in their coefficients or rates."
+            f"{what} is a {type(value).__name__}, which depends on time. Give constant matrices "
+            "with coefficients or rates, or a function (t, p) that is written with jax.numpy."
         )
     if is_traced(value):
         raise ValueError(
             f"{what} is being traced by JAX. Give a NumPy array, and put each parameter in a "
-            'coefficient or a rate, as in (sigma_x, "Omega").'
+            'coefficient or a rate, as in (sigma_x, "Omega"), or give a function (t, p).'
         )
     if _is_qarray(value) and value.vectorized:
         raise ValueError(f"{what} is vectorized, as a superoperator is. Give an operator or a ket.")

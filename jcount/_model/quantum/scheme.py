@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +15,20 @@ from ..jumps import Collapse, Homodyne, Label
 from ..structure.basis import PROBABILITY_TOLERANCE, Basis, HermitianBasis
 from ..structure.scheme import Outputs, Scheme, copied
 from ..structure.states import States
+from ..terms.drives import Multiplied
 from ..terms.reader import Quantity, Reader
 from ..terms.term import Number, Scope, Term
-from .hamiltonian import read_parts, real_terms
+from .hamiltonian import is_pair, modulus_squared, read_parts, real_terms
 from .ladders import layers
 from .liouvillian import Decay, Liouvillian
-from .operators import Space, Sparse, check_density_matrix, is_matrix, read_density_matrix
+from .operators import (
+    Space,
+    Sparse,
+    check_density_matrix,
+    is_function,
+    is_matrix,
+    read_density_matrix,
+)
 from .subspace import reachable, restricted, span
 
 SKEW = {"float64": 1e-9, "float32": 1e-4}  # of its terms, by which H − H† may be their rounding
@@ -48,7 +56,11 @@ class QuantumScheme(Scheme):
     ) -> None:
         space = Space()
         self.hamiltonian = read_parts(hamiltonian, space)
-        self.entries = self.families = _entries(entries, space)
+        self.entries = self.families = _entries(entries, space, reader)
+        terms = list(real_terms(self.hamiltonian, reader, space))
+        decays = [
+            Decay.read(x, f"jumps[{i}] ({x})", reader, space) for i, x in enumerate(self.entries)
+        ]
         if isinstance(initial, str) and initial not in ("stationary", "periodic"):
             raise ValueError(
                 f"`initial` is {initial!r:.80}. Give the index of a level, a ket, a density "
@@ -65,13 +77,12 @@ class QuantumScheme(Scheme):
             "breakpoints": breakpoints,
             "truncated": self.truncated.tolist() or None,
         })  # fmt: skip
-        terms = list(real_terms(self.hamiltonian, reader))
         self.limits, self.blocked = {}, {}
         self.start = initial if isinstance(initial, str) else "given"
-        decays = [Decay.read(x, f"jumps[{i}] ({x})", reader) for i, x in enumerate(self.entries)]
         self.network = Liouvillian(terms, decays, rho)
         if self.truncated.size:
-            self.layers = layers(self.truncated, [*self.network.operators, *(x.c for x in decays)])
+            gains = [c for decay in decays for c in decay.operators]
+            self.layers = layers(self.truncated, [*self.network.operators, *gains])
         self.basis = _basis(self.network)
         self.states = States([], range(self.basis.size))
         self.occupied, self.occupation = _start(self.network)
@@ -82,9 +93,13 @@ class QuantumScheme(Scheme):
     def _restricted(self) -> "QuantumScheme | None":
         """The scheme in the subspace that its start can reach, if that is worth having."""
         network = self.network
-        decays = [x for decay in network.decays for x in (decay.c, decay.c.conj().T @ decay.c)]
         if network.start is None:
             return None
+        decays = list(network.probes)
+        for decay in network.decays:
+            own = decay.operators
+            # The adjoints stand for the products of all pairs.
+            decays += [*own, *(c.conj().T if decay.pairs else c.conj().T @ c for c in own)]
         V = reachable([*network.operators, *decays], network.start)
         return None if V is None else self._within(V, functools.partial(restricted, V=V))
 
@@ -97,6 +112,17 @@ class QuantumScheme(Scheme):
             network, _basis(network), axes=axes, occupied=occupied, occupation=values
         )
         assert isinstance(found, QuantumScheme)
+        return found
+
+    def with_probes(self, probes: Sequence[Sparse]) -> "QuantumScheme":
+        """The scheme that also holds what these operators make of its states."""
+        network = Liouvillian(
+            self.network.hamiltonian, self.network.decays, self.network.start, probes
+        )
+        occupied, values = _start(network)
+        found = self.derive(network, _basis(network), occupied=occupied, occupation=values)
+        assert isinstance(found, QuantumScheme)
+        vars(found)["within_reach"] = found._restricted()  # it follows from the frozen fields
         return found
 
     def without_layers(self, count: int) -> "QuantumScheme | None":
@@ -153,6 +179,8 @@ def _may_have_symmetry(scheme: QuantumScheme) -> bool:
     network = scheme.network
     gains = [decay.c for decay in network.decays]
     sums = [sum(x[1:], x[0]) for x in (network.operators, [c.conj().T @ c for c in gains]) if x]
+    if network.start is not None and any(decay.pairs for decay in network.decays):
+        return True
     return network.start is not None and span([*sums, *gains], network.start) is not None
 
 
@@ -178,19 +206,30 @@ def not_hermitian(t: float | None) -> str:
     )
 
 
-def _entries(entries: object, space: Space) -> tuple[Collapse | Homodyne, ...]:
-    """With each operator as a sparse matrix. A bare matrix is a collapse that is not counted."""
-    listed = entries if isinstance(entries, list | tuple) and not is_matrix(entries) else [entries]
+def _entries(entries: object, space: Space, reader: Reader) -> tuple[Collapse | Homodyne, ...]:
+    """With each operator as a sparse matrix or a function. A bare one is a collapse that is not
+    counted. The coefficient in QuTiP's pair [c, f] becomes a factor of the rate."""
+    is_list = isinstance(entries, list | tuple) and not is_matrix(entries)
+    alone = is_pair(entries) and not isinstance(entries[1], Collapse | Homodyne)  # type: ignore[index]
+    listed: Any = entries if is_list and not alone else [entries]
     found = []
     for i, entry in enumerate(listed):
-        entry = Collapse(entry) if is_matrix(entry) else entry
-        if not isinstance(entry, Collapse | Homodyne):
+        bare = is_matrix(entry) or is_function(entry) or is_pair(entry)
+        if not isinstance(entry := Collapse(entry) if bare else entry, Collapse | Homodyne):
             raise ValueError(
-                f"The list of jumps holds {entry!r:.80}. Give jc.Collapse or jc.Homodyne; a "
-                "dependence on time goes in its rate."
+                f"The list of jumps holds {entry!r:.80}. Give jc.Collapse or jc.Homodyne."
             )
-        c = space.matrix(entry.c, f"The operator of jumps[{i}]")
-        found.append(dataclasses.replace(copied(entry), c=c))
+        entry, what = copied(entry), f"The operator of jumps[{i}]"
+        if is_pair(entry.c) and isinstance(entry, Collapse):
+            rate = modulus_squared(entry.c[1], reader, f"The coefficient of jumps[{i}]")
+            factor = (
+                rate
+                if np.isscalar(entry.factor) and entry.factor == 1
+                else Multiplied(entry.factor, rate)
+            )
+            entry = dataclasses.replace(entry, c=entry.c[0], factor=factor)
+        c = entry.c if is_function(entry.c) else space.matrix(entry.c, what)
+        found.append(dataclasses.replace(entry, c=c))
     if not found:
         raise ValueError("The model has no jumps. Give a list of jc.Collapse or jc.Homodyne.")
     return tuple(found)

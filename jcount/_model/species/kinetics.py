@@ -12,6 +12,7 @@ from ..._warn import warn
 from ..jumps import Count, Firing, Reaction
 from ..names import unknown
 from ..terms.arithmetic import without_cancellation
+from ..terms.change import Change
 from ..terms.drives import Multiplied
 from ..terms.log_ratio import LogRatio
 from ..terms.reader import Quantity, Reader, real_array
@@ -53,13 +54,13 @@ def read_by_state(
     """A count, or another function of the state, in the `states` with these indices."""
     if isinstance(value, Mapping):
         return {name: read_by_state(v, what, species, states, reader) for name, v in value.items()}
-    if not isinstance(value, str | LogRatio):
+    if not isinstance(value, str | LogRatio | Change):
         return _scalar(value, what, reader)
     parts = [value] if isinstance(value, str) else factors(*vars(value).values())
     trees = [_parse(part, what, species, reader) for part in parts if isinstance(part, str)]
     read = set[str]().union(*map(names, trees))
     numbers = {name: n[states] for name, n in species.items() if name in read}
-    if isinstance(value, LogRatio):
+    if not isinstance(value, str):
         return ByState.of(value, numbers)
     return evaluate(trees[0], numbers) if read <= numbers.keys() else by_state(trees[0], numbers)
 

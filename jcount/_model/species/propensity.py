@@ -156,7 +156,7 @@ def summands(
         return [tree]
     left, right = (summands(side, species, known) for side in tree.args)
     if tree.op == "+":
-        signed = "t" in read or any((evaluate(side, known) < 0).any() for side in tree.args)
+        signed = "t" in read or not all((evaluate(side, known) >= 0).all() for side in tree.args)
         found = [tree] if signed else left + right
     else:
         right = right if tree.op == "*" else [tree.args[1]]

@@ -78,6 +78,7 @@ class Scheme(Frozen):
         self, reader: Reader, period: Quantity | None, breakpoints: Quantity, names: object
     ) -> None:
         self.definitions, self.functions = reader.definitions, reader.functions
+        drives = {name: reader.protocol(name).key for name in reader.drives}
         self.graph = Graph(self.network, len(self.states))
         self.period = (
             _drives_period(self.network) if period is None else reader.fixed(period, "The period")
@@ -94,7 +95,7 @@ class Scheme(Frozen):
             self.period and self.period.key,
             self.breakpoints.key,
             *(self.start, self.occupied, self.occupation.key),
-            *(*self.definitions.items(), *self.blocked, *self.blocked.values()),
+            *(*{**self.definitions, **drives}.items(), *self.blocked, *self.blocked.values()),
         )
 
     def derive(

@@ -9,6 +9,7 @@ from jax import Array
 from .reader import Drive, Quantity, Reader
 from .term import Composite, Number, Product, Scope, Switches, Term, Timing
 
+MOST_SUMMED = 2000  # pieces of a waveform that is bounded as their sum, which each segment reads
 ROUNDING = 1e-12  # the part of a period by which a time at its end may be computed too late
 
 
@@ -118,6 +119,8 @@ class _Waveform(Composite):
                 )
         super().__init__(parts)
         self.timing = Timing.GENTLE if isinstance(drive, Sampled) else Timing.STEPS
+        # The two ends of a period may hold different samples.
+        self.sudden = self.timing == Timing.STEPS or self.period is not None
 
     def leaves(self) -> list[Term]:
         return [self]
@@ -145,6 +148,12 @@ class _Steps(_Waveform):
         piece = jnp.searchsorted(self.edges(t, scope), self.phase(t, scope), side="right")
         return self.checked(self.parts[1](t, scope)[piece], t, scope)
 
+    def bounded(self, t: Array, scope: Scope) -> Array:
+        times, values = (part(t, scope) for part in self.parts[:2])
+        if len(times) > MOST_SUMMED:
+            return self(t, scope)
+        return values[0] + jnp.where(self.phase(t, scope) >= times, jnp.diff(values), 0).sum()
+
 
 class _Box(_Waveform):
     def edges(self, t: Array, scope: Scope) -> Array:
@@ -169,11 +178,27 @@ class _Box(_Waveform):
 
 
 class _Lines(_Waveform):
-    def __call__(self, t: Array, scope: Scope) -> Array:
-        times, values, scale, offset = (part(t, scope) for part in self.parts[:4])
+    def _knots(self, t: Array, scope: Scope) -> tuple[Array, Array]:
+        times, values = (part(t, scope) for part in self.parts[:2])
         if self.period is not None:
             period = self.period(t, scope)
             times = jnp.concatenate([times[-1:] - period, times, times[:1] + period])
             values = jnp.concatenate([values[-1:], values, values[:1]])
-        value = offset + scale * jnp.interp(self.phase(t, scope), times, values)
-        return self.checked(value, t, scope)
+        return times, values
+
+    def _scaled(self, value: Array, t: Array, scope: Scope) -> Array:
+        scale, offset = (part(t, scope) for part in self.parts[2:4])
+        return self.checked(offset + scale * value, t, scope)
+
+    def __call__(self, t: Array, scope: Scope) -> Array:
+        return self._scaled(jnp.interp(self.phase(t, scope), *self._knots(t, scope)), t, scope)
+
+    def bounded(self, t: Array, scope: Scope) -> Array:
+        times, values = self._knots(t, scope)
+        if len(times) > MOST_SUMMED:
+            return self(t, scope)
+        lengths = jnp.diff(times)
+        done = jnp.clip(
+            (self.phase(t, scope) - times[:-1]) / jnp.where(lengths > 0, lengths, 1), 0, 1
+        )
+        return self._scaled(values[0] + (done * jnp.diff(values)).sum(), t, scope)

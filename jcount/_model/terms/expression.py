@@ -31,7 +31,9 @@ class Expression(Term):
         self.reads = read.difference(self.columns)
         self.shape = jnp.broadcast_shapes((), *(shapes[name] for name in read))
         self._stable = without_cancellation(self.tree)
-        edges = (node for node in walk(self.tree) if node.op in _EDGES)
+        edges = [node for node in walk(self.tree) if node.op in _EDGES]
+        self.has_edges = bool(edges) or any(node.op == "where" for node in walk(self.tree))
+        self.sudden = not all(map(is_constant, edges))
         self.solved = all(_timing(node) < Timing.GENERAL or _crossing(node) for node in edges)
 
     def __call__(self, t: Array, scope: Scope) -> Array:

@@ -52,6 +52,7 @@ class Function(Term):
     later to the variables that the function reads. Equal traces share their compiled programs.
 
     `defined` holds the parameters that are defined from others, and `capture` keeps a tracer.
+    Those that are `moving` in time have only their shapes here, and are inputs like any other.
     """
 
     def __init__(
@@ -59,9 +60,12 @@ class Function(Term):
         function: Callable[..., object],
         params: Mapping[str, object],
         defined: Mapping[str, Term],
+        moving: Mapping[str, tuple[int, ...]],
         capture: Callable[[Array], Captured],
     ) -> None:
         self.function, self.defined = function, defined
+        self.moving = {name: np.zeros(shape) for name, shape in moving.items()}
+        params = {**params, **self.moving}
         arrays, self.rest = eqx.partition(dict(params), eqx.is_array)
         self.arrays = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
         self.layout = _layout(params)
@@ -82,7 +86,7 @@ class Function(Term):
         sources = [term.reads if term else () for term in closed] + [[n] for n in ["t", *names]]
         used, hidden = dependence(trace.reading, sources)
         self.reads, self.hidden = frozenset(used - {"t"}), frozenset(hidden - {"t"})
-        self.jumps = "t" in hidden
+        self.jumps = self.sudden = "t" in hidden
         self.timing = Timing.GENERAL if "t" in used else Timing.CONSTANT
         # A trace knows its inputs by their places, so their names are part of the function.
         inputs = portable(digest(identify(self.layout)))
@@ -139,13 +143,13 @@ class Function(Term):
 
     def _own(self, params: Mapping[str, object]) -> dict[str, object]:
         """A variant of the model may have further parameters."""
-        return {name: x for name, x in params.items() if name in self.arrays}
+        return self.moving | {name: x for name, x in params.items() if name in self.arrays}
 
     def __call__(self, t: Array, scope: Scope) -> Array:
         trace = self.traces.get(jax.config.read("jax_enable_x64"))
         if trace is None or not self.fits(scope.params):
             self.require_unchanged()
-            return self._run(t, scope.params)
+            return self._run(t, {**self.moving, **scope.params})
         constants = [
             scope.captured[self.captured[id(x)].index] if is_tracer(x) else x
             for x in trace.constants

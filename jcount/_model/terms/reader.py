@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._jax.context import is_tracer
 from .expression import Expression
+from .following import Following
 from .function import Function
 from .syntax import MAX_DEPTH, MAX_LENGTH, Node, names, parse, substituted
 from .term import Captured, Number, Stack, Term, Timing
@@ -35,13 +36,19 @@ Quantity: TypeAlias = Numeric | str | Node | Drive | Callable[..., object] | Seq
 class Reader:
     """Reads the quantities of one model, and collects the traced values among them."""
 
-    def __init__(self, params: Mapping[str, Any], definitions: Mapping[str, str] = {}) -> None:
+    def __init__(
+        self, params: Mapping[str, Any], definitions: Mapping[str, str | Drive] = {}
+    ) -> None:
         self.params, self.definitions = params, definitions
+        self.drives = {name: x for name, x in definitions.items() if isinstance(x, Drive)}
+        self._drive_terms: dict[str, Term | None] = {}
         self.shapes = {name: value.shape for name, value in params.items() if eqx.is_array(value)}
         self.captured: list[Array] = []
         self.functions: list[Function] = []
         self.columns: Mapping[str, np.ndarray] = {}
-        self.defined = _resolve(definitions, self.shapes)
+        self.shapes |= dict.fromkeys(self.drives, ())
+        texts = {name: x for name, x in definitions.items() if isinstance(x, str)}
+        self.defined = _resolve(texts, self.shapes)
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -63,20 +70,39 @@ class Reader:
         """A number, array, expression, function or drive; `what` names it in errors."""
         if isinstance(value, str | Node):
             tree = value if isinstance(value, Node) else self.parse(value, self.columns)
-            return Expression(tree, self.shapes, self.columns)
+            return self._following(Expression(tree, self.shapes, self.columns), self.drives)
         if isinstance(value, Drive):
             return value.term(self)
         if isinstance(value, Array) and is_tracer(value):
             return self.capture(value)
         if callable(value):
-            defined = {name: self.read(tree, name) for name, tree in self.defined.items()}
-            self.functions.append(Function(value, self.params, defined, self.capture))
-            return self.functions[-1]
+            terms = {name: self.read(name, name) for name in self.definitions}
+            moving = [name for name, term in terms.items() if term.timing]
+            defined = {name: term for name, term in terms.items() if not term.timing}
+            shapes = {name: terms[name].shape for name in moving}
+            self.functions.append(Function(value, self.params, defined, shapes, self.capture))
+            return self._following(self.functions[-1], moving)
         if isinstance(value, list | tuple) and any(
             isinstance(v, str) or is_tracer(v) for v in value
         ):
             return Stack([self.read(entry, what) for entry in value])
         return Number(real_array(value, what))
+
+    def _following(self, term: Term, moving: Iterable[str]) -> Term:
+        """`term`, which gets those of the `moving` parameters that it reads at each time."""
+        protocols = {name: self.protocol(name) for name in moving if name in term.reads}
+        return Following(term, protocols) if protocols else term
+
+    def protocol(self, name: str) -> Term:
+        """The term of a defined parameter."""
+        if name not in self.drives:
+            return self.read(name, name)
+        if name not in self._drive_terms:
+            self._drive_terms[name] = None
+            self._drive_terms[name] = self.drives[name].term(self.with_columns({}))
+        if (term := self._drive_terms[name]) is None:
+            raise ValueError(f"The parameter {name!r} is defined from itself. Give it numbers.")
+        return term
 
     def capture(self, value: Array) -> Captured:
         """The term for a traced value, which is kept once however often it is used."""
@@ -114,9 +140,7 @@ def _resolve(definitions: Mapping[str, str], shapes: Iterable[str]) -> dict[str,
             trees[name] = parse(text, known)
         except ValueError as error:
             raise ValueError(f"The parameter {name!r} is text, so an expression. {error}") from None
-        if "t" in (read := names(trees[name])):
-            raise ValueError(f"The parameter {name!r} is {text!r:.80}, but it may not depend on t.")
-        needs[name] = read.intersection(definitions)
+        needs[name] = names(trees[name]).intersection(definitions)
     try:
         for name in graphlib.TopologicalSorter(needs).static_order():
             trees[name] = _substitute(

@@ -46,6 +46,8 @@ class Term(ABC):
     hidden: frozenset[str] = frozenset()  # parameters that move a switch whose time is not known
     reads: frozenset[str] = frozenset()  # the parameters that it uses
     jumps: bool = False  # it is a function that may jump in time
+    sudden: bool = False  # it may jump in time
+    impulsive: bool = False  # as the weight of a dwell, it may add a finite amount at a switch
     solved: bool = False  # `switches` lists all its jumps and bends, so that none is searched for
 
     @abstractmethod
@@ -62,6 +64,14 @@ class Term(ABC):
     def formula(self, t: Array, scope: Scope) -> Array:
         """The value, in the operations from which its bounds and its period are best read."""
         return self(t, scope)
+
+    def bounded(self, t: Array, scope: Scope) -> Array:
+        """The `formula` without a search in a table, since that has no bounds."""
+        return self.formula(t, scope)
+
+    def impulse(self, before: Array, after: Array, scope: Scope) -> Array:
+        """What it adds between two times that differ only by rounding, if it is `impulsive`."""
+        return jnp.zeros(self.shape, before.dtype)
 
     def leaves(self) -> list["Term"]:
         """The terms in it that read the time themselves."""
@@ -97,6 +107,8 @@ class Composite(Term):
         self.timing = max((part.timing for part in parts), default=Timing.CONSTANT)
         self.hidden = frozenset().union(*(part.hidden for part in parts))
         self.reads = frozenset().union(*(part.reads for part in parts))
+        self.sudden = any(part.sudden for part in parts)
+        self.impulsive = any(part.impulsive for part in parts)
 
     def switches(self, t: Array, scope: Scope) -> list[Switches]:
         return [found for part in self.parts for found in part.switches(t, scope)]
@@ -119,6 +131,11 @@ class Product(Elementwise):
     def __call__(self, t: Array, scope: Scope) -> Array:
         return self.parts[0](t, scope) * self.parts[1](t, scope)
 
+    def impulse(self, before: Array, after: Array, scope: Scope) -> Array:
+        a, b = self.parts
+        first = a.impulse(before, after, scope) * b(after, scope)
+        return first + a(after, scope) * b.impulse(before, after, scope)
+
 
 class Stack(Composite):
     """Terms laid end to end in one vector."""
@@ -130,6 +147,9 @@ class Stack(Composite):
     def __call__(self, t: Array, scope: Scope) -> Array:
         values = [jnp.ravel(part(t, scope)) for part in self.parts]
         return jnp.concatenate(values) if values else jnp.zeros(0, t.dtype)
+
+    def impulse(self, before: Array, after: Array, scope: Scope) -> Array:
+        return jnp.concatenate([jnp.ravel(x.impulse(before, after, scope)) for x in self.parts])
 
 
 ONE = Number(np.array(1.0))

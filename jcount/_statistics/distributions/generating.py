@@ -31,6 +31,8 @@ from ..._engine import (
 )
 from ..._jax.context import Layout, is_traced, known, take_apart
 from ..._model.model import Model
+from ..._model.quantum.liouvillian import Liouvillian
+from ..._model.variants import probed
 from .. import conversions
 from ..arguments import (
     Counter,
@@ -87,7 +89,7 @@ def generating_function(
     def by_diffrax(attempt: Attempt) -> Outcome[Array]:
         model, now = attempt.model, choices._replace(effort=attempt.effort)
         K, psi = attempt.add(*evolve(model, direction, stops, 0, now, _finite(field).ravel()))
-        K, mass = K[..., 0].T, psi.sum(-1).T
+        K, mass = K[..., 0].T, model.scheme.basis.trace(psi, -1).T
         # The size of F stays in the logarithm, and its phase is brought to the principal branch.
         values = K.real + jnp.log(jnp.exp(K - K.real) * mass) if log else jnp.exp(K) * mass
         return outcome(values.reshape(-1, *field.shape)[place])
@@ -107,17 +109,21 @@ def tilted_generator(
     """The dense matrix L(λ, t) of φ′ = Lφ, where F = Σφ. `L[i, j]` is the rate j → i, times λ^w.
 
     Give one `lam` or `s`, real or complex, or neither for the master equation's own matrix. It is
-    plain `jax.numpy`, so `jet`, `jacfwd` and a `diffrax.ODETerm` of your own all accept it.
+    plain `jax.numpy`, so `jet`, `jacfwd` and a `diffrax.ODETerm` of your own all accept it. For a
+    quantum model it is the complex superoperator on ρ stacked by columns, as in QuTiP; F = tr ρ.
 
     >>> level = jc.examples.single_level(k_in=1.0, k_out=3.0)
     >>> jc.tilted_generator(level, lam=2.0).round(9).tolist()
     [[-1.0, 6.0], [1.0, -3.0]]
     """
     from ..._plain.method import generator
+    from ..._plain.route import checked_rates, require_smooth_count
 
-    read_model(model).require_classical("tilted_generator", "it has no matrix of rates")
-    size = len(model.scheme.states)
-    _memory.require(16.0 * size**2, "The matrix is dense. jc.solve does not need it.")
+    levels = len(read_model(model).scheme.labels)
+    size = levels**2 if model.is_quantum else levels
+    _memory.require(48.0 * size**2, "The matrix is dense. jc.solve does not need it.")
+    if model.is_quantum:  # with every element of ρ
+        model = probed(model, {"": np.ones((levels, levels))}, "")
     untilted = lam is None and s is None
     field, time = 0.0 if untilted else _finite(_read_field(lam, s)), read_reals(t, "`t`")
     if np.ndim(field) or time.ndim:
@@ -126,10 +132,14 @@ def tilted_generator(
             "Give one number for each, and use jax.vmap for more."
         )
     direction = np.zeros(len(model.counters)) if untilted else model.direction(counter)
-    rates = jax.lax.stop_gradient(model.rates(time))
+    require_smooth_count(model, direction, "tilted_generator")
+    rates = jax.lax.stop_gradient(checked_rates(model, jnp.asarray(time)))
     allowed = model.scheme.allows_rates(rates, abs(rates).max(initial=0)).all()
     check(model, Report.blank(jnp.asarray(time)).fail(~allowed, Status.BAD_RATE, time))
     matrix = eqx.filter_jit(generator)(model, jnp.asarray(time), direction, field)
+    if isinstance(network := model.scheme.network, Liouvillian):
+        write = network.elements.matrix(jnp.eye(size)).mT.reshape(size, size).T
+        matrix = write @ matrix @ (write.conj() / (write * write.conj()).sum(0)).T
     return spoilt(matrix, jnp.where(allowed, 0, np.nan))
 
 

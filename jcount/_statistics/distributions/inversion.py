@@ -91,6 +91,11 @@ class Circle(ABC):
         job = Evolve(0, self.index, self.effort, balanced, keep=0)
         return launch(on_fields, job, self.problem, s + offsets, 0, True)
 
+    def window(self) -> tuple[_Window, Report]:
+        """That of the untilted distribution."""
+        logs, report = self._log(0.0, self.probes)
+        return self._window(logs), report
+
     def _window(self, logs: Numbers) -> _Window:
         """From ln F at the `probes`, by Chernoff's bound, so that nothing is aliased unseen."""
         xp, still = self.xp, known(logs[:BATCH])

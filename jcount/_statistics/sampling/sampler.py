@@ -157,7 +157,13 @@ class Sampler:
             state = jnp.where(fires, self.tables.target[jump], runs.state)
             return Runs(t, state, runs.counts + gain.astype(t.dtype), key, report, record)
 
-        return self._until(right, candidate, runs._replace(report=report))
+        runs = self._until(right, candidate, runs._replace(report=report))
+        if not self.network.weights.impulsive:
+            return runs
+        ends = inside(right, left, right), right + time_rounding(right)
+        steps = self.network.weights.impulse(*ends, self.model.scope)[:, None]
+        gain = self._tally(self.tables.dwells, steps, runs.state)
+        return runs._replace(counts=runs.counts + gain.astype(left.dtype))
 
     def _tally(self, table: Table, values: Array, owner: Array) -> Array:
         """[counter, run]."""

@@ -63,6 +63,8 @@ def simulate(
     _memory.require(24.0 * runs * len(stops) * len(model.counters), "Use fewer runs or times.")
     if counts_dwells(model, dict.fromkeys(model.counters, 1) if several else counter):
         model.require_classical("Sampling a Homodyne current", "simulate samples only jumps")
+    if model.is_quantum and any(callable(getattr(entry, "c", None)) for entry in model.jumps):
+        model.require_classical("Sampling an operator that is a function", "vary its rate instead")
     tables = None if model.is_quantum else Tables.of(model.scheme)
     extra = tables, stops, place, _key(key), int(runs), direction
 

@@ -1,6 +1,7 @@
 """g⁽²⁾(τ): how much likelier a counted jump is at a time τ after another."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._arrays import Mask, Numbers, Values
+from ..._arrays import Mask, Numbers, Real, Values
 from ..._engine import (
     RARE,
     Asked,
@@ -29,7 +30,8 @@ from ..._engine import (
 from ..._jax.context import is_traced, known
 from ..._model.model import Model
 from ..._model.variants import marked
-from ..arguments import Counter, ascending, read_model, read_reals, statistic
+from ..arguments import Counter, ascending, read_model, read_reals, read_times, statistic
+from .from_times import from_times
 from .jumps import Coincidence
 from .over_phase import over_phase
 from .passage import fixed_weights
@@ -45,6 +47,7 @@ def g2(
     taus: Values,
     counters: Counter | Sequence[Counter] = None,
     *,
+    after: Values | None = None,
     panels: int = 4,
     **settings: Unpack[Settings],
 ) -> Array:
@@ -52,7 +55,8 @@ def g2(
 
     `counters` is one counter, or `(a, b)` for b after a. A negative τ then gives a after b. Every
     jump whose weight is not 0 counts alike. Under a periodic drive it is the mean over the phase
-    of the first jump, so it does not settle at 1.
+    of the first jump, so it does not settle at 1. With `after`, the first jump is at that time in a
+    run from the model's start, the mean rates are those at the two times, and a list adds an axis.
 
     >>> level = jc.examples.single_level(k_in=1.0, k_out=1.0)
     >>> round(float(jc.g2(level, 1.0)), 6)  # 1 − e^{−2τ}
@@ -64,9 +68,21 @@ def g2(
     effort, delays = read_effort(settings), read_reals(taus, "`taus`")
     effort = effort.with_defaults(atol=RARE[effort.dtype])  # the state that emits may be unlikely
 
+    times = None if after is None else read_times(after, "`after`")
+    if times is not None:
+        read_times(delays.ravel(), "With `after`, `taus`")
+
     def pairs(attempt: Attempt) -> Outcome[Array]:
         jumps = np.stack([fixed_weights(attempt.model, x) != 0 for x in (pair[0], pair[-1])])
         counting = marked(attempt.model, np.flatnonzero(jumps.any(0)))
+        if times is not None:
+            (stops, place), job = ascending(delays.ravel()), Evolve(0, 0, attempt.effort)
+            parts = attempt.launch(_in_a_run, job, Problem(counting, stops), jumps, times)
+            later, *means = jnp.moveaxis(parts[..., place, :], -1, 0)
+            attempt.require((parts[..., 1:] > 0).all(), Status.NO_PAIRS)
+            return _outcome(
+                (later / means[0]).reshape(times.shape + delays.shape), times.max() + stops[-1]
+            )
         _, p = attempt.launch(run, Limit(0, 0, effort), Problem(counting))
         if model.scheme.network.rates.timing:
             found, rates = _periodic(attempt, counting, jumps, p, delays.ravel())
@@ -76,14 +92,29 @@ def g2(
             found, rates = attempt.launch(_constant, job, problem, jumps, backward)
         attempt.require((rates > 0).all(), Status.NO_PAIRS)
         values = (found / rates[0] / rates[1]).reshape(delays.shape)
-        steady = None if counting.is_quantum else p
-        # A pair of counts weighs the state as a fourth cumulant does.
-        return Outcome(
-            values, steady=steady, asked=lambda: Asked(values, values + NOISE, 4, values.min())
-        )
+        return _outcome(values, math.inf)._replace(steady=None if counting.is_quantum else p)
 
     first = dataclasses.replace(effort, panels=panels)
-    return settle(pairs, read_model(model), first, endless=True).values
+    return settle(pairs, read_model(model), first, endless=times is None).values
+
+
+def _outcome(values: Array, until: Real) -> Outcome[Array]:
+    """A pair of counts weighs the state as a fourth cumulant does."""
+    return Outcome(values, until, asked=lambda: Asked(values, values + NOISE, 4, values.min()))
+
+
+def _in_a_run(job: Job, problem: Problem, jumps: Array, after: Array) -> tuple[Array, Report]:
+    """The later rate after a jump, its mean, and the earlier mean rate, on a last axis."""
+    pair = Coincidence(problem.model, jumps)
+
+    def begin(t: Array, p: Array) -> tuple[Array, Array]:
+        rates, jumped = pair.begin(t, p)
+        return jnp.stack([jumped, p]), rates[0]
+
+    def observe(t: Array, first: Array, states: Array) -> Array:
+        return jnp.append(jax.vmap(pair.observe, (None, 0))(t, states), first)
+
+    return from_times(job, problem, after, begin, observe)
 
 
 def _constant(job: Job, problem: Problem, jumps: Array, backward: Array) -> Pairs:
