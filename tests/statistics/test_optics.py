@@ -88,7 +88,7 @@ def test_operators_that_are_functions_or_pairs_or_complex_text():
     states = qutip.mesolve(H, qutip.basis(2, 1), [0, *(nodes + 1)], cs, options=TIGHT).states[1:]
     rates = [qutip.expect(c(t).dag() * c(t), rho) for t, rho in zip(nodes + 1, states, strict=True)]
     ours = jc.solve(model, 2.0, 2, counter=model.counters[0]).cumulants
-    assert_allclose(ours[0], weights @ np.real(rates), 1e-7)
+    assert_allclose(ours[1], weights @ np.real(rates), 1e-7)
     plain = jc.solve(model, 2.0, 2, counter=model.counters[0], method="diffrax").cumulants
     assert_allclose(plain, ours, 1e-6)
 

@@ -66,7 +66,7 @@ def test_the_first_law():
 
 def test_the_work_against_sampling():
     samples = np.asarray(jc.simulate(RAMP, 3.0, 20_000, **WORK))
-    mean, variance = jc.solve(RAMP, 3.0, 2, **WORK).cumulants
+    _, mean, variance = jc.solve(RAMP, 3.0, 2, **WORK).cumulants
     assert abs(samples.mean() - mean) < 4 * np.sqrt(variance / samples.size)
     assert_allclose(samples.var(), variance, 0.04)
 
@@ -78,13 +78,13 @@ def test_the_density_of_the_work_of_steps():
 
 
 def test_crooks_relation():
-    """Noise of the width σ turns P(W)/P′(−W) = e^{W − ΔF} into a ratio at W and σ² − W, shifted."""
+    """With noise of the width σ, it reads P(W)/P′(−W − σ²) = e^{W − ΔF + σ²/2}."""
     back = level(jc.Piecewise([1.0, "tau"], [5.0, "mid", 0.0]), tau=1.5, mid=2.0)
     x, width = np.linspace(-0.5, 5, 31), 0.3
     there = jc.distribution(STEPS, 3.0, n=x, resolution=width, **WORK).p
-    again = jc.distribution(back, 3.0, n=width**2 - x, resolution=width, **WORK).p
+    again = jc.distribution(back, 3.0, n=-x - width**2, resolution=width, **WORK).p
     change = free_energy(5) - free_energy(0)
-    assert_allclose(there, again * np.exp(x - change - width**2 / 2), atol=1e-6)
+    assert_allclose(there, again * np.exp(x - change + width**2 / 2), atol=1e-6)
 
 
 def test_the_joint_distribution_of_counts_that_share_a_stream():
