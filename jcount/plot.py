@@ -4,15 +4,25 @@ matplotlib is loaded at the first call.
 """
 
 from ._plot.axes import panels
-from ._plot.curves import distribution, statistics
+from ._plot.curves import statistics
+from ._plot.distributions import distribution
 from ._plot.fits import fit, residuals
-from ._plot.functions import g2, rate_function, spectrum, waiting_times
+from ._plot.functions import (
+    correlation,
+    emission_spectrum,
+    g2,
+    rate_function,
+    spectrum,
+    waiting_times,
+)
 from ._plot.graph import model
 from ._plot.inference import path, profile
 from ._plot.sweeps import heatmap, lines, sweep
 
 __all__ = [
+    "correlation",
     "distribution",
+    "emission_spectrum",
     "fit",
     "g2",
     "heatmap",

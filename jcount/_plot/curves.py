@@ -1,4 +1,4 @@
-"""Statistics against time, and distributions."""
+"""Statistics against time."""
 
 from __future__ import annotations
 
@@ -13,9 +13,8 @@ from .._arrays import Numbers
 from .._data.moments.rows import Key, read_key, read_kind
 from .._data.observations import Observations
 from .._statistics import conversions
-from .._statistics.distributions.distribution import Distribution
 from .._statistics.solve import Statistics
-from .axes import curve, legend, or_new, plain, points, pyplot, scale, scale_y, statistic_label
+from .axes import curve, legend, or_new, points, pyplot, scale, scale_y, statistic_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,10 +55,14 @@ def statistics(
     ax.set(xlabel="time $t$", ylabel=label if len(chosen) == 1 else kind.replace("_", " "))
     if scale(ax.xaxis, ts):
         scale_y(ax)
-    return _legend(ax, None if sampled is None else len(sampled[1]), observed is not None)
+    return legend_with_points(
+        ax, None if sampled is None else len(sampled[1]), observed is not None
+    )
 
 
-def _legend(ax: Axes, runs: int | None, observed: bool = False, named: bool = False) -> Axes:
+def legend_with_points(
+    ax: Axes, runs: int | None, observed: bool = False, named: bool = False
+) -> Axes:
     """Name the curves, and each kind of point once. A lone curve is `named`, or the axis does."""
     handles, labels = ax.get_legend_handles_labels()
     color = ax.lines[0].get_color() if len(handles) == 1 else "0.3"
@@ -106,38 +109,3 @@ def _add_rows(
     ]
     errors = None if data.errors is None else data.errors[rows]
     points(ax, [data.rows[i].t for i in rows], data.values[rows], errors, color, fmt="s")
-
-
-def distribution(
-    found: Distribution,
-    *,
-    sampled: Numbers | None = None,
-    log: bool = False,
-    label: str | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """P(N = n), for each of its times. `sampled` adds the frequencies of counts [run, time]."""
-    ax, times = or_new(ax), np.atleast_1d(found.t)
-    n = np.asarray(found.n)
-    for i, (p, error) in enumerate(zip(*np.atleast_2d(found.p, found.error), strict=True)):
-        name = plain(label) if label else f"$t$ = {times[i]:g}"
-        # On a log scale the rounding of a zero would look like a tail.
-        shown = np.where(p > error, p, np.nan) if log else p
-        (line,) = ax.plot(n, shown, drawstyle="steps-mid", lw=1.3, label=name)
-        if not log:
-            ax.fill_between(n, p, step="mid", alpha=0.2, color=line.get_color(), lw=0)
-        if sampled is not None:
-            counts = np.asarray(sampled).reshape(len(sampled), -1)[:, i]
-            values, seen = np.unique(counts, return_counts=True)
-            # The interval of one standard deviation in √count, which never reaches zero.
-            errors = (np.sqrt(seen) + [[-0.25], [0.25]]) / counts.size
-            points(ax, values, seen / counts.size, errors, line.get_color())
-    if log:
-        ax.set_yscale("log")
-    else:
-        visible = n[(np.atleast_2d(found.p) > 1e-4 * np.max(found.p)).any(0)]
-        ax.set_xlim(visible.min() - 1, visible.max() + 1)
-        ax.set_ylim(0, 1.05 * ax.dataLim.y1)
-    ax.locator_params("x", integer=True)
-    ax.set(xlabel="count $n$", ylabel="$P(N = n)$")
-    return _legend(ax, None if sampled is None else len(sampled), named=bool(label))

@@ -6,11 +6,10 @@ import re
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._data.moments.rows import KINDS
 from .._model.names import unknown
-from .axes import curve, legend, or_new, plain, pyplot, scale, scale_y, statistic_label, symbol
+from .axes import curve, legend, or_new, scale, scale_y, statistic_label, symbol
+from .maps import FEW, colours, family
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,8 +18,6 @@ if TYPE_CHECKING:
     Grid = Dataset | DataArray
 
 Select = dict[str, float | str]
-
-FEW = 8  # curves that can be told apart, and that a legend names
 
 
 def _choose(grid: Any, name: str | None, select: Select, dims: tuple[int, ...]) -> DataArray:
@@ -68,14 +65,6 @@ def _along(values: DataArray, dim: Hashable) -> Hashable:
     return next((key for key, c in values.coords.items() if c.dims == (dim,) != (key,)), dim)
 
 
-def _distinct(values: np.ndarray) -> list[str]:
-    """Labels for `values`, with four digits, or as many more as tell them apart."""
-    if values.dtype.kind != "f":
-        return list(map(plain, values))
-    texts = ([f"{value:.{digits}g}" for value in values] for digits in range(4, 18))
-    return next(found for found in texts if len(set(found)) >= np.unique(values).size)
-
-
 def lines(
     grid: Grid,
     name: str | None = None,
@@ -94,11 +83,7 @@ def lines(
         curve(ax, along, values)
     for other in others:
         levels = values[_along(values, other)]
-        shades = pyplot().get_cmap("viridis")(np.linspace(0, 0.85, levels.size))
-        named = np.linspace(0, levels.size - 1, min(levels.size, FEW)).round()
-        for i, level in enumerate(_distinct(levels.values)):
-            text = f"{symbol(levels.name)} = {level}" if i in named else None
-            curve(ax, along, values.isel({other: i}), color=shades[i], label=text)
+        family(ax, along, symbol(levels.name), levels.values, values.transpose(other, ...))
     if scale(ax.xaxis, along.values):
         scale_y(ax)
     ax.set(xlabel=_label(along.name), ylabel=_label(values.name, values.coords.get("order")))
@@ -118,24 +103,9 @@ def heatmap(
     Values of both signs get a diverging scale centred on 0. Positive ones that span over three
     decades on a logarithmic grid get a logarithmic scale. Points that failed are grey.
     """
-    ax, values, plt = or_new(ax), _choose(grid, name, select, (2,)), pyplot()
+    ax, values = or_new(ax), _choose(grid, name, select, (2,))
     values = values.transpose(..., x or values.dims[1])
     up, across = values.dims
-    values = values.sortby([dim for dim in values.dims if dim in values.coords])
-    finite = values.values[np.isfinite(values.values)]
-    top = float(abs(finite).max(initial=0))
-    signed = min(finite.max(initial=0), -finite.min(initial=0)) > 1e-6 * top
-    colors = plt.get_cmap("RdBu_r" if signed else "viridis").with_extremes(bad="0.7")
-    limits: dict[str, Any] = {"vmin": -top, "vmax": top} if signed else {}
-    edges, wide = [], 1e-12 * top < finite.min(initial=np.inf) < 1e-3 * top
-    for dim, axis in ((across, ax.xaxis), (up, ax.yaxis)):
-        centres = np.asarray(values[dim], float)
-        logarithmic = scale(axis, centres)
-        if logarithmic and wide and not signed:
-            limits = {"norm": "log"}
-        u = np.pad(axis.get_transform().transform(centres), 1, "reflect", reflect_type="odd")
-        edges.append(axis.get_transform().inverted().transform((u[1:] + u[:-1]) / 2))
-    mesh = ax.pcolormesh(*edges, values.values, cmap=colors, rasterized=True, **limits)
-    ax.figure.colorbar(mesh, ax=ax, label=_label(values.name, values.coords.get("order")))
+    colours(ax, values[across], values[up], values, _label(values.name, values.coords.get("order")))
     ax.set(xlabel=_label(across), ylabel=_label(up))
     return ax

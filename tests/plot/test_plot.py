@@ -78,7 +78,9 @@ def test_the_graph_marks_counted_jumps(ax):
     assert colors["2 [-1]"] == "C3" != colors["3"]
 
 
-@pytest.mark.parametrize("name", ["spectrum", "g2", "waiting_times", "rate_function"])
+@pytest.mark.parametrize(
+    "name", ["spectrum", "g2", "waiting_times", "rate_function", "correlation", "emission_spectrum"]
+)
 def test_a_function_is_drawn_in_ascending_order(ax, name):
     draw = getattr(jc.plot, name)
     assert draw([10, 0.1, 1], [3, np.inf, 2], label="_$a^$", ax=ax) is ax
