@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._model.model import Model
-from .bounds import Shapes, by_name, updated
-from .uncertainty import Directions
+from .optimisation.bounds import Shapes, by_name, updated
+from .optimisation.uncertainty import Directions
 
 CANCELLED = 1e-3  # of its terms: a smaller slope along the flat directions is their own error
 

@@ -14,9 +14,9 @@ from .._engine import Settings, read_effort
 from .._likelihood.likelihood import as_records
 from .._model.model import Model
 from .._statistics.arguments import Counter, read_model, statistic
-from .bounds import Bounds, read_free
-from .exploring import Ended, along_ridges, off_the_bounds, scaled
 from .objective import Objective, objective_of
+from .optimisation.bounds import Bounds, read_free
+from .optimisation.exploring import Ended, along_ridges, off_the_bounds, scaled
 from .prediction import guard_limits, is_curve, predict
 from .result import Fit
 from .setup import Priors, Setup

@@ -15,13 +15,13 @@ from .._data.observations import Observations
 from .._engine import Effort, Want, call, read_effort
 from .._jax.context import Layout, take_apart
 from .._model.model import Model
-from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
-from .descent import Minimum, minimise
-from .exploring import Ended
-from .optimum import Optimum
+from .optimisation.bounds import Bounds, Shapes, by_name, labels, plain_values, updated
+from .optimisation.descent import Minimum, minimise
+from .optimisation.exploring import Ended
+from .optimisation.optimum import Optimum
+from .optimisation.uncertainty import assess
 from .prediction import Plan, Times, as_observed
 from .setup import Priors, Setup
-from .uncertainty import assess
 
 BRIEF = 1.5  # times the periods at which powers begin to pay: a fit then loses little speed
 ON_BOUND = 1e-3  # of its error or its start: a value this near to a bound is on it

@@ -16,12 +16,12 @@ from .._likelihood.propagation import Context
 from .._likelihood.recursion import MANY
 from .._likelihood.steps import Blocks, first_tables
 from .._model.model import Model
-from . import newton
-from .bounds import Bounds, Shapes, by_name, labels, plain_values, updated
-from .exploring import Ended
-from .optimum import Optimum
+from .optimisation import newton
+from .optimisation.bounds import Bounds, Shapes, by_name, labels, plain_values, updated
+from .optimisation.exploring import Ended
+from .optimisation.optimum import Optimum
+from .optimisation.uncertainty import Directions
 from .setup import Priors, Setup
-from .uncertainty import Directions
 
 SAME = 1e-3  # the difference in −2 ln L below which two fits are equally good
 PRESSED = 1e-3  # the distance from a bound, as a part of the start, within which a value is on it

@@ -3,9 +3,9 @@
 from .._data.observations import Observations
 from .._data.record import Record
 from .._model.model import Model
-from .bounds import Shapes
 from .least_squares import LeastSquares
 from .maximum_likelihood import MaximumLikelihood
+from .optimisation.bounds import Shapes
 from .setup import Setup
 
 Objective = LeastSquares | MaximumLikelihood

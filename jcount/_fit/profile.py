@@ -8,7 +8,7 @@ import numpy as np
 
 from .._display import Table
 from .._warn import warn
-from .bounds import Bounds
+from .optimisation.bounds import Bounds
 
 STEPS = 3  # in which a quadratic profile is followed to its end
 GROWTH = 4.0  # the most by which a step exceeds the one before

@@ -20,13 +20,13 @@ from .._model.model import Model, built
 from .._model.names import unknown
 from .._version import VERSION
 from .._warn import warn
-from .bounds import labels, plain_values
 from .estimates import Estimate, Quantity, linearised, propagated
 from .objective import objective_of
-from .optimum import Optimum
+from .optimisation.bounds import labels, plain_values
+from .optimisation.optimum import Optimum
+from .optimisation.uncertainty import Directions
 from .profile import Profile, Profiler
 from .setup import Setup
-from .uncertainty import Directions
 
 FORMAT = 3
 MAX_BYTES = 1_000_000_000

@@ -10,7 +10,7 @@ from .._data.moments.rows import reals
 from .._engine import Settings
 from .._model.names import unknown
 from .._statistics.arguments import Counter
-from .bounds import Bounds, Shapes
+from .optimisation.bounds import Bounds, Shapes
 
 
 class Priors(NamedTuple):

@@ -19,7 +19,7 @@ import pytest
 import jcount as jc
 from jcount import _interrupt as interrupt
 from jcount._engine import cache, programs
-from jcount._fit import descent
+from jcount._fit.optimisation import descent
 from jcount._sweep.kernel import Traced
 
 PUMP = jc.examples.pump()

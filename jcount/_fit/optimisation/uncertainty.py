@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.observations import Observations
+from ..._data.observations import Observations
 
 # Derivatives have about eight digits, so a small singular value of the Jacobian may be their error.
 ROUNDING = 1e-9  # of the largest singular value: below this a direction is always flat

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._likelihood.check import Check
-from .._model.model import Model
+from ..._likelihood.check import Check
+from ..._model.model import Model
 from .bounds import Shapes, labels
 from .uncertainty import Directions
 

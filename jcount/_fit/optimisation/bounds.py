@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._arrays import Numbers, Real
-from .._model.model import Model
-from .._model.names import unknown
+from ..._arrays import Numbers, Real
+from ..._model.model import Model
+from ..._model.names import unknown
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 MAX_FREE = 200
