@@ -11,14 +11,16 @@ from .. import plot
 from .._files import is_stream
 from .._fit.fit import fit as fit_model
 from .._model.model import Model
-from .._plot.axes import plain, pyplot
+from .._model.work import with_work
+from .._plot.axes import count_label, pyplot
 from .._statistics.sampling.simulate import simulate as simulate_model
 from .._sweep.sweep import sweep
 from . import data, inputs, outputs
-from .statistics import STATISTICS, Statistic
+from .derivatives import differentiated
+from .statistics import STATISTICS, Statistic, field_of
 
 DRAWN_RUNS = 10
-SETTINGS = "rtol", "max_steps", "counter", "counters", "after"  # passed on to the statistic
+SETTINGS = "rtol", "max_steps", "counter", "counters"  # passed on to the statistic
 
 
 def run(options: Namespace) -> int:
@@ -34,7 +36,12 @@ def run(options: Namespace) -> int:
     settings = {name: given[name] for name in SETTINGS if given.get(name) is not None}
     command = {"simulate": _simulate, "fit": _fit, "draw": _draw}.get(options.command, _statistic)
     with data.naming_flags():
-        return command(options, inputs.model(options.model, options.set), settings)
+        model = inputs.model(options.model, options.set)
+        if given.get("work"):
+            model = with_work(model, data.energies(options.work, model))
+            if "counters" not in settings:
+                settings.setdefault("counter", "work")
+        return command(options, model, settings)
 
 
 def _rows(points: dict[str, Any]) -> list[np.ndarray]:
@@ -43,19 +50,22 @@ def _rows(points: dict[str, Any]) -> list[np.ndarray]:
 
 
 def _statistic(options: Namespace, model: Model, settings: dict[str, Any]) -> int:
-    statistic = STATISTICS[options.command](options, settings)
+    statistic = STATISTICS[options.command](options, model, settings)
     if options.axis:
+        if options.derivative is not None:
+            statistic = differentiated(statistic, model, options.derivative)
         return _sweep(options, model, statistic)
-    if options.paired or options.store:
-        raise ValueError("--paired and --store belong to a sweep. Add --axis NAME=VALUES.")
+    if options.paired or options.store or options.derivative is not None:
+        raise ValueError(
+            "--paired, --store and --derivative belong to a sweep. Add --axis NAME=VALUES."
+        )
     outputs.check(options.out, rows=math.prod(map(np.size, statistic.points.values())))
     found = statistic.compute(model)
-    read = found.get if isinstance(found, dict) else lambda field: getattr(found, field)
-    points = {name: read(name) if x is None else x for name, x in statistic.points.items()}
-    columns = [np.asarray(read(field))[i].ravel() for field, i in statistic.columns.values()]
+    points = {k: field_of(found, k) if x is None else x for k, x in statistic.points.items()}
+    columns = [np.asarray(field_of(found, k))[i].ravel() for k, i in statistic.columns.values()]
     outputs.report(options, [*points, *statistic.columns], _rows(points) + columns, options.out)
     if options.plot:
-        statistic.draw(model, found, panels := plot.panels(statistic.panels))
+        statistic.draw(found, panels := outputs.panels(statistic.panels))
         outputs.save(panels[0], options.plot)
     return 0
 
@@ -83,8 +93,10 @@ def _sweep(options: Namespace, model: Model, statistic: Statistic) -> int:
     path = outputs.unless_failed(options.out, failed == ok.size)
     outputs.report(options, [*axes, *points, *found, own("ok")], columns, path)
     if outputs.unless_failed(options.plot, failed == ok.size):
-        for name, ax in zip(found, plot.panels(statistic.panels, (4.2, 3.0)), strict=False):
-            plot.sweep(xarray.DataArray(found[name], list(spanned.items()), name=name), ax=ax)
+        shape, shown = tuple(map(len, spanned.values())), list(map(own, statistic.shown))
+        for name, ax in zip(shown, outputs.panels(len(shown)), strict=True):
+            values = found[name].reshape(shape)
+            plot.sweep(xarray.DataArray(values, list(spanned.items()), name=name), ax=ax)
         outputs.save(ax, options.plot)
     if failed:
         outputs.note(f"{failed} of {ok.size} points failed; a run at one, with --set, says why.")
@@ -97,16 +109,16 @@ def _simulate(options: Namespace, model: Model, settings: dict[str, Any]) -> int
         raise ValueError(f"--runs × times is {rows:,}, past the limit of {inputs.MAX_VALUES:,}.")
     outputs.check(options.out, rows=rows)
     found = simulate_model(model, ts, options.runs, options.seed, **settings)
-    found = found if isinstance(found, dict) else {options.counter: found}
-    found = {f"{name}:count" if name else "count": x for name, x in found.items()}
+    counted = found if isinstance(found, dict) else {settings.get("counter"): found}
+    found = {f"{name}:count" if name else "count": x for name, x in counted.items()}
     columns = _rows({"run": np.arange(1, options.runs + 1), "t": ts})
     for x in map(np.ravel, found.values()):
         columns.append(x.astype(int) if ((x % 1 == 0) & (abs(x) < 2**53)).all() else x)
     outputs.report(options, ["run", "t", *found], columns, options.out)
     if options.plot:
-        for (name, counts), ax in zip(found.items(), plot.panels(len(found)), strict=True):
+        for (name, counts), ax in zip(counted.items(), outputs.panels(len(found)), strict=True):
             ax.plot(np.sort(ts), counts[:DRAWN_RUNS, ts.argsort()].T, ".-", ms=3, lw=1)
-            ax.set(xlabel="time $t$", ylabel=plain(name))
+            ax.set(xlabel="time $t$", ylabel=count_label(name))
         outputs.save(ax, options.plot)
     return 0
 

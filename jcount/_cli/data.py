@@ -35,7 +35,7 @@ LAYOUT = "columns", "ignore", "header", "decimal", "encoding", "sheet"
 Parts = Sequence[tuple[Observations | list[Record], dict[str, float]]]
 _OTHERS = (
     "mean|sd|priors|ts|windows|levels|spans|of|columns|counter|taus|omegas|currents|after|"
-    "conditions|free"
+    "conditions|free|counters|n"
 )
 # Messages name Python's arguments, and each of those has a flag.
 _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
@@ -44,6 +44,8 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\b(header|merge|given_first|unfinished)=True": r"`\1`",
     r"counter=('[^']*') or counter=\{name: coefficient\}": r"--counter \1",
     r"(Unknown kind .*)\.$": r"\1, fano.",
+    r"`energies`": "--work",
+    r"\bjc\.(g2|correlation)\b": r"`jcount \1`",
     r"\bmax_steps\b": "--max-steps",
     r"\bheader=False": "--no-header",
     r"\bdecimal=('.')": r"--decimal \1",
@@ -174,6 +176,14 @@ def _by_state(words: Sequence[str], flag: str, model: Model) -> object:
     if all(re.fullmatch(r"[^=<>!]+=[^=]+", entry) for entry in entries):
         return {_state(k, model): instant(x) for k, x in inputs.named(entries, flag).items()}
     return [instant(entry) for entry in entries] if len(entries) > 1 else instant(entries[0])
+
+
+def energies(words: Sequence[str], model: Model) -> Any:
+    """STATE=ENERGY pairs, or one expression in the species."""
+    found = _by_state(words, "--work", model)
+    if isinstance(found, dict) or (model.species and isinstance(found, str)):
+        return found
+    raise ValueError(f"--work is {' '.join(words)!r}. Give STATE=ENERGY for each state that moves.")
 
 
 def _spans(words: Sequence[str]) -> list[list[float]]:

@@ -16,7 +16,7 @@ import numpy as np
 from .._display import Table
 from .._extras import require
 from .._files import is_stream, write_file
-from .._plot.axes import pyplot
+from .._plot import axes
 from .parser import TABLES
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ SHOWN = 30  # rows of a table that is also saved or drawn
 LONG = 1000  # rows, beyond which nobody reads a table in a terminal
 SHEET_ROWS = 2**20 - 1  # Excel's limit, less the headings
 TEXT = "", ".txt", ".text", ".dat", ".out", ".log", ".tmp"  # these promise no particular format
+LONE, PANEL = (4.8, 3.4), (4.2, 3.0)  # inches, which leave room for a colour bar or a legend
 STDOUT = "/dev/stdout", "/dev/fd/1"
 
 
@@ -114,8 +115,12 @@ def _workbook(rows: Iterable[Sequence[float | str]]) -> bytes:
     return stream.getvalue()
 
 
+def panels(count: int) -> list["Axes"]:
+    return axes.panels(count, LONE if count == 1 else PANEL)
+
+
 def save(ax: "Axes", path: str) -> None:
     ax.figure.figure.savefig(stream := io.BytesIO(), dpi=150, format=Path(path).suffix[1:].lower())
     write_file(path, stream.getvalue())
-    pyplot().close("all")
+    axes.pyplot().close("all")
     print(f"Wrote {path}.", file=sys.stderr)

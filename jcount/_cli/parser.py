@@ -11,7 +11,8 @@ from .._version import VERSION
 # Written out, since importing them would import JAX.
 EXAMPLES = (
     "blinking_emitter, coherent_double_dot, double_dot, exclusion_process, gene, interacting_dots, "
-    "kinesin, michaelis_menten, photon_source, pump, resonance_fluorescence, single_level"
+    "kinesin, michaelis_menten, photon_source, pump, resonance_fluorescence, single_level, "
+    "spin_blockade"
 )
 KINDS = "cumulant", "moment", "central_moment", "factorial_moment", "factorial_cumulant"
 RECORDS = "samples", "signal", "dwells", "events", "waits", "bins", "snapshots"
@@ -20,6 +21,14 @@ VALUES = "numbers (1,5,10), or START:STOP:COUNT, or START:STOP:COUNT:log"
 LEVELS = "such as open=0,1 shut=2, or with probabilities high=1:1-p,0:p low=0:1-p,1:p"
 COLUMNS = "such as time=years record=PTNUM, or by position from 1: state=1 dwell=2"
 TIMES = f"times: {VALUES} (default 10)"
+OPERATORS = (
+    "c for the counted jump's operator, c0, c1, … for each jump's, h0, h1, … for the terms of the "
+    "Hamiltonian, cdag for an adjoint, 0:1 for |0⟩⟨1|, or sums and products such as 0.5*cdag*c+0:1"
+)
+COUNTS = "the counts (by default all likely ones); a range for each of the --counters, as 0:4,0:9; "
+COUNTS += "with --resolution, START:STOP:COUNT"
+WORK = "count the work done on these energies, which are expressions; or one in the species"
+AFTER = f"the first times, in a run from the start (by default the steady state): {VALUES}"
 TABLES = ".csv", ".tsv", ".csv.gz", ".xlsx", ".npy", ".npz"
 LISTS: Any = {"action": "extend", "nargs": "+", "metavar": "NAME=VALUES"}
 # What each command gives, and the flag for the points of its table.
@@ -29,24 +38,37 @@ COMMANDS = {
     "distribution": ("the probability of each count", "--ts"),
     "spectrum": ("the noise at angular frequencies", "--omegas"),
     "g2": ("the rate of counted jumps at a delay after one, over their mean rate", "--taus"),
+    "correlation": ("⟨A(t + τ) B(t)⟩ of two operators of a quantum model", "--taus"),
+    "emission-spectrum": ("the incoherent light of a quantum model", "--omegas"),
     "waiting-times": ("the distribution of the time between counted jumps", "--taus"),
     "rate-function": ("how fast the probability of each mean current decays", "--currents"),
     "simulate": ("the counts of sampled runs", "--ts"),
     "fit": ("parameters from measured data", None),
     "draw": ("the states and jumps, as a figure", None),
 }
+OF_OPERATORS = "correlation", "emission-spectrum"  # these count nothing
+OF_ANY_WEIGHTS = "solve", "sweep", "distribution", "spectrum", "rate-function", "simulate"
 # These abbreviations stand for the flags that had them first.
 ABBREVIATIONS = {
-    "solve": {"--p": "--plot"},
-    "fit": {"--de": "--decimal", "--m": "--max-steps", "--r": "--rtol", "--t": "--ts"}
-    | {
-        "--e": "--encoding",
-        "--me": "--merge",
-        "--l": "--levels",
-        "--sh": "--sheet",
-        "--p": "--plot",
-    }
-    | dict.fromkeys(("--col", "--colu", "--colum"), "--column"),
+    "solve": {"--plot": "--p"},
+    "distribution": {
+        "--counter": "--c --co --cou --coun --count --counte",
+        "--rtol": "--r",
+        "--width": "--w",
+    },
+    "g2": {"--axis": "--a"},
+    "fit": {
+        "--column": "--col --colu --colum",
+        "--decimal": "--de",
+        "--encoding": "--e",
+        "--levels": "--l",
+        "--max-steps": "--m",
+        "--merge": "--me",
+        "--plot": "--p",
+        "--rtol": "--r",
+        "--sheet": "--sh",
+        "--ts": "--t",
+    },
 }
 
 
@@ -57,7 +79,8 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Let `--set` take several settings, and a list begin with a negative number."""
         words, setting = list(args or ()), False
-        short = ABBREVIATIONS.get(self.prog.split()[-1], {})
+        kept = ABBREVIATIONS.get(self.prog.split()[-1], {})
+        short = {word: flag for flag, text in kept.items() for word in text.split()}
         for i, word in enumerate(words[: [*words, "--"].index("--")]):
             if word.startswith("--"):
                 flag, *value = word.partition("=")
@@ -100,13 +123,20 @@ def parser() -> argparse.ArgumentParser:
             add[name]("--axis", required=name == "sweep", help=f"sweep over {VALUES}", **LISTS)
             add[name]("--paired", action="store_true", help="match the axes point by point")
             add[name]("--store", metavar="PATH", help="a Zarr store to save to, and resume from")
+            add[name]("--derivative", metavar="NAME", help="add the derivative in this parameter")
+    for name in OF_ANY_WEIGHTS:
+        add[name]("--work", nargs="+", action="extend", metavar="STATE=ENERGY", help=WORK)
     add["solve"]("--sample", type=int, metavar="RUNS", help="add sampled points to the plot")
     for name in ("solve", "simulate"):
         add[name]("--seed", type=int, default=0, help="of the sampling")
     add["simulate"]("--runs", type=int, default=1000, help="how many (default 1000)")
-    add["distribution"]("--n", metavar="LOW:HIGH", help="the counts (by default all likely ones)")
-    add["distribution"]("--width", type=int, help="in a sweep, the most values the counts can span")
+    _distribution_flags(found["distribution"])
     add["waiting-times"]("--after", type=float, metavar="T", help="the time of the first jump")
+    for name in ("g2", "correlation"):
+        add[name]("--after", nargs="+", metavar="T", help=AFTER)
+    pair: Any = {"nargs": 2, "default": ["cdag", "c"], "metavar": ("A", "B")}
+    add["correlation"]("--operators", help=f"{OPERATORS} (default cdag c)", **pair)
+    add["emission-spectrum"]("--operator", default="c", help=f"{OPERATORS} (default c)")
     _fit_flags(found["fit"])
     return top
 
@@ -124,7 +154,7 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     add("--plot", **figure)
     if name == "g2":
         add("--counters", nargs="+", metavar="NAME", help="one counter, or A B for B after A")
-    else:
+    elif name not in OF_OPERATORS:
         add("--counter", help="which of several counters")
     add("--max-steps", type=int, help="the limit on steps")
     if name != "simulate":
@@ -138,6 +168,14 @@ def _cumulant_flags(command: argparse.ArgumentParser) -> None:
     when.add_argument("--long-time", action="store_true", help="cumulants per unit time, as t → ∞")
     command.add_argument("--order", type=int, default=2, help="the highest order (default 2)")
     command.add_argument("--kind", default="cumulant", help=f"one of {', '.join(KINDS)}, fano")
+
+
+def _distribution_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--n", metavar="LOW:HIGH", help=COUNTS)
+    add("--width", type=int, help="in a sweep, the most values the counts can span")
+    add("--resolution", type=float, metavar="SD", help="give the density, with this Gaussian noise")
+    add("--counters", nargs="+", metavar="NAME", help="give the joint distribution of these")
 
 
 def _fit_flags(fit: argparse.ArgumentParser) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._extras import require
+from .._model.jumps import DEFAULT_COUNTER
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,6 +107,13 @@ def scale_y(ax: Axes) -> None:
         ax.set_yscale("symlog", linthresh=linear, linscale=np.log10(sizes.max() / linear) / 4)
         ax.locator_params("y", numticks=7)
         ax.autoscale(axis="y")
+
+
+def count_label(counter: str | None) -> str:
+    """What is counted. Work is a quantity of its own, and no number of jumps."""
+    if counter == "work":
+        return "work $W$"
+    return "count $n$" if counter in (None, DEFAULT_COUNTER) else f"count of {plain(counter)}"
 
 
 def statistic_label(kind: str, order: int) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Numbers
 from .._statistics.distributions.distribution import Distribution, JointDistribution
-from .axes import curve, or_new, plain, points
+from .axes import count_label, curve, or_new, plain, points
 from .curves import legend_with_points
 from .maps import colours
 
@@ -90,7 +90,6 @@ def _joint(found: JointDistribution, log: bool, label: str | None, ax: Axes | No
     shown = np.where(p > error, p, np.nan) if log else p.clip(0)
     colours(ax := or_new(ax), found.n[0], found.n[1], shown, "probability", log=log)
     ax.locator_params(integer=True)
-    ax.set(xlabel=f"count of {plain(found.counters[0])}")
-    ax.set(ylabel=f"count of {plain(found.counters[1])}")
+    ax.set(xlabel=count_label(found.counters[0]), ylabel=count_label(found.counters[1]))
     ax.set_title(plain(label) if label else f"$t$ = {np.ravel(found.t)[0]:g}", fontsize="medium")
     return ax

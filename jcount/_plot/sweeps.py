@@ -19,6 +19,23 @@ if TYPE_CHECKING:
 
 Select = dict[str, float | str]
 
+DERIVATIVE = re.compile(r"d\((\w+)\)/d\((.+)\)")
+NAMES = {
+    "t": "time $t$",
+    "fano": "Fano factor",
+    "g2": "$g^{(2)}$",
+    "spectrum": r"$S(\omega)$",
+    "emission_spectrum": r"emission $S(\omega)$",
+    "rate_function": "$I(j)$",
+    "real": "real part",
+    "imaginary": "imaginary part",
+}
+
+
+def derivative_name(variable: str, parameter: str) -> str:
+    """The name by which a figure knows a derivative."""
+    return f"d({variable})/d({parameter})"
+
 
 def _choose(grid: Any, name: str | None, select: Select, dims: tuple[int, ...]) -> DataArray:
     if hasattr(grid, "data_vars"):
@@ -43,7 +60,9 @@ def _label(name: Hashable, order: DataArray | None = None) -> str:
     taken = None if order is None or order.ndim else order
     if parts and (k := parts[2] or taken) is not None:
         return statistic_label(parts[1], int(k)) + " / $t$" * bool(parts[3])
-    return {"t": "time $t$", "fano": "Fano factor"}.get(name) or symbol(name)
+    if slope := DERIVATIVE.fullmatch(name):
+        return rf"$\partial$({_label(slope[1], order)}) / $\partial${symbol(slope[2])}"
+    return NAMES.get(name) or symbol(name)
 
 
 def sweep(
