@@ -1,6 +1,6 @@
 """Fits to other people's measurements: python benchmarks/measured.py FOLDER [NAME …].
 
-docs/measured.md says where the data come from. FOLDER has a folder for each name below.
+docs/fitting.md says where the data come from. FOLDER has a folder for each name below.
 """
 
 import json
