@@ -11,8 +11,9 @@ from .. import plot
 from .._files import is_stream
 from .._fit.fit import fit as fit_model
 from .._model.model import Model
+from .._model.names import unknown
 from .._model.work import with_work
-from .._plot.axes import count_label, pyplot
+from .._plot.axes import count_label, curve, plain, pyplot
 from .._statistics.sampling.simulate import simulate as simulate_model
 from .._sweep.sweep import sweep
 from . import data, inputs, outputs
@@ -20,6 +21,8 @@ from .derivatives import differentiated
 from .statistics import STATISTICS, Statistic, field_of
 
 DRAWN_RUNS = 10
+# The labels of a statistic's own axes, which would look like those of parameters.
+POINTS = {"omega": "frequency ω", "tau": "delay τ", "current": "current j", "n": "count n"}
 SETTINGS = "rtol", "max_steps", "counter", "counters"  # passed on to the statistic
 
 
@@ -54,7 +57,7 @@ def _statistic(options: Namespace, model: Model, settings: dict[str, Any]) -> in
     if options.axis:
         if options.derivative is not None:
             statistic = differentiated(statistic, model, options.derivative)
-        return _sweep(options, model, statistic)
+        return _sweep(options, model, statistic, settings.get("counter"))
     if options.paired or options.store or options.derivative is not None:
         raise ValueError(
             "--paired, --store and --derivative belong to a sweep. Add --axis NAME=VALUES."
@@ -70,7 +73,7 @@ def _statistic(options: Namespace, model: Model, settings: dict[str, Any]) -> in
     return 0
 
 
-def _sweep(options: Namespace, model: Model, statistic: Statistic) -> int:
+def _sweep(options: Namespace, model: Model, statistic: Statistic, counter: str | None) -> int:
     import xarray  # a slow import
 
     axes = inputs.lists(options.axis, "--axis")
@@ -94,9 +97,12 @@ def _sweep(options: Namespace, model: Model, statistic: Statistic) -> int:
     outputs.report(options, [*axes, *points, *found, own("ok")], columns, path)
     if outputs.unless_failed(options.plot, failed == ok.size):
         shape, shown = tuple(map(len, spanned.values())), list(map(own, statistic.shown))
+        coordinates = {name: xarray.Variable(name, x) for name, x in spanned.items()}
+        for name in statistic.points.keys() & POINTS.keys():
+            coordinates[own(name)].attrs["long_name"] = POINTS[name]
         for name, ax in zip(shown, outputs.panels(len(shown)), strict=True):
-            values = found[name].reshape(shape)
-            plot.sweep(xarray.DataArray(values, list(spanned.items()), name=name), ax=ax)
+            values = xarray.DataArray(found[name].reshape(shape), coordinates, [*spanned], name)
+            plot.sweep(values, ax=ax).set_title(plain(counter or ""), fontsize="medium")
         outputs.save(ax, options.plot)
     if failed:
         outputs.note(f"{failed} of {ok.size} points failed; a run at one, with --set, says why.")
@@ -117,21 +123,28 @@ def _simulate(options: Namespace, model: Model, settings: dict[str, Any]) -> int
     outputs.report(options, ["run", "t", *found], columns, options.out)
     if options.plot:
         for (name, counts), ax in zip(counted.items(), outputs.panels(len(found)), strict=True):
-            ax.plot(np.sort(ts), counts[:DRAWN_RUNS, ts.argsort()].T, ".-", ms=3, lw=1)
+            for sampled in counts[:DRAWN_RUNS]:
+                curve(ax, ts, sampled, lw=1)
+            ax.locator_params("y", integer=not np.any(counts % 1))
             ax.set(xlabel="time $t$", ylabel=count_label(name))
+            ax.set_title(f"{len(ax.lines)} of {options.runs:,} runs", fontsize="medium")
         outputs.save(ax, options.plot)
     return 0
 
 
 def _fit(options: Namespace, model: Model, settings: dict[str, Any]) -> int:
     outputs.check(options.out, (".json", ".fit"))
+    free = inputs.free(options.free)
+    for name in options.profile or ():  # now, and not after a long fit
+        if name.partition("[")[0] not in {key.partition("[")[0] for key in free}:
+            raise unknown("free parameter", name, free, "--profile")
     measured, conditions = zip(*data.read(options, model), strict=True)
     settings |= {"conditions": conditions, "starts": options.starts}
     settings["priors"] = {
         name: [inputs.number(x, "--priors") for x in text.split(":")]
         for name, text in inputs.named(options.priors or (), "--priors").items()
     }
-    found = fit_model(model, measured, inputs.free(options.free), **settings)
+    found = fit_model(model, measured, free, **settings)
     if path := outputs.unless_failed(options.out, not found.converged):
         found.save(path)
     if path not in outputs.STDOUT:

@@ -12,7 +12,6 @@ import numpy as np
 from .._data.moments.measurement import Of
 from .._data.observations import Observations
 from .._data.readers.formats.sources import named, read_table
-from .._data.readers.headings import read_heading
 from .._data.readers.moment_table import read_moments
 from .._data.readers.options import Options
 from .._data.readers.tables import Table
@@ -20,8 +19,8 @@ from .._data.readers.units import Clock
 from .._data.record import Record
 from .._engine import SolveError
 from .._model.model import Model
-from .._warn import warn
 from . import inputs, outputs
+from .conditions import by_condition
 from .curves import read_curve
 from .parser import instant
 
@@ -81,9 +80,7 @@ def read(options: Namespace, model: Model) -> Parts:
     if options.curve is not None:
         if options.record is not None:
             raise ValueError("Both --curve and --record are given. Keep one.")
-        found = [
-            [(read_curve(path, options.curve, options.counter, given), {})] for path in options.data
-        ]
+        found = [read_curve(x, options.curve, model, options.counter, given) for x in options.data]
     elif options.record is not None:
         given["counter"] = options.counter if options.record == "events" else None
         each = _records(options.data, options.record, given)
@@ -132,27 +129,14 @@ def _observations(path: str, model: Model, counter: str | None, given: dict[str,
 
 def _computed(table: Table, model: Model, counter: str | None) -> Parts:
     """Statistics as `solve` and `sweep` write them. Columns of parameters give the conditions."""
-    columns = {table.names[i].removeprefix("'"): i for i in table.rest(*table.named)}
-    # Outside a sweep's table, a heading such as k1 names a cumulant.
-    swept = "ok" in columns and columns.keys() & model.params
-    names = [k for k in model.params if k in columns and (swept or not read_heading(k).role)]
     if {table.headings[i].role for i in table.rest()} & {"statistic", "count"} != {"statistic"}:
         return []
-    unused = {*names, "central_moment_1", *["ok"] * bool(swept)}  # that moment is always 0
-    table.ignored |= {columns[name] for name in unused & columns.keys()}
-    kept = np.ones(len(table), bool)
-    if {"t", "fano"} <= columns.keys():  # it is 0/0 at t = 0
-        kept &= table.numbers(columns["t"], True) != 0
-    if swept:
-        codes, words = table.labels(columns["ok"])
-        kept &= ~np.isin(np.char.lower(words), ["false", "0"])[codes]
-    if not kept.all():
-        warn(f"{(~kept).sum()} rows are left out: failed points, or a Fano factor at t = 0.")
-    values, found = np.reshape([table.numbers(columns[k]) for k in names], (-1, len(kept))).T, []
-    for row in dict.fromkeys(map(tuple, values[kept])):
-        data = read_moments(Observations, table.subset(kept & (values == row).all(1)), counter)
-        data = data.with_units({"time": table.clock.unit} if table.clock.unit else {})
-        found.append((data, dict(zip(names, row, strict=True))))
+    found = []
+    for rows, condition in by_condition(table, model):
+        data = read_moments(Observations, rows, counter)
+        found.append(
+            (data.with_units({"time": table.clock.unit} if table.clock.unit else {}), condition)
+        )
     return found
 
 

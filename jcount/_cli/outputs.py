@@ -27,6 +27,7 @@ LONG = 1000  # rows, beyond which nobody reads a table in a terminal
 SHEET_ROWS = 2**20 - 1  # Excel's limit, less the headings
 TEXT = "", ".txt", ".text", ".dat", ".out", ".log", ".tmp"  # these promise no particular format
 LONE, PANEL = (4.8, 3.4), (4.2, 3.0)  # inches, which leave room for a colour bar or a legend
+GAP = 0.06  # of the figure's width, so that a colour bar's label stays apart from the next panel
 STDOUT = "/dev/stdout", "/dev/fd/1"
 
 
@@ -116,7 +117,9 @@ def _workbook(rows: Iterable[Sequence[float | str]]) -> bytes:
 
 
 def panels(count: int) -> list["Axes"]:
-    return axes.panels(count, LONE if count == 1 else PANEL)
+    found = axes.panels(count, LONE if count == 1 else PANEL)
+    found[0].figure.figure.set_layout_engine("constrained", wspace=GAP)
+    return found
 
 
 def save(ax: "Axes", path: str) -> None:

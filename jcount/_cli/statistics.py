@@ -70,13 +70,13 @@ def _cumulants(options: Namespace, model: Model, settings: dict[str, Any]) -> St
     function: Callable[..., object] = long_time if endless else partial(solve, ts=points["t"])
 
     def draw(found: Any, panels: list["Axes"]) -> None:
-        sampled = None
+        sampled, counter = None, settings.get("counter")
         if options.sample is not None:
             ts = np.unique(found.ts)[:: -max(1, len(found.ts) // SAMPLED_TIMES)]
-            counter = settings.get("counter")
             sampled = ts, simulate(model, ts, options.sample, options.seed, counter=counter)
         for k, ax in enumerate(panels, 1):
-            plot.statistics(found, "fano" if fano else k, kind, sampled=sampled, ax=ax)
+            key = "fano" if fano else k
+            plot.statistics(found, key, kind, sampled=sampled, counter=counter, ax=ax)
 
     compute = partial(function, order=order, **settings)
     return Statistic(compute, points, columns, tuple(columns), draw, len(columns))

@@ -24,6 +24,7 @@ GREEK = (
     "[sS]igma|tau|[pP]hi|chi|[pP]si|[oO]mega"
 )
 SYMBOL = re.compile(rf"(?:({GREEK})|([A-Za-z]))(?:_?([0-9]+)|_([A-Za-z0-9]+))?")
+WORK = "work"  # the counter that `with_work` adds
 MARKED = 10  # points, up to which a line shows where they are, since it is not smooth
 DECADE, WIDE = 8, 30  # ratios at which an axis turns logarithmic: of one sign, and of both
 
@@ -111,13 +112,13 @@ def scale_y(ax: Axes) -> None:
 
 def count_label(counter: str | None) -> str:
     """What is counted. Work is a quantity of its own, and no number of jumps."""
-    if counter == "work":
+    if counter == WORK:
         return "work $W$"
-    return "count $n$" if counter in (None, DEFAULT_COUNTER) else f"count of {plain(counter)}"
+    return "count $n$" if counter in (None, DEFAULT_COUNTER) else f"count $n$ ({plain(counter)})"
 
 
-def statistic_label(kind: str, order: int) -> str:
-    """The symbol of a statistic of the count N."""
+def statistic_label(kind: str, order: int, counter: str | None = None) -> str:
+    """The symbol of a statistic of the count N, or of the work W."""
     power = "" if order == 1 else f"^{{{order}}}"
     if kind == "fano":
         return "Fano factor"
@@ -129,7 +130,8 @@ def statistic_label(kind: str, order: int) -> str:
         "factorial_cumulant": rf"\langle\!\langle N{power}\rangle\!\rangle_\mathrm{{F}}",
     }
     word = {1: "mean ", 2: "variance "}.get(order, "") * (kind == "cumulant")
-    return f"{word}${symbols['moment' if word and order == 1 else kind]}$"
+    formula = symbols["moment" if word and order == 1 else kind]
+    return f"{word}${formula.replace('N', 'W') if counter == WORK else formula}$"
 
 
 def curve(ax: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> Line2D:

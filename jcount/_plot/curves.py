@@ -36,7 +36,8 @@ def statistics(
     """Curves against time of the `orders` (numbers, "mean", "variance" or "fano") of one `kind`.
 
     `sampled=(ts, counts)` adds points with error bars from counts [run, time]. `observed` adds
-    the rows of those observations that match, for the `counter` if they have several.
+    the rows of those observations that match, for the `counter` if they have several. The counter
+    "work" is labelled W.
     """
     ax, kind = or_new(ax), read_kind(kind)
     lowest = range(1, min(stats.order, 4) + 1)
@@ -46,7 +47,7 @@ def statistics(
         if order > stats.order:
             raise ValueError(f"This result stops at order {stats.order}. Solve with order={order}.")
         values = stats.fano if own == "fano" else getattr(stats, f"{own}s")[..., order]
-        label = statistic_label(own, order)
+        label = statistic_label(own, order, counter)
         color = curve(ax, ts, np.atleast_1d(values), label=label).get_color()
         if sampled is not None:
             points(ax, np.atleast_1d(sampled[0]), *_estimate(sampled[1], own, order), color)

@@ -40,17 +40,19 @@ def distribution(
         raise ValueError(f"The distribution is {found!r:.80}. Give the result of jc.distribution.")
     ax, times, n = or_new(ax), np.atleast_1d(found.t), np.asarray(found.n)
     smooth, order = found.resolution is not None, n.argsort()
+    x = n[order]
+    if not smooth:  # the first and the last step get their outer halves
+        x, order = np.r_[x[0] - 0.5, x, x[-1] + 0.5], np.pad(order, 1, "edge")
     for i, (p, error) in enumerate(zip(*np.atleast_2d(found.p, found.error), strict=True)):
         style = {"lw": 1.3, "label": plain(label) if label else f"$t$ = {times[i]:g}"}
         # On a log scale the rounding of a zero would look like a tail.
-        shown = np.where(p > error, p, np.nan) if log else p
+        shown = np.asarray(np.where(p > error, p, np.nan) if log else p)[order]
         if smooth:
-            color = curve(ax, n, shown, **style).get_color()
+            color = curve(ax, x, shown, **style).get_color()
         else:
-            color = ax.plot(n, shown, drawstyle="steps-mid", **style)[0].get_color()
+            color = ax.plot(x, shown, drawstyle="steps-mid", **style)[0].get_color()
         if not log:
-            step = None if smooth else "mid"
-            ax.fill_between(n[order], p[order], step=step, alpha=0.2, color=color, lw=0)
+            ax.fill_between(x, shown, step=None if smooth else "mid", alpha=0.2, color=color, lw=0)
         if sampled is not None:
             counts = np.asarray(sampled).reshape(len(sampled), -1)[:, i]
             points(ax, *_frequencies(counts, found), color)

@@ -50,6 +50,8 @@ def _rows(found: Fit) -> pd.DataFrame:
 
 def _curve_labels(data: Observations) -> tuple[str, str]:
     assert isinstance(curve := data._estimate.measurement, Curve)
+    if "resolution" in curve.options:
+        return "count $n$", "probability density"
     return CURVES.get(curve.statistic or "", ("point" if curve.x is None else "$x$", "value"))
 
 
@@ -122,7 +124,8 @@ def residuals(found: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def _checks(found: Fit, ax: Axes) -> Axes:
-    ax.axhspan(-BAND, BAND, color="0.92", lw=0, label="95% band")
+    ax.axhspan(-BAND, BAND, fc="0.92", ec="0.7", lw=0.6, label="95% band")
+    ax.margins(y=0.12)
     ax.axhline(0, color="0.4", lw=0.8)
     for i, check in enumerate(found.checks):
         x = np.linspace(0, 1, len(check.fractions))
@@ -132,7 +135,7 @@ def _checks(found: Fit, ax: Axes) -> Axes:
     ax.set_xlim(0, 1)
     ax.set_xlabel("model's quantile (short or low on the left)")
     ax.set_ylabel(r"$\sqrt{n}\,$(share of data below $-$ quantile)")
-    verdict = rf"$\ln L$ = {found.log_likelihood:.1f}, {p_text(found.p_value)}"
+    verdict = rf"$\ln L = {found.log_likelihood:.1f}$, {p_text(found.p_value)}"
     ax.set_title(verdict if found.converged else "not converged", fontsize="medium")
     return legend(ax)
 

@@ -26,7 +26,7 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
     ax.axhline(found.threshold, color="0.4", lw=0.8, ls="--")
     low, high = np.clip([found.low, found.high], found.values[0], found.values[-1])
     label = f"{100 * found.level:g}%: {found.low:.4g} to {found.high:.4g}"
-    ax.axvspan(low, high, color="0.92", lw=0, label=label)
+    ax.axvspan(low, high, fc="0.92", ec="0.7", lw=0.6, label=label)
     scale(ax.xaxis, found.values)
     cost = r"\chi^2" if found.cost == "χ²" else r"(-2\ln L)"
     ax.set(xlabel=symbol(found.name), ylabel=rf"$\Delta {cost}$")

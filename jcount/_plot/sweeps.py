@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._data.moments.rows import KINDS
 from .._model.names import unknown
-from .axes import curve, legend, or_new, scale, scale_y, statistic_label, symbol
+from .axes import curve, legend, or_new, plain, scale, scale_y, statistic_label, symbol
 from .maps import FEW, colours, family
 
 if TYPE_CHECKING:
@@ -65,6 +65,11 @@ def _label(name: Hashable, order: DataArray | None = None) -> str:
     return NAMES.get(name) or symbol(name)
 
 
+def _axis_label(axis: DataArray) -> str:
+    """By xarray's convention, the attribute `long_name` stands for the name."""
+    return plain(axis.attrs["long_name"]) if "long_name" in axis.attrs else _label(axis.name)
+
+
 def sweep(
     grid: Grid,
     name: str | None = None,
@@ -105,7 +110,7 @@ def lines(
         family(ax, along, symbol(levels.name), levels.values, values.transpose(other, ...))
     if scale(ax.xaxis, along.values):
         scale_y(ax)
-    ax.set(xlabel=_label(along.name), ylabel=_label(values.name, values.coords.get("order")))
+    ax.set(xlabel=_axis_label(along), ylabel=_label(values.name, values.coords.get("order")))
     return legend(ax) if others else ax
 
 
@@ -126,5 +131,5 @@ def heatmap(
     values = values.transpose(..., x or values.dims[1])
     up, across = values.dims
     colours(ax, values[across], values[up], values, _label(values.name, values.coords.get("order")))
-    ax.set(xlabel=_label(across), ylabel=_label(up))
+    ax.set(xlabel=_axis_label(values[across]), ylabel=_axis_label(values[up]))
     return ax

@@ -14,34 +14,11 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jcount as jc
-from jcount import cli
 from jcount._cli import data, inputs, outputs
 from jcount._cli.parser import TABLES, parser
 
 DOT = Path(__file__).parents[3] / "shared/data/double_dot"
 LIKELIEST = dict(k01=1.5522, k10=16.023, k12=2.0348, k21=5.3751, k20=15.153, k02=18.670)
-
-FILE = """
-params = {"=k" = 1, k = 1}
-jumps = [
-    {source = "$a", target = "$b$", rate = "k"},
-    {source = "$b$", target = "$a", rate = 3, count = 1},
-]
-"""
-
-
-@pytest.fixture
-def run(tmp_path, in_tmp_path, capsys):
-    (tmp_path / "m.toml").write_text(FILE)
-
-    def run(line):
-        try:
-            status = cli.main(line.split())
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def table(path):
@@ -73,8 +50,7 @@ def test_sweep(run):
 
 
 def test_a_name_is_never_a_formula(run):
-    with open("m.toml", "w") as stream:
-        stream.write(FILE.replace('"=k"', '"+k"'))
+    Path("m.toml").write_text(Path("m.toml").read_text().replace('"=k"', '"+k"'))
     assert run("sweep m.toml --long-time --axis +k=1,2 --out a.csv")[0] == 0
     assert list(table("a.csv")[0])[0] == "'+k"
     outputs._write("a.xlsx", ["=1+1", "a\1"], np.array([[1.5], [np.inf]]))
@@ -193,13 +169,6 @@ def test_flags_reach_the_records(run):
             data_of(f"pump e.txt {line}")
 
 
-def test_abbreviations_keep_their_meaning():
-    line = "fit pump --col 2 --de , --r 1e-3 a.csv --t 1 2 --free R --sto 4 --w 3"
-    found = parser().parse_args(line.split())
-    assert (found.column, found.decimal, found.rtol) == ("2", ",", 1e-3)
-    assert (found.data, found.ts, found.stop, found.windows) == (["a.csv"], ["1", "2"], 4, ["3"])
-
-
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -264,63 +233,6 @@ def test_a_sampled_signal_gives_its_true_rates(run, flags):
         assert abs(found.params[name] - true) < 3 * found.stderr[name] < 0.6
 
 
-def printed(run, line):
-    """The columns of the table that a command prints."""
-    status, out, err = run(line)
-    assert status == 0, err
-    head, *rows = map(str.split, out.splitlines())
-    return dict(zip(head, np.array(rows, float).T, strict=True))
-
-
-@pytest.mark.parametrize(
-    ("line", "settings", "files"),
-    [
-        ("fit pump a.csv --set a=1 b=2 --set c=3 d=4", "a=1 b=2 c=3 d=4", "pump a.csv"),
-        ("fit --set a=1 pump --se b=2 c=3 a.csv", "a=1 b=2 c=3", "pump a.csv"),
-        ("fit --set=a=1 b=2 k=2.toml V=1", "a=1 b=2", "k=2.toml V=1"),
-        ("fit pump --set a=1 V=1 x=missing", "a=1", "pump V=1 x=missing"),
-        ("fit pump a.csv --set a=1 -t=5", "a=1", "pump a.csv"),
-    ],
-)
-def test_settings_end_at_a_file(run, line, settings, files):
-    for name in ("k=2.toml", "V=1"):
-        Path(name).touch()
-    found = parser().parse_args(f"{line} --free k".split())
-    assert (found.set, [found.model, *found.data]) == (settings.split(), files.split())
-
-
-SHARED = "help set counter rtol max-steps plot ts order out "
-FIRST_FIT = "free starts windows dt start stop blocks column ignore header no-header decimal "
-FIRST_FIT += "encoding sheet "
-SECOND_FIT = "record times levels given-first resolution merge unfinished dead-time spans of "
-SECOND_FIT += "columns time-unit sample-rate"
-
-
-@pytest.mark.parametrize(
-    ("line", "released"),
-    [
-        ("solve pump", "long-time kind sample seed"),
-        ("sweep pump --axis a=1", "long-time kind axis paired store"),
-        ("fit pump a --free k", FIRST_FIT),
-        ("fit pump a --free k", FIRST_FIT + SECOND_FIT),
-    ],
-)
-def test_every_released_abbreviation(line, released):
-    flags, top = (SHARED + released).split(), parser()
-    bare = "long-time paired header no-header given-first merge unfinished".split()
-    for flag in set(flags) - {"help"}:
-        value = [] if flag in bare else [{"decimal": ",", "record": "bins"}.get(flag, "1")]
-        whole = top.parse_args([*line.split(), f"--{flag}", *value])
-        for short in (flag[:n] for n in range(1, len(flag))):
-            if short not in flags and sum(other.startswith(short) for other in flags) == 1:
-                assert top.parse_args([*line.split(), f"--{short}", *value]) == whole
-
-
-def test_a_list_may_begin_with_a_negative_number():
-    found = parser().parse_args("rate-function pump --set R=0 --currents -1:1:3 -2e1 -3".split())
-    assert inputs.values(found.currents, "").tolist() == [-1, 0, 1, -20, -3]
-
-
 @pytest.mark.parametrize(
     ("size", "terminal", "plot", "path", "lines"),
     [
@@ -331,7 +243,7 @@ def test_a_list_may_begin_with_a_negative_number():
         (201, False, None, "a.csv", 31),
     ],
 )
-def test_how_many_rows_are_printed(run, capsys, monkeypatch, size, terminal, plot, path, lines):
+def test_how_many_rows_are_printed(capsys, monkeypatch, size, terminal, plot, path, lines):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: terminal)
     outputs.report(argparse.Namespace(plot=plot), ["n"], [10**9 + np.arange(size)], path)
     out, err = capsys.readouterr()
@@ -339,17 +251,17 @@ def test_how_many_rows_are_printed(run, capsys, monkeypatch, size, terminal, plo
     assert ("--out FILE" in err) == (lines == 31 and not path)
 
 
-def test_the_fano_factor(run):
-    found = printed(run, "solve m.toml --kind fano --ts 1,2,3,4 --plot")
+def test_the_fano_factor(printed):
+    found = printed("solve m.toml --kind fano --ts 1,2,3,4 --plot")
     t = found.pop("t")
     assert_allclose(found.pop("fano"), 1 - 3 / 8 * (1 + np.expm1(-4 * t) / (4 * t)), 1e-6)
     assert not found
-    found = printed(run, "sweep single_level --long-time --kind fano --axis k_in=1 k_out=1,3")
+    found = printed("sweep single_level --long-time --kind fano --axis k_in=1 k_out=1,3")
     assert_allclose(found["fano"], [0.5, 0.625])
 
 
 @pytest.mark.parametrize("ending", [*TABLES, ".txt", ""])
-def test_a_table_gives_back_its_rates(run, ending):
+def test_a_table_gives_back_its_rates(run, printed, ending):
     line = f"solve m.toml --set k=2 --ts 0,1,2,3 --out a{ending}"
     assert run(line)[0] == 0
     signs = {
@@ -361,7 +273,7 @@ def test_a_table_gives_back_its_rates(run, ending):
     }
     assert Path(f"a{ending}").read_bytes()[:2] == signs.get(ending, b"t,")
     assert_allclose(fitted(run, f"m.toml a{ending} --free k").params["k"], 2, 1e-6)
-    assert_allclose(printed(run, "solve f.json --ts 1,2,3,4")["mean"][0], 1.2, 1e-6)
+    assert_allclose(printed("solve f.json --ts 1,2,3,4")["mean"][0], 1.2, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:2 rows are left out")
@@ -406,20 +318,20 @@ CURVES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", CURVES)
-def test_each_curve_alone_and_swept(run, command):
+def test_each_curve_alone_and_swept(printed, command):
     line = f"{command} 0.5,2,1 --plot a.png".replace(" ", " m.toml ", 1)
-    x, y, *_ = printed(run, line).values()
+    x, y, *_ = printed(line).values()
     assert_allclose(y, CURVES[command](1, x), 1e-6)
-    k, x, y, *_, ok = printed(run, f"{line} --axis k=1,2 --store s").values()
+    k, x, y, *_, ok = printed(f"{line} --axis k=1,2 --store s").values()
     assert_allclose(y, CURVES[command](k, x), 1e-6)
     assert ok.tolist() == [1] * 6
 
 
 @pytest.mark.slow
-def test_the_distribution_alone_and_swept(run):
+def test_the_distribution_alone_and_swept(printed):
     line = "distribution blinking_emitter --set dim=2 bright=2 --ts 1,2 --plot"
     for flags in ("", "--n 0:9", "--n 0:9 --axis dim=2 bright=2 --paired --width 64"):
-        found = printed(run, f"{line} {flags}")
+        found = printed(f"{line} {flags}")
         assert_allclose(
             found["p"], scipy.stats.poisson.pmf(found["n"], 2 * found["t"]), 1e-6, 1e-10
         )

@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -60,5 +61,13 @@ def test_the_first_counter_of_a_joint_distribution_runs_across(log):
     found = jc.JointDistribution(np.True_, np.array(1.0), n, p, 0 * p, np.array(0.0), ("$a^$", "b"))
     ax = jc.plot.distribution(found, log=log)
     assert_allclose(ax.collections[0].get_array(), p.T)
-    assert ax.get_xlim() == (-0.5, 7.5) and ax.get_xlabel() == r"count of \$a^\$"
+    assert ax.get_xlim() == (-0.5, 7.5) and ax.get_xlabel() == r"count $n$ (\$a^\$)"
     assert ("Log" in type(ax.collections[0].norm).__name__) == log
+
+
+def test_a_derivative_and_a_long_name_are_labelled():
+    across = xarray.Variable("x", TAUS, {"long_name": "cost in $"})
+    values = xarray.DataArray(TAUS, {"x": across}, "x", "d(fano)/d(k_in)")
+    ax = jc.plot.lines(values)
+    assert ax.get_ylabel() == r"$\partial$(Fano factor) / $\partial$$k_\mathrm{in}$"
+    assert ax.get_xlabel() == r"cost in \$"
