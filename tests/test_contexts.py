@@ -51,6 +51,9 @@ STATISTICS = {
     "rate_function": (lambda m, _: jc.rate_function(m, 0.3, **OUT), None),
     "noise_spectrum": (lambda m, _: jc.noise_spectrum(m, 1.0, **OUT), None),
     "g2": (lambda m, _: jc.g2(m, TS, "out"), None),
+    "correlation": (lambda m, _: jc.correlation(m, TS, LOWER.T, LOWER, after=0.3), None),
+    "emission_spectrum": (lambda m, _: jc.emission_spectrum(m, 1.0, LOWER), None),
+    "time_covariance": (lambda m, _: jc.time_covariance(m, TS, **OUT), None),
     "first_passage": (lambda m, _: jc.first_passage(m, TS, **OUT), "density"),
     "first_passage_moments": (lambda m, _: jc.first_passage_moments(m, **OUT), "variance"),
     "waiting_times": (lambda m, _: jc.waiting_times(m, TS, **OUT), "density"),
@@ -62,7 +65,9 @@ STATISTICS = {
     "predict": (lambda m, _: jc.predict(m, RATES, **OUT), None),
     "log_likelihood": (lambda m, _: jc.log_likelihood(m, EVENTS), None),
 }
-UNDEFINED = {("tilted_generator", "quantum"), ("adiabatic", "quantum"), ("truncation", "classical")}
+UNDEFINED = {("adiabatic", "quantum"), ("truncation", "classical")} | {
+    (name, kind) for name in ("correlation", "emission_spectrum") for kind in DRIVEN
+}
 
 
 # The guard of a limit costs several programs, so only one statistic of each kind has it here.
@@ -79,7 +84,7 @@ def model_for(name, kind):
 
 def test_the_table_holds_every_statistic():
     functions = {name for name in jc.__all__ if callable(getattr(jc, name)) and name.islower()}
-    others = {"fit", "sweep", "trajectory", "with_detector", "with_entropy"}
+    others = {"fit", "sweep", "trajectory", "decode", "with_detector", "with_entropy", "with_work"}
     assert functions - others == set(STATISTICS)
 
 

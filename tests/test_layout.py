@@ -125,7 +125,8 @@ def test_the_model_and_the_plain_route_are_not_tuned():
 
 
 def test_the_kind_of_basis_chooses_the_algorithms_in_one_place():
-    assert holding(r"\.signed\b") == {"_engine/dispatch"}
+    """The plain route has algorithms of its own."""
+    assert holding(r"\.signed\b") == {"_engine/dispatch", "_plain/method", "_plain/route"}
 
 
 def test_the_tests_have_a_folder_for_each_package():

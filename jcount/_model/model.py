@@ -193,7 +193,7 @@ class Model(LightModule):
         return None if term is None else abs(term(jnp.asarray(0.0), self.scope))
 
     def with_params(self, /, **values: object) -> "Model":
-        """The same model with other parameter values. Nothing is compiled again for it."""
+        """The same model with other parameter values. It shares the compiled programs."""
         params = dict(self.params)
         for name, value in values.items():
             self.scheme.require_undefined(name)

@@ -33,7 +33,7 @@ from .waiting.from_times import from_times
 
 PHASES = np.exp(2j * np.pi * np.arange(3) / 3)
 STRONGEST = 1e4  # times an operator's inverse norm: a larger ε would magnify the errors of ρ
-ROUNDINGS = 30  # of its terms, below which an element of (c − ⟨c⟩)ρ is 0, as for coherent light
+ROUNDINGS = 10  # times its estimated rounding, below which a spectrum is 0, as for coherent light
 
 
 @statistic
@@ -87,18 +87,15 @@ def emission_spectrum(
     >>> jc.emission_spectrum(atom, [3.0, 4.0], lower).round(9).tolist()
     [1.0, 0.5]
     """
-    model, frequencies = (
-        probed(read_model(model), {"`c`": c}, "emission_spectrum"),
-        read_reals(omegas, "`omegas`"),
-    )
+    model = probed(read_model(model), {"`c`": c}, "emission_spectrum")
+    frequencies = read_reals(omegas, "`omegas`")
     _require_constant(model, "Use a rotating frame, or transform jc.correlation yourself.")
 
     def transformed(attempt: Attempt) -> Outcome[Array]:
         problem = Problem(marked(attempt.model), omegas=frequencies.ravel())
-        found = attempt.launch(
-            _emit, Limit(0, 0, attempt.effort), problem, *_operators(attempt.model)
-        )
-        return Outcome(found, asked=lambda: Asked.of(found))
+        job = Limit(0, 0, attempt.effort)
+        found, rounding = attempt.launch(_emit, job, problem, *_operators(attempt.model))
+        return Outcome(found, asked=lambda: Asked.of(found), rounding=rounding)
 
     found = settle(transformed, model, read_effort(settings), endless=True).values
     return found.reshape(frequencies.shape)
@@ -146,16 +143,21 @@ def _regress(
     return from_times(job, problem, after, begin, observe)
 
 
-def _emit(job: Job, problem: Problem, row: Array, c: Array) -> tuple[Array, Report]:
+def _emit(job: Job, problem: Problem, row: Array, c: Array) -> tuple[tuple[Array, Array], Report]:
+    """The spectrum, and its rounding: the response to errors of (c − ⟨c⟩)ρ in arbitrary phases."""
     (_, p), first = run(job, problem._replace(omegas=None))
     rho = (elements := _elements(problem.model)).matrix(p)
     row, c = row.astype(rho.dtype), c.astype(rho.dtype)
-    mean, X = jnp.trace(c @ rho), c @ rho
-    X, terms = X - mean * rho, abs(c) @ abs(rho) + abs(mean * rho)
-    X -= lax.stop_gradient(X * (abs(X) < ROUNDINGS * job.effort.eps * terms))
-    parts = [elements.of(x) for x in ((X + X.conj().T) / 2, (X - X.conj().T) / 2j)]
-    (later,), second = run(
-        Response(0, 0, job.effort), problem._replace(initial=jnp.stack(parts, 1))
-    )
-    found = 2 * (lax.complex(later[..., 0], later[..., 1]) @ row).real
-    return found - lax.stop_gradient(jnp.minimum(found, 0)), first.merge(second)
+    mean, phases = jnp.trace(c @ rho), np.exp(1j * np.arange(rho.size) ** 2).reshape(rho.shape)
+    noise = (abs(c) @ abs(rho) + abs(mean * rho)) * phases.astype(rho.dtype)
+    noise = lax.stop_gradient(noise - jnp.trace(noise) * rho)
+    parts = [
+        jnp.stack([elements.of((X + X.conj().T) / 2), elements.of((X - X.conj().T) / 2j)], 1)
+        for X in (c @ rho - mean * rho, noise)
+    ]
+    posed = problem._replace(initial=jnp.stack(parts))
+    (later,), second = run(Response(0, 0, job.effort), posed)
+    found, error = 2 * (lax.complex(later[..., 0], later[..., 1]) @ row).T
+    found, error = found.real, lax.stop_gradient(abs(error)) * job.effort.eps
+    found -= lax.stop_gradient(jnp.where(found < ROUNDINGS * error, found, 0))
+    return (found, error), first.merge(second)

@@ -37,14 +37,17 @@ def families():
     return jc.Model(jumps, {"v": [1, 2, np.inf]}, [0.5, 0.5, 0, 0], breakpoints=[0.25])
 
 
+FUNCTION = "spin_blockade"  # its Hamiltonian is a Python function
 MODELS = {
-    **{name: getattr(jc.examples, name) for name in jc.examples.__all__},
+    **{name: getattr(jc.examples, name) for name in jc.examples.__all__ if name != FUNCTION},
     "hostile": hostile,
     "families": families,
     "stored": lambda: jc.Model.from_file(STORED).with_params(k_on=0.1),
     "detector": lambda: jc.with_detector(jc.Model.from_file(STORED), 0.5, dark=0.1),
     "bandwidth": lambda: jc.with_detector(jc.examples.double_dot(detailed=True), bandwidth=3),
     "entropy": lambda: jc.with_entropy(jc.examples.interacting_dots(), [(0, 1), (2, 3)]),
+    "protocol": lambda: jc.Model.from_file(STORED.with_name("model-protocol.toml")),
+    "pair": lambda: jc.QuantumModel(None, [[np.eye(2, k=1), "exp(-t + 2j*t)"]]),
     "matrix": lambda: jc.Model.from_matrix([[-1, 2], [1, -2]], {(1, 0): 1}),
 }
 
@@ -84,6 +87,12 @@ def test_the_stored_file_of_reactions():
     np.testing.assert_allclose([found.current, found.fano], [2, 1 + 2 * 8 * 3 / 4**2], rtol=1e-9)
 
 
+def test_the_stored_file_of_a_protocol():
+    model = MODELS["protocol"]()
+    assert model.counters == ("n", "work")
+    np.testing.assert_allclose([model.rates(t)[0] for t in (0.2, 1.5)], 1 / (1 + np.exp([0.5, 2])))
+
+
 @pytest.mark.parametrize("quotes", ['"""', "'''"])
 def test_a_rate_may_span_lines(quotes, tmp_path):
     path, head = tmp_path / "model.toml", "[[jumps]]\nsource = 0\ntarget = 0\n"
@@ -112,7 +121,6 @@ def test_a_defined_parameter_follows_the_others():
     [
         ({"a": "b", "b": "2*a"}, "a → b → a are defined from each other"),
         ({"a": "a + 1"}, "a → a"),
-        ({"a": "sin(t)"}, "'a' is 'sin\\(t\\)', but it may not depend on t"),
         ({"a": "c"}, "'a' is text.*Unknown parameter 'c'"),
         ({"a0": 1.0} | {f"a{i + 1}": f"a{i}*a{i}" for i in range(60)}, "past the limit"),
         ({"a0": 1.0} | {f"a{i + 1}": f"a{i} + 1" for i in range(2000)}, "past the limit"),

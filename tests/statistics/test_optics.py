@@ -71,6 +71,14 @@ def test_the_spectrum_and_correlation_have_the_gradients_of_their_closed_forms()
     assert_allclose(jax.jit(jax.grad(found))(x), jax.grad(exact)(x), 1e-6)
 
 
+def test_the_spectrum_of_almost_coherent_light_is_right_or_warns():
+    atom, w = jc.QuantumModel([(X, "W/2")], [LOWER], {"W": 1e-3}), np.array([0.0, 1.0])
+    assert_allclose(jc.emission_spectrum(atom, w, LOWER), 16e-12 / (1 + 4 * w**2) ** 2, 1e-5)
+    with pytest.warns(UserWarning, match="small difference"):
+        jc.emission_spectrum(atom.with_params(W=1e-6), w, LOWER)
+    assert not jc.emission_spectrum(atom.with_params(W=1e-9), w, LOWER).any()
+
+
 def test_operators_that_are_functions_or_pairs_or_complex_text():
     lower, x = LOWER.full(), X.full()
 

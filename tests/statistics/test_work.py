@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.special import expit
 from scipy.stats import norm, poisson
 
@@ -99,10 +100,17 @@ def test_the_joint_distribution_of_counts_that_share_a_stream():
         jc.distribution(model, 2.0, n=[range(5000)] * 2, counters=["a", "b"])
 
 
-def test_a_defined_drive_brings_its_period():
-    jumps = [jc.Jump(0, 0, "2*k", count=1)]
-    model = jc.Model(jumps, {"k": jc.Piecewise([0.25], [3.0, 1.0], period=1.0)})
-    assert_allclose(jc.long_time(model, 1).current, 3.0, 1e-8)
+def test_the_work_of_a_periodic_protocol_in_the_long_run():
+    def cycle(s):
+        tilted = np.eye(2)
+        for e, duration, step in (0.5, 0.3, 1.5), (2.0, 0.7, -1.5):
+            L = np.outer([expit(e), expit(-e)], [1, 1]) - np.eye(2)
+            tilted = np.diag([1, np.exp(s * step)]) @ expm(L * duration) @ tilted
+        return np.log(np.linalg.eigvals(tilted).real.max())
+
+    model, h = level(jc.Piecewise([0.3], [0.5, 2.0], period=1.0)), 1e-3
+    exact = (cycle(h) - cycle(-h)) / (2 * h), (cycle(h) + cycle(-h)) / h**2
+    assert_allclose(jc.long_time(model, 2, **WORK).cumulant_rates[1:], exact, 1e-6)
 
 
 def test_what_has_no_work_is_refused():

@@ -41,17 +41,21 @@ class Spectrum(Job):
 
 @dataclasses.dataclass(frozen=True)
 class Response(Job):
-    """∫ e^{−iωτ} e^{Lτ} x dτ over τ > 0, as [ω, state, real and imaginary], for the `omegas` and
-    an x without trace, which is the problem's `initial` [state, real and imaginary]."""
+    """∫ e^{−iωτ} e^{Lτ} x dτ over τ > 0, as [ω, x, state, real and imaginary], for the `omegas`
+    and some x without trace, which are the problem's `initial` [x, state, real and imaginary]."""
 
     def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
         return [(len(problem.omegas), *problem.initial.shape)]
 
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
         scales, x = RateScales(lanes, None, 0), lanes.read("initial")
-        (found, report), x = stationary(scales, scales.report), lax.complex(x[:, 0], x[:, 1])
-        later = lax.map(lambda omega: found.shifted(1j * omega)(x), lanes.read("omegas"))
-        return [jnp.stack([later.real, later.imag], 2)], report
+        found, report = stationary(scales, scales.report)
+
+        def respond(omega: Array) -> Array:
+            return lax.map(found.shifted(1j * omega), lax.complex(x[:, :, 0], x[:, :, 1]))
+
+        later = lax.map(respond, lanes.read("omegas"))
+        return [jnp.stack([later.real, later.imag], 3)], report
 
 
 def _martingale(found: Stationary, w: Array, omega: Array) -> tuple[Array, Array]:

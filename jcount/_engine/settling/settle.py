@@ -22,7 +22,7 @@ from ..report import Report, Want
 from .attempt import Attempt, Failed
 from .guards.asked import Asked, Cumulants
 from .guards.guard import spoilt
-from .guards.rounding import guard_dark_states, guard_variance, is_fragile
+from .guards.rounding import guard_dark_states, guard_differences, guard_variance, is_fragile
 from .guards.truncation import guard_truncation
 from .search import Call, Search, Verdict, in_sweep
 
@@ -38,6 +38,7 @@ class Outcome(NamedTuple, Generic[T]):
     steady: Array | None = None  # the steady state of constant rates, if that is at hand
     tallied: bool = False  # its report has the reactions that were blocked `until` then
     asked: Callable[[], Asked] | None = None  # by default its cumulants
+    rounding: Numbers | None = None  # the errors of those values, if they are small differences
 
 
 class Settled(NamedTuple, Generic[T]):
@@ -81,6 +82,8 @@ def settle(
         ok, failed = _true(), 0.0
     blocked = report.blocked if outcome.tallied else None
     failed += _compared(function, outcome, ok, blocked, model, last)
+    if outcome.rounding is not None and (asked := _asked(outcome)):
+        failed += guard_differences(asked, outcome.rounding, ok, effort)
     found = None if outcome.cumulants is None else outcome.cumulants.values
     if outcome.cumulants and Guards.VARIANCE in effort.guards and outcome.cumulants.highest > 1:
         found, ok = guard_variance(outcome.cumulants, ok, report, effort)

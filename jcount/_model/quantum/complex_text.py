@@ -5,7 +5,7 @@ import re
 
 from ..terms.arithmetic import whole_power
 from ..terms.reader import Reader
-from ..terms.syntax import MAX_LENGTH, Node, names, number, walk
+from ..terms.syntax import MAX_LENGTH, Node, names, number, parse, walk, written
 
 IMAGINARY = re.compile(r"(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)[jJ]\b")
 UNIT = "imaginary_unit"
@@ -14,9 +14,10 @@ ZERO, ONE = number(0.0), number(1.0)
 Pair = tuple[Node, Node]
 
 
-def real_and_imaginary(text: str, reader: Reader) -> Pair:
-    tree = reader.parse(IMAGINARY.sub(rf"(\1*{UNIT})", text), [UNIT])
-    return _parts(tree, text)
+def real_and_imaginary(text: str, reader: Reader) -> tuple[str, str]:
+    known = [*reader.shapes, *reader.defined, UNIT]
+    real, imaginary = _parts(parse(IMAGINARY.sub(rf"(\1*{UNIT})", text), known), text)
+    return written(real), written(imaginary)
 
 
 def _node(op: str, a: Node, b: Node) -> Node:
@@ -37,12 +38,12 @@ def _product(x: Pair, y: Pair) -> Pair:
 
 def _quotient(x: Pair, y: Pair) -> Pair:
     (a, b), size = (
-        (x, y[0]) if y[1] == ZERO else (_product(x, (y[0], _node("-", ZERO, y[1]))), squared(y))
+        (x, y[0]) if y[1] == ZERO else (_product(x, (y[0], _node("-", ZERO, y[1]))), _squared(y))
     )
     return _node("/", a, size), _node("/", b, size)
 
 
-def squared(x: Pair) -> Node:
+def _squared(x: Pair) -> Node:
     """The square of the modulus."""
     return _node("+", _node("*", x[0], x[0]), _node("*", x[1], x[1]))
 
@@ -69,7 +70,7 @@ def _parts(node: Node, text: str) -> Pair:
         size = ONE if x[0] == ZERO else Node("exp", x[:1])
         return _node("*", size, Node("cos", x[1:])), _node("*", size, Node("sin", x[1:]))
     if node.op == "abs":
-        return Node("sqrt", (squared(x),)), ZERO
+        return Node("sqrt", (_squared(x),)), ZERO
     if node.op == "where" and x[1] == ZERO:
         a, b = (Node("where", (x[0], *cases)) for cases in zip(*rest, strict=True))
         return a, b

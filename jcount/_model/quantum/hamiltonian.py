@@ -20,7 +20,7 @@ from ..structure.scheme import copied
 from ..terms.drives import Multiplied
 from ..terms.reader import Quantity, Reader
 from ..terms.term import Term
-from .complex_text import IMAGINARY, real_and_imaginary, squared
+from .complex_text import IMAGINARY, real_and_imaginary
 from .matrix_function import MatrixFunction, both_parts
 from .operators import Space, Sparse, is_function, is_matrix
 
@@ -109,9 +109,7 @@ def modulus_squared(coefficient: Quantity, reader: Reader, what: str) -> Quantit
     """The rate of a collapse operator that has this coefficient."""
     _require_traceable(coefficient, what)
     if isinstance(coefficient, str):
-        if not IMAGINARY.search(coefficient):
-            return f"({coefficient})**2"
-        return squared(real_and_imaginary(coefficient, reader))
+        return "{}**2 + {}**2".format(*real_and_imaginary(coefficient, reader))
     if callable(coefficient):
         return Coefficient(coefficient, _squared)
     if isinstance(coefficient, int | float | complex | np.number):

@@ -54,8 +54,8 @@ def _rule(equation: Equation, inputs: list[Value]) -> Sequence[Value]:
     name, anything = equation.primitive.name, [*map(_unknown, result_types(equation))]
     given = [x for x in inputs if x is not None]
     if name == "select_n" and inputs[0] is None and len(given) == len(inputs) - 1:
-        if (other := anything[0]) is not None:
-            return [functools.reduce(lambda a, b: jnp.where(a == b, a, other), given)]
+        if (unknown := anything[0]) is not None:
+            return [functools.reduce(lambda a, b: jnp.where(a == b, a, unknown), given)]
     if len(given) < len(inputs):
         return anything
     varying = [

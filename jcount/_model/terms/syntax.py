@@ -98,6 +98,17 @@ def substituted(node: Node, changes: Mapping[Node, Node]) -> Node:
     return node._replace(args=tuple(substituted(arg, changes) for arg in node.args))
 
 
+def written(node: Node) -> str:
+    """Text that `parse` reads as `node`."""
+    if not node.args:
+        text = "t" if node.op == "t" else str(node.value)
+        return f"({text})" if text.startswith("-") else text
+    parts = map(written, node.args)
+    if node.op in FUNCTIONS:
+        return f"{node.op}({', '.join(parts)})"
+    return "(" + f" {node.op} ".join(parts) + ")"
+
+
 def parse(text: str, parameters: Collection[str]) -> Node:
     """The tree of `text`, in which every name is `t`, `pi` or one of the `parameters`."""
     shown = repr(text if len(text) <= 80 else text[:77] + "...")

@@ -112,7 +112,7 @@ def distribution(
     counter: Counter = None,
     **settings: Unpack[Settings],
 ) -> Any:
-    """The probability of each integer count at time `t`, to 1e-10.
+    """The probability of each integer count at time `t`, with an estimate of its error.
 
     `n` is an array or range of counts; by default it holds all the mass. Counts that it names far
     in the tails keep their relative accuracy, through contours tilted towards them, or through the

@@ -65,6 +65,24 @@ def guard_variance(
 
 
 @dataclasses.dataclass(frozen=True)
+class SmallDifference(Guard):
+    """The evidence is the relative error."""
+
+    def message(self, entry: int, size: float) -> str:
+        return (
+            "The result is a small difference of larger terms, as the spectrum of almost coherent "
+            f"light is. Only about {int(-np.log10(min(size, 1)))} digits of it are sure, though "
+            "its absolute error is small."
+        )
+
+
+def guard_differences(asked: Asked, rounding: Numbers, ok: Array, effort: Effort) -> Real:
+    """Values that are exactly 0 are those that lay below their rounding."""
+    part = jnp.where(ok & (asked.values != 0), known(rounding) / asked.sizes, 0).max()
+    return SmallDifference().watch(jnp.where(part > allowed_error(effort), part, 0)[None])
+
+
+@dataclasses.dataclass(frozen=True)
 class DarkStates(Guard):
     """The evidence is the relative change that rounding makes. Its entry is the lowest order of a
     cumulant that it spoils, or 0 for another result."""
