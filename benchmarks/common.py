@@ -118,6 +118,16 @@ def ring_model(n):
     return jc.Model(jumps, {"R": 0.5, "omega": 1.0, "phase": 2 * np.pi * i / n}, 0, "2*pi/omega")
 
 
+def liouvillian(H, collapses=()):
+    """For real operators, acting on the rows of ρ laid end to end."""
+    from scipy import sparse
+
+    one = sparse.eye_array(H.shape[0])
+    G = -1j * H - sum(c.T @ c for c in collapses) / 2
+    jumps = sum(sparse.kron(c, c) for c in collapses)
+    return sparse.csr_array(sparse.kron(G, one) + sparse.kron(one, G.conj()) + jumps)
+
+
 def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6

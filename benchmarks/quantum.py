@@ -14,7 +14,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import apart, cumulants, error, loosest, once, peak_gigabytes, race
+from common import apart, cumulants, error, liouvillian, loosest, once, peak_gigabytes, race
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import splu
@@ -153,14 +153,6 @@ def driven():
 
 def ladder(levels):
     return sparse.diags_array(np.sqrt(np.arange(1, levels)), offsets=1, format="csr")
-
-
-def liouvillian(H, collapses=()):
-    """For real operators, acting on the rows of ρ laid end to end."""
-    one = sparse.eye_array(H.shape[0])
-    G = -1j * H - sum(c.T @ c for c in collapses) / 2
-    jumps = sum(sparse.kron(c, c) for c in collapses)
-    return sparse.csr_array(sparse.kron(G, one) + sparse.kron(one, G.conj()) + jumps)
 
 
 def measure(title, ours, exact):

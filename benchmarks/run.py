@@ -10,7 +10,7 @@ from pathlib import Path
 NAMES = (
     "first_call sweeps taylor work_precision latency stiff long large many_points "
     "gradient_cost fit_speed calibration record_calibration likelihoods reading reactions species "
-    "quantum paper accuracy identities"
+    "quantum everyday signals paper accuracy identities"
 ).split()
 
 

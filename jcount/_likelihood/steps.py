@@ -45,7 +45,12 @@ def padded_size(size: int) -> int:
     """One of a few sizes, so that data of many lengths share a handful of programs."""
     if size <= SHORT:
         return 4 ** (((size - 1).bit_length() + 1) // 2)
-    unit = 2 ** (size.bit_length() - 3)
+    return _tight_size(size)
+
+
+def _tight_size(size: int) -> int:
+    """At most a quarter more."""
+    unit = 2 ** max(size.bit_length() - 3, 0)
     return -(-size // unit) * unit
 
 
@@ -75,12 +80,13 @@ def in_blocks(steps: Steps, floats: int) -> Blocks:
         begins = list(range(0, total, length))
         tables = [_distinct(_rows(steps, slice(i, i + length))) for i in begins]
     tables = [(i + first, code) for i, (first, code) in zip(begins, tables, strict=True)]
-    part = CHUNK
+    part, padded = CHUNK, padded_size
     if steps.condition is not None:
         usual = np.median(np.bincount(steps.condition[tables[0][0]])[steps.condition[0] :])
-        part = padded_size(int(np.clip(usual, 1, SHORT)))
+        # A program serves only one number of conditions, so wide padding would gain nothing.
+        part, padded = padded_size(int(np.clip(usual, 1, SHORT))), _tight_size
         tables = [_in_parts(first, code, steps.condition, part) for first, code in tables]
-    width = -(-padded_size(max(len(first) for first, _ in tables)) // part) * part
+    width = -(-padded(max(len(first) for first, _ in tables)) // part) * part
     chosen = np.array([np.resize(first, width) for first, _ in tables])
     chosen = chosen if steps.condition is None else chosen.reshape(len(tables), -1, part)
     index = np.concatenate([code for _, code in tables]).astype(np.int32)
