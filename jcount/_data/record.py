@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -13,23 +13,23 @@ from numpy.typing import ArrayLike
 
 from .._model.levels import Levels
 from .._warn import warn
-from .moments.measurement import Of, Reports
-from .moments.rows import (
-    LARGEST_WHOLE,
-    by_counter,
-    not_whole,
-    number,
-    positive,
-    reals,
-    with_gaps,
-    without_gaps,
+from .entries import (
+    ByState,
+    ascending,
+    by_state,
+    flat,
+    instants,
+    joined_dwells,
+    nested,
+    one_each,
+    quantity,
+    seen_levels,
 )
+from .moments.measurement import Of, Reports
+from .moments.rows import by_counter, not_whole, number, positive, reals, with_gaps
 from .readers import records
 
 ROUNDING = 1e-6  # the part of a resolution or dead time that a float32 or a printed time may lose
-
-# A number or an expression: for all states, for each in order, or in pairs with their states.
-ByState = float | str | tuple[Any, ...]
 
 
 @jax.tree_util.register_static
@@ -94,8 +94,8 @@ class Record:
         >>> jc.Record.from_samples([0, 1, np.nan, 1], dt=0.5).times.tolist()
         [0.0, 0.5, 1.5]
         """
-        seen, kept = _labels(values)
-        dt, times = _instants(dt, times, kept)
+        seen, kept = seen_levels(values)
+        dt, times = instants(dt, times, kept)
         reports, sudden = None if levels is None else Levels.read(levels), np.ravel(exact).tolist()
         given = "samples", seen, times, dt, reports, bool(given_first)
         return cls(*given, time_unit=time_unit, exact=tuple(sudden))
@@ -122,8 +122,8 @@ class Record:
         readings = with_gaps(values, "`values`")
         if readings.ndim != 1 or not (kept := ~np.isnan(readings)).any():
             raise ValueError(f"`values` is {values!r:.60}. Give a flat list of readings.")
-        dt, times = _instants(dt, times, kept)
-        means, widths = _by_state(mean, "`mean`", number), _by_state(sd, "`sd`", positive)
+        dt, times = instants(dt, times, kept)
+        means, widths = by_state(mean, "`mean`", number), by_state(sd, "`sd`", positive)
         return cls("signal", readings[kept], times, dt, time_unit=time_unit, mean=means, sd=widths)
 
     @classmethod
@@ -141,7 +141,7 @@ class Record:
         >>> jc.Record.from_waits([0.4, 2.5, 0.7], shortest=0.2)
         Record(3 waits, t = 0.4 to 2.5)
         """
-        waits, shortest = _flat(durations, "`durations`"), positive(shortest, "`shortest`", True)
+        waits, shortest = flat(durations, "`durations`"), positive(shortest, "`shortest`", True)
         longest = reals(longest, "`longest`", infinite=True).item()
         if longest <= shortest:
             raise ValueError(
@@ -182,13 +182,13 @@ class Record:
         >>> jc.Record.from_dwells([0, 1, 0, 1], [3, 0.5, 2, 4], None, 1, merge=True).times.tolist()
         [5.5, 4.0]
         """
-        seen, kept = _labels(values)
+        seen, kept = seen_levels(values)
         if not kept.all():
             raise ValueError(
                 f"The level of dwell {kept.argmin()} is missing. Split the record there, and "
                 "give a list of records."
             )
-        lengths = _one_each(durations, "`durations`", seen.size)
+        lengths = one_each(durations, "`durations`", seen.size)
         resolution = positive(resolution, "`resolution`", zero=True)
         if lengths.min() < 0:
             raise ValueError(
@@ -198,9 +198,9 @@ class Record:
         if unfinished and seen.size > 1 and lengths[-1] == 0:
             then, seen, lengths = seen[-1].item(), seen[:-1], lengths[:-1]
         if merge:
-            seen, lengths = _joined(seen, lengths, np.arange(seen.size))
+            seen, lengths = joined_dwells(seen, lengths, np.arange(seen.size))
             if (lengths >= least).any():
-                seen, lengths = _joined(seen, lengths, np.flatnonzero(lengths >= least))
+                seen, lengths = joined_dwells(seen, lengths, np.flatnonzero(lengths >= least))
         if then is not None and then != seen[-1]:
             unfinished = False
         elif unfinished and seen.size > 1 and lengths[-1] < least:
@@ -242,7 +242,7 @@ class Record:
         """
         given = by_counter(times)
         each = [
-            _ascending(_flat(x, "`times`"), "`times`" if name is None else f"`times[{name!r}]`")
+            ascending(flat(x, "`times`"), "`times`" if name is None else f"`times[{name!r}]`")
             for name, x in given.items()
         ]
         when = np.concatenate(each)
@@ -288,7 +288,7 @@ class Record:
         >>> jc.Record.from_bins([3, 0, 1, 7], 0.5)
         Record(4 bins, t = 0 to 2)
         """
-        values, dt = _flat(counts, "`counts`"), positive(dt, "`dt`")
+        values, dt = flat(counts, "`counts`"), positive(dt, "`dt`")
         if not values.size:
             raise ValueError("`counts` is empty. Give the count in each bin.")
         for i in not_whole(values):
@@ -316,21 +316,21 @@ class Record:
         Record(3 snapshots, t = 1 to 5)
         """
         several = isinstance(of, list | tuple) and any(isinstance(x, Sized) for x in of)
-        seen = reals(values, "`values`") if several else _flat(values, "`values`")
+        seen = reals(values, "`values`") if several else flat(values, "`values`")
         if not seen.size:
             raise ValueError("`values` is empty. Give one value for each cell or run.")
-        times = _one_each(ts if np.ndim(ts) else np.full(len(seen), ts), "`ts`", len(seen))
+        times = one_each(ts if np.ndim(ts) else np.full(len(seen), ts), "`ts`", len(seen))
         if times.min() < 0:
             raise ValueError(f"`ts` holds {times.min():g}. The model starts at t = 0.")
         if not several:
-            return cls("snapshots", seen, times, of=_quantity(of), time_unit=time_unit)
+            return cls("snapshots", seen, times, of=quantity(of), time_unit=time_unit)
         assert isinstance(of, list | tuple)
         if seen.shape[1:] != (len(of),):
             raise ValueError(
                 f"`values` has shape {seen.shape}, and `of` names {len(of)} quantities. Give a row "
                 "for each cell, with a column for each quantity."
             )
-        return cls("snapshots", seen, times, of=tuple(map(_quantity, of)), time_unit=time_unit)
+        return cls("snapshots", seen, times, of=tuple(map(quantity, of)), time_unit=time_unit)
 
     from_file = classmethod(records.from_file)
 
@@ -374,101 +374,6 @@ class Record:
             "values": np.array(saved["values"], np.int32 if kind == "events" else None),
             "times": np.array(saved["times"], float),
             "levels": saved["levels"] and Levels.restore(saved["levels"]),
-            **{name: _nested(saved[name]) for name in settings & saved.keys()},
+            **{name: nested(saved[name]) for name in settings & saved.keys()},
         }
         return cls(**saved | changed)
-
-
-def _flat(given: object, what: str) -> np.ndarray:
-    if isinstance(given, list | tuple) and given and np.ndim(given[0]):
-        raise ValueError(f"{what} is nested. For several records give a list with a Record each.")
-    kind = np.asarray(given).dtype.kind
-    if kind in "Mm":
-        raise ValueError(
-            f"{what} holds dates or time spans. Give numbers in the model's unit of time, or pass "
-            "the array to Record.from_file, which converts them to seconds."
-        )
-    values = reals(given, what)
-    if kind in "iu" and abs(values).max(initial=0) > LARGEST_WHOLE:
-        raise ValueError(f"{what} has more digits than a float holds. Subtract the first time.")
-    if values.ndim != 1:
-        raise ValueError(f"{what} has shape {values.shape}. Give a flat list.")
-    return values
-
-
-def _instants(
-    dt: float | None, times: ArrayLike | None, kept: np.ndarray
-) -> tuple[float | None, np.ndarray]:
-    """The step, if there is one, and the times of the samples that are `kept`."""
-    if (dt is None) == (times is None):
-        raise ValueError("Give either `dt`, the sampling step, or the `times` of the samples.")
-    if dt is None:
-        return None, _ascending(_one_each(times, "`times`", kept.size), "`times`")[kept]
-    return (step := positive(dt, "`dt`")), np.flatnonzero(kept) * step
-
-
-def _quantity(of: object) -> ByState:
-    if isinstance(of, Mapping):
-        return tuple(zip(of, _flat(list(of.values()), "`of`").tolist(), strict=True))
-    return of if isinstance(of, str) else tuple(_flat(of, "`of`").tolist())
-
-
-def _by_state(given: Any, what: str, read: Callable[[object, str], float]) -> ByState:
-    def entry(x: object, where: str = "") -> float | str:
-        return x if isinstance(x, str) else read(x, what + where)
-
-    if isinstance(given, Mapping | list | tuple) and not given:
-        raise ValueError(f"{what} is empty. Give an entry for each state.")
-    if isinstance(given, Mapping):
-        return tuple((state, entry(x, f" of the state {state!r}")) for state, x in given.items())
-    if isinstance(given, list | tuple) or np.ndim(given):
-        return tuple(entry(x, f"[{i}]") for i, x in enumerate(given))
-    return entry(given)
-
-
-def _nested(saved: object) -> object:
-    """With tuples for lists, at every depth."""
-    return tuple(map(_nested, saved)) if isinstance(saved, list) else saved
-
-
-def _one_each(given: object, what: str, size: int) -> np.ndarray:
-    values = _flat(given, what)
-    if values.size != size:
-        raise ValueError(f"{what} has {values.size:,} entries for {size:,} values. Give one each.")
-    return values
-
-
-def _ascending(times: np.ndarray, what: str) -> np.ndarray:
-    for i in np.flatnonzero(np.diff(times) < 0):
-        raise ValueError(
-            f"{what} falls from {times[i]:.9g} to {times[i + 1]:.9g} at index {i + 1}. If the "
-            "clock wrapped, unwrap it; if trials were joined, give a list with a Record each; if "
-            "these are waits, give their cumulative sum."
-        )
-    return times
-
-
-def _labels(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The levels that were seen, as numbers or as text, and where they stand among `values`."""
-    if isinstance(values, list | tuple):  # NumPy refuses lists of unequal lengths in its own words
-        values = np.array(values, object)
-    given = np.asarray(values)
-    if given.ndim != 1 or not given.size or (given.dtype == object and np.ndim(given[0])):
-        raise ValueError(
-            f"`values` is {values!r:.60}. Give a flat list of levels; for several records, a list "
-            "with a Record each."
-        )
-    seen, kept = without_gaps(values)
-    if not kept.any():
-        raise ValueError("`values` holds only gaps.")
-    if seen.dtype.kind not in "biufU":
-        raise ValueError(f"`values` is {values!r:.60}. Give numbers or names.")
-    return seen, kept
-
-
-def _joined(
-    values: np.ndarray, lengths: np.ndarray, seen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The dwells if only the stays `seen` can change the level. Earlier ones are dropped."""
-    starts = seen[np.append(True, values[seen[1:]] != values[seen[:-1]])]
-    return values[starts], np.add.reduceat(lengths, starts)

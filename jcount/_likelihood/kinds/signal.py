@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._data.record import ByState, Record
+from ..._data.entries import ByState
+from ..._data.record import Record
 from ..._engine import vouch
 from ..._jax.context import is_traced, known
 from ..._model.levels import WATCHED
