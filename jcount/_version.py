@@ -2,5 +2,5 @@
 
 import time
 
-VERSION = "0.5.0"
+VERSION = "0.6.0"
 IMPORTED = time.time()  # a source file that is newer may not be the code that is running
