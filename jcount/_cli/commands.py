@@ -140,10 +140,7 @@ def _fit(options: Namespace, model: Model, settings: dict[str, Any]) -> int:
             raise unknown("free parameter", name, free, "--profile")
     measured, conditions = zip(*data.read(options, model), strict=True)
     settings |= {"conditions": conditions, "starts": options.starts}
-    settings["priors"] = {
-        name: [inputs.number(x, "--priors") for x in text.split(":")]
-        for name, text in inputs.named(options.priors or (), "--priors").items()
-    }
+    settings["priors"] = inputs.priors(options.priors or ())
     found = fit_model(model, measured, free, **settings)
     if path := outputs.unless_failed(options.out, not found.converged):
         found.save(path)

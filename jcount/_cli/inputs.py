@@ -83,6 +83,15 @@ def free(words: Sequence[str]) -> dict[str, list[float | None] | None]:
     }
 
 
+def priors(words: Sequence[str]) -> dict[str, list[float]]:
+    """NAME=MEAN:SD pairs."""
+    found = {name: text.split(":") for name, text in named(words, "--priors").items()}
+    for name, parts in found.items():
+        if len(parts) != 2:
+            raise ValueError(f"--priors gives {name} as {':'.join(parts)!r}. Write {name}=MEAN:SD.")
+    return {name: [number(x, "--priors") for x in parts] for name, parts in found.items()}
+
+
 def model(name: str, settings: Sequence[str]) -> Model:
     """A model file, a saved fit or an example, with the parameters of `--set`."""
     given = {key: number(text, "--set") for key, text in named(settings, "--set").items()}

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SAMPLED_TIMES = 20
+MAPS = 12  # in one figure, beyond which each would be too small on a page
 
 
 class Statistic(NamedTuple):
@@ -114,8 +115,8 @@ def _joint(options: Namespace, ts: np.ndarray, compute: Callable[..., object]) -
         raise ValueError(
             f"Give --n {','.join(['LOW:HIGH'] * len(names))}, a range for each of the --counters."
         )
-    if options.plot and not options.axis and len(names) != 2:
-        raise ValueError(f"--plot draws a map of two counters, and not of {len(names)}.")
+    if options.plot and not options.axis and (len(names) != 2 or len(ts) > MAPS):
+        raise ValueError(f"--plot draws maps of two counters, at no more than {MAPS} times.")
 
     def draw(found: JointDistribution, panels: list["Axes"]) -> None:
         for i, ax in enumerate(panels):
@@ -171,7 +172,8 @@ def _curve(
 def _correlation(options: Namespace, model: Model, settings: dict[str, Any]) -> Statistic:
     a, b = (operators.read(text, model, "--operators") for text in options.operators)
     function = partial(correlation, a=a, b=b)
-    figure = partial(plot.correlation, operators=tuple(map(operators.label, options.operators)))
+    later, earlier = map(operators.label, options.operators)
+    figure = partial(plot.correlation, operators=(later, earlier))
     return _curve(function, figure, "tau", options, model, settings, ("real", "imaginary"))
 
 

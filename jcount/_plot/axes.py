@@ -152,10 +152,10 @@ def points(
     ax.errorbar(x, y, errors, color=color, zorder=3, **usual | style)
 
 
-def legend(ax: Axes, *entries: Sequence[object]) -> Axes:
+def legend(ax: Axes, *entries: Sequence[object], framed: bool = False) -> Axes:
     """Give `ax` a legend that covers no data, and return it. A long one stands beside the axes,
     and a short one in the freest corner, or else in room that is made above the curves."""
-    style = {"frameon": False, "fontsize": "small", "handlelength": 1.5}
+    style = {"frameon": framed, "framealpha": 1, "fontsize": "small", "handlelength": 1.5}
     count = len((entries or ax.get_legend_handles_labels())[0])
     if count > 4 and ax.figure.get_layout_engine():
         ax.legend(*entries, loc="center left", bbox_to_anchor=(1, 0.5), **style)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -44,7 +44,10 @@ def distribution(
     if not smooth:  # the first and the last step get their outer halves
         x, order = np.r_[x[0] - 0.5, x, x[-1] + 0.5], np.pad(order, 1, "edge")
     for i, (p, error) in enumerate(zip(*np.atleast_2d(found.p, found.error), strict=True)):
-        style = {"lw": 1.3, "label": plain(label) if label else f"$t$ = {times[i]:g}"}
+        style: dict[str, Any] = {
+            "lw": 1.3,
+            "label": plain(label) if label else f"$t$ = {times[i]:g}",
+        }
         # On a log scale the rounding of a zero would look like a tail.
         shown = np.asarray(np.where(p > error, p, np.nan) if log else p)[order]
         if smooth:
@@ -68,7 +71,9 @@ def distribution(
     return legend_with_points(ax, None if sampled is None else len(sampled), named=bool(label))
 
 
-def _frequencies(counts: np.ndarray, found: Distribution) -> tuple[np.ndarray, ...]:
+def _frequencies(
+    counts: np.ndarray, found: Distribution
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Values, how often they were seen for each run and unit of width, and the errors of that."""
     if found.resolution is None:
         (values, seen), width = np.unique(counts, return_counts=True), 1.0

@@ -137,7 +137,7 @@ def _checks(found: Fit, ax: Axes) -> Axes:
     ax.set_ylabel(r"$\sqrt{n}\,$(share of data below $-$ quantile)")
     verdict = rf"$\ln L = {found.log_likelihood:.1f}$, {p_text(found.p_value)}"
     ax.set_title(verdict if found.converged else "not converged", fontsize="medium")
-    return legend(ax)
+    return legend(ax, framed=True)  # the band's edge may pass behind it
 
 
 def fit(found: Fit, *, ax: Axes | None = None) -> Axes:

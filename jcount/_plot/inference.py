@@ -31,7 +31,7 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
     cost = r"\chi^2" if found.cost == "χ²" else r"(-2\ln L)"
     ax.set(xlabel=symbol(found.name), ylabel=rf"$\Delta {cost}$")
     ax.set_ylim(min(found.rise.min(), 0) - found.threshold / 20, ABOVE * found.threshold)
-    return legend(ax)
+    return legend(ax, framed=True)
 
 
 def path(

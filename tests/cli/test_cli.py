@@ -174,6 +174,7 @@ def test_flags_reach_the_records(run):
     [
         ("--windows 1", "give --columns wait=1,"),
         ("--windows 1 --dead-time 1", "--dead-time belongs to an exact likelihood. Add --record"),
+        ("--record waits --priors R=1", "Write R=MEAN:SD"),
         ("--record bins", "as --dt"),
         ("--record dwells --dt 1", "--dt has no meaning for dwells"),
         ("--record events --spans 1", "START:STOP"),

@@ -106,6 +106,7 @@ def test_a_derivative_fails_where_its_point_does(printed):
         ("solve streams.toml --work 1=e", "Unknown state 1 in --work"),
         ("solve streams.toml --work e", "STATE=ENERGY"),
         ("distribution streams.toml --counters a b --n 0:3", "LOW:HIGH,LOW:HIGH"),
+        ("distribution streams.toml --counters a --n 0:3 --plot", "maps of two counters"),
         ("solve m.toml --derivative k", "Add --axis"),
         ("sweep m.toml --axis k=1 --derivative q", "'q' in --derivative"),
         ("sweep streams.toml --axis v=1 --derivative e", "is defined as"),
