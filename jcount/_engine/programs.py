@@ -17,10 +17,11 @@ from jax.tree_util import PyTreeDef
 from .. import _interrupt
 from .._interrupt import Stop
 from .._jax.context import Layout, is_staged, is_tracing, take_apart
-from .._jax.jaxprs import Program, identify
+from .._jax.jaxprs import Program, identify, map_programs
 from .._jax.meshes import without_mesh
 from .._jax.settings import JaxSettings
 from .._jax.tuning.compiler import compiler_options
+from .._jax.tuning.lapack import one_by_one
 from .._jax.walker import in_parts, is_constant
 from . import cache, errors
 from .effort import ROUTES
@@ -172,6 +173,7 @@ class _Program:
                 future.set_result(found)
                 return route, future
         program, tree = self.traced
+        program = map_programs(program, one_by_one) if jax.default_backend() == "cpu" else program
 
         def plainly_needed(leaves: list[Array]) -> Missed:
             return Route(needed, dry=True).run(program, leaves, NOTHING)[1]

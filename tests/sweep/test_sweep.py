@@ -280,3 +280,14 @@ def test_a_cluster_that_loses_a_worker():
 def test_sweep_is_not_traced():
     with pytest.raises(ValueError, match="inside its function"):
         jax.jit(lambda: jc.sweep(jc.long_time, LEVEL, AXES))()
+
+
+@pytest.mark.slow
+def test_chunks_that_call_lapack_do_not_wait_for_each_other():
+    """In a process of its own, since a failure would never end."""
+    script = (
+        "import jax, numpy as np, jcount as jc; jax.config.update('jax_enable_x64', True);"
+        "axes = {'detuning': np.linspace(-6, 6, 41), 'gradient': [0.2, 0.5, 1.0]};"
+        "assert jc.sweep(jc.long_time, jc.examples.spin_blockade(), axes, order=1).ok.all()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)

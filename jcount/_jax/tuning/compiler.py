@@ -11,6 +11,7 @@ from ..meshes import partitioned
 from ..simplify import simplify
 from ..version import is_fused, is_tuned
 from .fusion import fuse
+from .lapack import one_by_one
 from .rewrites import plain, rewrite, run_changed
 
 T = TypeVar("T")
@@ -36,7 +37,7 @@ def tuned(function: Callable[[list[Array]], T], arrays: list[Array], lanes: int)
     fused = is_fused() and not partitioned.get()  # XLA's partitioner loses a marked call
 
     def change(jaxpr: Jaxpr) -> Jaxpr:
-        jaxpr = rewrite(simplify(jaxpr), plain)
+        jaxpr = one_by_one(rewrite(simplify(jaxpr), plain))
         return fuse(jaxpr, lanes) if fused else jaxpr
 
     return run_changed(function, arrays, change)
