@@ -49,5 +49,12 @@ def test_a_first_import_inside_a_trace_leaves_no_tracer_behind():
     )
 
 
+def test_a_first_import_inside_a_jit_does_not_make_it_trace_again():
+    imported_by(
+        "import jax, jcount; jcount.Model; seen = []; "
+        "f = jax.jit(lambda x: seen.append(jcount.solve)); f(1.0); f(2.0); assert len(seen) == 1"
+    )
+
+
 def test_a_command_loads_no_slow_library_before_it_needs_one():
     assert not imported_by("import jcount._cli.commands") & {"diffrax", "scipy", "xarray", "pandas"}

@@ -46,7 +46,7 @@ from .settling.guards.rounding import guard_dark_states
 from .settling.guards.truncation import TRUNCATION, guard_truncation, record_truncation
 from .settling.launch import launch, launch_at
 from .settling.observed import observed
-from .settling.search import Call, Search, Verdict, in_sweep
+from .settling.search import Call, Search, Verdict
 from .settling.settle import Outcome, settle
 from .steppers import recurrence
 from .transforms.primitive import run, solves_in

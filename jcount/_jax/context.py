@@ -16,6 +16,11 @@ eagerly = jax.core.eval_context  # within this, operations on numbers give numbe
 with eagerly():
     _EAGER = get_opaque_trace_state()
 
+# While a sweep traces its function: the pairs of a call and the effort that it gets instead of its
+# first. Only then is anything marked. A `jit` traces again when this changes, as it would not for a
+# context variable. It is made here, on the first import, since making it changes every jit's key.
+in_sweep = jax.make_user_context(None)
+
 
 def is_tracing() -> bool:
     """Whether some JAX transformation is under way."""

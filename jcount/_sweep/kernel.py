@@ -12,9 +12,9 @@ from jax import Array
 
 from .._arrays import Numbers
 from .._digest import digest
-from .._engine import TRUNCATION, Call, Effort, call, in_sweep, observed, solves_in
+from .._engine import TRUNCATION, Call, Effort, call, observed, solves_in
 from .._interrupt import Stop
-from .._jax.context import Layout, is_tracer, take_apart
+from .._jax.context import Layout, in_sweep, is_tracer, take_apart
 from .._jax.jaxprs import Program, constants_of, evaluate, fingerprint, opened
 from .._jax.settings import JaxSettings
 from .._jax.walker import largest_array

@@ -34,12 +34,6 @@ class Call:
         return f"Call({self.statistic}, {digest(self.scheme, ADDRESS.sub('', repr(self.effort)))})"
 
 
-# While a sweep traces its function: the pairs of a call and the effort that it gets instead of its
-# first. Only then is anything marked. A `jit` traces again when this changes, as it would not for a
-# context variable.
-in_sweep = jax.make_user_context(None)
-
-
 class Verdict(NamedTuple):
     """What a search reads of a report."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._arrays import Numbers, Real
-from ..._jax.context import is_traced, is_tracer, is_tracing, known
+from ..._jax.context import in_sweep, is_traced, is_tracer, is_tracing, known
 from ..._jax.marks import mark
 from ..._model.model import Model
 from ..._model.variants import from_start
@@ -24,7 +24,7 @@ from .guards.asked import Asked, Cumulants
 from .guards.guard import spoilt
 from .guards.rounding import guard_dark_states, guard_differences, guard_variance, is_fragile
 from .guards.truncation import guard_truncation
-from .search import Call, Search, Verdict, in_sweep
+from .search import Call, Search, Verdict
 
 T = TypeVar("T")
 

@@ -114,10 +114,10 @@ def density(
     total, report = _sum(
         attempt, t, directions, count, lambda j: (j[:, None] + 1) * unit, add, advice
     )
-    noise: Real = attempt.effort.with_defaults(rtol=RTOL).tolerance(0)
+    noise = attempt.effort.with_defaults(rtol=RTOL).tolerance(0)
     excess = known(total[-1]) + length**2 / 12 - variance
-    wrapped = jnp.abs(excess) > length**2 / 12 * WRAPPED * noise
-    p = jnp.where(abs(x - mean) < length / 2, total[:-2] + 1 / length, 0)
+    wrapped = jnp.abs(excess / length**2) > WRAPPED * noise / 12
+    p = jnp.where(jnp.abs(x - mean) < length / 2, total[:-2] + 1 / length, 0)
     error = jnp.full(p.shape, noise * (WRAPPED / length + 1 / known(width)))
     missing = jnp.maximum(1 - total[-2] - (y.max() - y.min()) / length, 0)
     report = first.merge(report).needs(wrapped, Status.TOO_WIDE, Want.COUNTS)

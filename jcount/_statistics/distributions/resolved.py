@@ -31,11 +31,10 @@ from ..._engine import (
     Unjudged,
     Want,
     compiled,
-    in_sweep,
     launch,
     run,
 )
-from ..._jax.context import is_traced, known
+from ..._jax.context import in_sweep, is_traced, known
 from ..._model.model import Model
 from ..._model.variants import CountResolved, count_resolved
 from ..arguments import Counter, ascending, jump_weights, pose

@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 
 from ...._arrays import Numbers, Real
-from ...._jax.context import is_tracer, known
+from ...._jax.context import in_sweep, is_tracer, known
 from ...._jax.control import when
 from ...._jax.marks import mark
 from ...._warn import warn
-from ..search import in_sweep
 
 T = TypeVar("T")
 

@@ -7,14 +7,13 @@ import numpy as np
 from jax import Array
 
 from ...._arrays import Mask, Numbers, Real
-from ...._jax.context import is_traced, is_tracer, known
+from ...._jax.context import in_sweep, is_traced, is_tracer, known
 from ...._jax.control import when
 from ...._model.model import Model
 from ...._model.variants import perturbed
 from ...effort import Effort
 from ...programs import compiled
 from ...report import Report, Want
-from ..search import in_sweep
 from .asked import Again, Asked, Cumulants, allowed_error
 from .guard import Guard
 

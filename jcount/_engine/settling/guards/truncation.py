@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ...._arrays import Mask, Numbers, Real
-from ...._jax.context import is_traced, is_tracer, known
+from ...._jax.context import in_sweep, is_traced, is_tracer, known
 from ...._jax.control import when
 from ...._jax.marks import mark
 from ...._model.model import Model
@@ -23,7 +23,6 @@ from ...programs import compiled
 from ...report import Report, Status
 from ...transforms.primitive import run
 from ..launch import launch
-from ..search import in_sweep
 from .asked import Again, Asked, allowed_error
 from .guard import Guard
 from .overflow import PARTS, blocked_reactions, expected_counts, highest_population
