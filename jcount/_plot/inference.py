@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ABOVE = 1.6  # times the threshold: the top of a profile's figure
+BETWEEN = 8  # points of its curve for each that was fitted
 SHOWN = 500  # entries, beyond which single stays could not be told apart
 
 
@@ -22,7 +23,8 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
     if not isinstance(found, Profile):
         raise ValueError(f"The profile is {found!r:.80}. Give the result of Fit.profile.")
     ax = or_new(ax)
-    ax.plot(found.values, found.rise, "o-", ms=3)
+    (line,) = ax.plot(*_smoothed(found.values, found.rise))
+    ax.plot(found.values, found.rise, "o", ms=3, color=line.get_color())
     ax.axhline(found.threshold, color="0.4", lw=0.8, ls="--")
     low, high = np.clip([found.low, found.high], found.values[0], found.values[-1])
     label = f"{100 * found.level:g}%: {found.low:.4g} to {found.high:.4g}"
@@ -32,6 +34,15 @@ def profile(found: Profile, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=symbol(found.name), ylabel=rf"$\Delta {cost}$")
     ax.set_ylim(min(found.rise.min(), 0) - found.threshold / 20, ABOVE * found.threshold)
     return legend(ax, framed=True)
+
+
+def _smoothed(values: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The signed root of the rise is nearly straight, so that is interpolated."""
+    values, rise = (x[np.isfinite(rise)] for x in (values, rise))
+    places, least = np.arange(len(rise)), rise.min()
+    root = np.sign(places - rise.argmin()) * np.sqrt(rise - least)
+    between = np.arange(BETWEEN * places[-1] + 1) / BETWEEN
+    return np.interp(between, places, values), least + np.interp(between, places, root) ** 2
 
 
 def path(

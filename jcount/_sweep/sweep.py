@@ -155,7 +155,8 @@ class _Run:
             point = zip(self.grid.axes, self.grid.points(worst, worst + 1, 1), strict=True)
             place = ", ".join(f"{name} = {np.array2string(x[0], threshold=6)}" for name, x in point)
             others = self.doubted[kind] - 1
-            warn(f"{message} (At {place}{f', and less so at {others:,} more' * bool(others)}.)")
+            place += f", and less so at {others:,} more" * bool(others)
+            warn(f"{message} (At {place.removesuffix('.')}.)")
 
     def fill(self, results: list[np.ndarray], progress: bool | None) -> None:
         disk, bar, began, finished = self.disk, None, time.monotonic(), 0

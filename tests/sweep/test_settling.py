@@ -155,7 +155,7 @@ def test_a_weight_may_be_a_parameter_that_is_not_swept():
 
 def test_an_impossible_record_warns_in_a_sweep():
     record = jc.Record.from_events([0.4], stop=2)
-    with pytest.warns(UserWarning, match=r"probability 0.*\(At k = 0\.\.\)"):
+    with pytest.warns(UserWarning, match=r"probability 0.*\(At k = 0\.\)"):
         grid = jc.sweep(lambda m: jc.log_likelihood(m, record), LIGHT, {"k": [1.0, 0.0]})
     assert_allclose(grid.value, [-2, -np.inf])
 
