@@ -123,4 +123,4 @@ def state_cumulants(p: Array, numbers: Array, order: int) -> Array:
     centre = jax.lax.stop_gradient(p @ numbers / p.sum(1))
     moments = [(p * (numbers - centre[:, None]) ** k).sum(1) for k in range(order + 1)]
     found = conversions.logarithm(jnp.stack(moments, axis=1))
-    return found.at[:, 0].multiply(0).at[:, 1:2].add(centre[:, None])
+    return found.at[:, 0].add(-found[:, 0]).at[:, 1:2].add(centre[:, None])
