@@ -18,12 +18,12 @@ def classical(rate="k", **more):
     return jc.Model(jumps, {"k": 1.0}, 0, **more)
 
 
-def species(rate="k", cut="*(X < 2)", **more):
+def species(cut="*(X < 2)"):
     reactions = [
-        jc.Reaction("-> X", rate + cut, {"back": 1}),
+        jc.Reaction("-> X", "k" + cut, {"back": 1}),
         jc.Reaction("X ->", "3e4*X", {"out": 1}),
     ]
-    return jc.Model.from_reactions(reactions, {"X": 2}, {"k": 1.0}, {"X": 0}, **more)
+    return jc.Model.from_reactions(reactions, {"X": 2}, {"k": 1.0}, {"X": 0})
 
 
 def quantum():
@@ -32,8 +32,7 @@ def quantum():
 
 
 MODELS = {"classical": classical(), "species": species(), "quantum": quantum()}
-DRIVE = {"rate": "k*(1 + 0.5*sin(2*pi*t))", "period": 1.0}
-DRIVEN = {"classical": classical(**DRIVE), "species": species(**DRIVE)}
+DRIVEN = classical("k*(1 + 0.5*sin(2*pi*t))", period=1.0)
 OF = {"classical": [0.0, 2.0], "species": "X", "quantum": SIGMA_X}
 EVENTS = jc.Record.from_events({"out": [0.4, 0.9, 1.7]}, stop=2)
 RATES = jc.Observations.from_rates({"current": 0.6, "fano": 0.4})
@@ -65,13 +64,14 @@ STATISTICS = {
     "predict": (lambda m, _: jc.predict(m, RATES, **OUT), None),
     "log_likelihood": (lambda m, _: jc.log_likelihood(m, EVENTS), None),
 }
-UNDEFINED = {("adiabatic", "quantum"), ("truncation", "classical")} | {
-    (name, kind) for name in ("correlation", "emission_spectrum") for kind in DRIVEN
-}
-
-
-# The guard of a limit costs several programs, so only one statistic of each kind has it here.
+# Reactions become an ordinary network, so species are tried only for what they add: the guard of a
+# limit, in one statistic of each kind, and stiff rates in those that resolve the count.
 GUARDED = "solve", "scgf", "snapshot", "truncation", "predict", "log_likelihood"
+ASKED = {
+    "classical": STATISTICS.keys() - {"truncation", "correlation", "emission_spectrum"},
+    "species": {*GUARDED, "distribution", "first_passage"},
+    "quantum": STATISTICS.keys() - {"adiabatic"},
+}
 
 
 def model_for(name, kind):
@@ -79,7 +79,7 @@ def model_for(name, kind):
         return species(cut="")
     if (name, kind) == ("truncation", "quantum"):
         return MODELS[kind].replace(truncated=True)
-    return (DRIVEN if name == "adiabatic" else MODELS)[kind]
+    return DRIVEN if name == "adiabatic" else MODELS[kind]
 
 
 def test_the_table_holds_every_statistic():
@@ -91,7 +91,7 @@ def test_the_table_holds_every_statistic():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [(name, kind) for kind in MODELS for name in STATISTICS if (name, kind) not in UNDEFINED],
+    [(name, kind) for kind in MODELS for name in STATISTICS if name in ASKED[kind]],
 )
 def test_every_context_gives_the_direct_call(name, kind):
     (statistic, field), model = STATISTICS[name], model_for(name, kind)

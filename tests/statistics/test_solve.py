@@ -235,3 +235,11 @@ def test_log_generating_function_past_overflow_and_at_lambda_zero():
     found = jc.generating_function(level, [3.0, 1e6], lam=[0.0, 4.0], log=True)
     assert_allclose(found[0, 0], np.log(4) - 3, 1e-12)
     assert_allclose(found[1, 1], 1e6 + np.log(0.75), 1e-13)
+
+
+def test_a_loose_tolerance_is_not_taken_for_rounding():
+    """The count runs both ways at the rate 30, but its variance stays that of one occupation."""
+    jumps = [jc.Jump(0, 1, "30*(1 + sin(3*t)/2)", 1), jc.Jump(1, 0, "30*(1 - sin(3*t)/2)", -1)]
+    found = jc.solve(jc.Model(jumps, initial=0), 5.0, 2, rtol=1e-3)
+    p = 0.5 + 15 * (60 * np.sin(15) - 3 * np.cos(15)) / (60**2 + 9)
+    np.testing.assert_allclose(found.cumulants[1:], [p, p * (1 - p)], 1e-2)

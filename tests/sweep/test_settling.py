@@ -1,5 +1,6 @@
 """A point that needs more effort: settled directly and in a sweep, and NaN under `jit`."""
 
+import dataclasses
 import warnings
 
 import jax
@@ -163,7 +164,8 @@ def test_an_impossible_record_warns_in_a_sweep():
 def test_a_default_that_is_written_out_changes_nothing():
     written = {"rtol": None, "method": "auto", "dtype": np.float64, "solver": None, "atol": None}
     assert read_effort(written) == read_effort({})
-    assert read_effort({"rtol": 1e-8}).more(Want.TOLERANCE) == Effort().more(Want.TOLERANCE)
+    again = read_effort({"rtol": 1e-8}).more(Want.TOLERANCE)
+    assert dataclasses.replace(again, first=Effort()) == Effort().more(Want.TOLERANCE)
     assert read_effort({"rtol": 1e-6}).more(Want.TOLERANCE) is None
     assert read_effort({"atol": 1e-40}).with_defaults(atol=1e-40) == Effort(atol=1e-40)
 
@@ -173,6 +175,6 @@ def test_a_search_keeps_a_trial_only_if_it_rounds_less():
     search = Search(Effort())
     assert search.learn(Verdict(False, False, 1e-3, 100, wants)) and search.effort.gauge
     assert search.learn(Verdict(True, False, 1.0, 100, wants))
-    assert search.effort == Effort(rtol=1e-13, max_steps=2**16)
+    assert search.effort == Effort(rtol=1e-13, max_steps=2**16, first=Effort())
     assert search.learn(Verdict(True, True, 0.0, 2**16, [])) and search.effort == Effort()
     assert not search.learn(Verdict(False, False, 1e-3, 100, wants))

@@ -105,8 +105,9 @@ def _magnification(report: Report, effort: Effort) -> Array:
 
 
 def _judged(report: Report, effort: Effort, part: Array) -> Report:
-    part = part.astype(effort.dtype)
-    return report._replace(rounding=part).fail(part > LIMITS[effort.dtype][1], Status.CANCELLED)
+    """An error that a loose `rtol` allows is no failure."""
+    part, limit = part.astype(effort.dtype), max(LIMITS[effort.dtype][1], effort.rtol or 0)
+    return report._replace(rounding=part).fail(part > limit, Status.CANCELLED)
 
 
 def _has_both_signs(scales: RateScales) -> bool:

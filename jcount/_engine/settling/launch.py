@@ -52,7 +52,7 @@ def _has_gauge(job: Job, problem: Problem) -> bool:
 def _follow(recipe: Recipe[T], job: Job, problem: Problem, *extra: object) -> tuple[T, Report]:
     result, report = recipe(job, problem, *extra)
     report = report.merge()
-    doubtful = report.rounding > LIMITS[job.effort.dtype][0]
+    doubtful = report.rounding > max(LIMITS[job.effort.dtype][0], job.effort.rtol or 0)
     report = report.wanting(Want.GAUGE, doubtful & _has_gauge(job, problem))
     stepped = (report.method & STEPPED != 0) & (problem.tilt is None)
     return result, report.wanting(Want.TOLERANCE, doubtful & stepped)
