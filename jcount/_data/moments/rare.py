@@ -33,7 +33,7 @@ def _influences(cumulants: np.ndarray) -> list[np.ndarray]:
     found = [np.ones(1)]
     for j in range(len(cumulants)):
         lower = [comb(j, i) * cumulants[i] * np.pad(found[j - i], (0, i + 1)) for i in range(j + 1)]
-        found.append(np.append(0, found[j]) - sum(lower))
+        found.append(np.append([0], found[j]) - sum(lower))
     return found[1:]
 
 
@@ -55,7 +55,7 @@ def allowance(x: np.ndarray, cumulants: np.ndarray, unseen: bool, step: float = 
         return none
     scale, powers = np.ptp(values), np.arange(1, top + 1)
     values = (values - cumulants[0]) / scale
-    influences = _influences(np.append(0, cumulants[1:]) / scale**powers)
+    influences = _influences(np.append([0], cumulants[1:]) / scale**powers)
     for r in powers:
         rare = numbers[r:].sum()
         if rare >= min(FEW, RARE * len(x)) or not (rare or unseen):

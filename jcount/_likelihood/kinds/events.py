@@ -102,9 +102,9 @@ class Events(Measurement):
 
 def _intervals(record: Record) -> tuple[np.ndarray, ...]:
     """The start, span, level and mark of each interval."""
-    starts, ends = np.append(record.start, record.times), np.append(record.times, record.stop)
-    mark = np.append(record.values, NOTHING).astype(np.int32)
-    dead = np.minimum(np.append(0, np.full(len(record), record.dead_time)), ends - starts)
+    starts, ends = np.append([record.start], record.times), np.append(record.times, [record.stop])
+    mark = np.append(record.values, [NOTHING]).astype(np.int32)
+    dead = np.minimum(np.append([0], np.full(len(record), record.dead_time)), ends - starts)
     live = starts + dead, ends - starts - dead, np.full_like(mark, LIVE), mark
     if not record.dead_time:
         return live

@@ -117,7 +117,7 @@ class Samples(Measurement):
         first = (steps.origin >= 0) | vague | np.roll(vague, 1)
         changed = mark != _previous(mark, first)
         begins = np.flatnonzero(first | changed)
-        after = np.append(begins[1:], 0)  # the first step of a record ends no run
+        after = np.append(begins[1:], [0])  # the first step of a record ends no run
         lasted = np.exp(np.add.reduceat(np.log(np.where(first | changed, 1, other)), begins))
         least = np.where(changed[after], lasted * other[after], 0)
         values = 1 - least - u[begins] * (lasted - least) * ~(changed & (entered > 0))[after]

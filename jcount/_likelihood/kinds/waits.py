@@ -51,7 +51,7 @@ class Waits(Measurement):
         times, mark = np.unique(waits, return_inverse=True)
         zero = np.zeros(len(waits), np.int32)
         steps = Steps(0 * waits, waits, zero + DENSITY, zero + mark * driven, zero)
-        given = np.append(shortest, ends), padded(times) if driven else None
+        given = np.append([shortest], ends), padded(times) if driven else None
         return Arranged(
             cls(1, *given, counted, dense_size(model)), steps, joined(records)[0], waits
         )

@@ -213,7 +213,7 @@ def sum_into(values: Array, places: np.ndarray, size: int) -> Array:
     distinct, first, counts = np.unique(places[order], return_index=True, return_counts=True)
     slots = np.arange(counts.max(initial=0))
     members = np.where(slots < counts[:, None], first[:, None] + slots, -1)
-    table = np.append(order, places.size)[members]  # the last entry reads the zero below
+    table = np.append(order, [places.size])[members]  # the last entry reads the zero below
     zero = jnp.zeros(1, values.dtype)
     sums = jnp.concatenate([values, zero])[table].sum(1)
     row = jnp.full(size, distinct.size).at[distinct].set(np.arange(distinct.size))

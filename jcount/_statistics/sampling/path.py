@@ -101,7 +101,8 @@ class Trajectory(_Path):
         leads into the first stay, so `jumps` holds −1 there."""
         import xarray
 
-        fields = {"states": self.states, "dwells": self.dwells, "jumps": np.append(-1, self.jumps)}
+        jumps = np.append([-1], self.jumps)
+        fields = {"states": self.states, "dwells": self.dwells, "jumps": jumps}
         variables = {name: ("t", values) for name, values in fields.items()}
         return xarray.Dataset(variables, {"t": self.times}, {"duration": self.duration})
 
@@ -131,7 +132,7 @@ class Trajectory(_Path):
         return np.asarray(each(self.times[1:], self.jumps))
 
     def _count_at(self, times: np.ndarray, counter: Counter) -> np.ndarray:
-        totals = np.append(0, np.cumsum(self._weights(counter)))
+        totals = np.append([0], np.cumsum(self._weights(counter)))
         return totals[np.searchsorted(self.times, times, "right") - 1]
 
     def _table(self) -> Table:

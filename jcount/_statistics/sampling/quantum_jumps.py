@@ -23,8 +23,8 @@ def _times(matrix: Any, ket: Array) -> Array:
     matrix = matrix.tocsr()
     slots = matrix.indptr[:-1] + np.arange(max(np.diff(matrix.indptr).max(), 1))[:, None]
     slots = np.where(slots < matrix.indptr[1:], slots, matrix.nnz)  # the last reads the 0 below
-    values = np.append(matrix.data, 0)[slots].reshape(*slots.shape, *[1] * (ket.ndim - 1))
-    return (values.astype(ket.dtype) * ket[np.append(matrix.indices, 0)[slots]]).sum(0)
+    values = np.append(matrix.data, [0])[slots].reshape(*slots.shape, *[1] * (ket.ndim - 1))
+    return (values.astype(ket.dtype) * ket[np.append(matrix.indices, [0])[slots]]).sum(0)
 
 
 def _squared(ket: Array, axis: int = 0) -> Array:

@@ -62,7 +62,7 @@ class Tables(NamedTuple):
             Table.of(n, network.source, np.arange(jumps), *network.rate),
             counted,
             dwells,
-            np.append(network.target, 0).astype(np.int32),
+            np.append(network.target, [0]).astype(np.int32),
         )
 
 

@@ -99,7 +99,7 @@ def trajectory(
     first, made, times, jumps = map(np.asarray, settle(sampled, model, effort).values)
     times, jumps = times[:made], jumps[:made]
     happened = ~np.isin(jumps, np.concatenate([[], *model.scheme.blocked.values()]))
-    times, jumps = np.append(0, times[happened]), jumps[happened]
+    times, jumps = np.append([0], times[happened]), jumps[happened]
     states = np.asarray(model.scheme.states.names)[np.append(first, tables.target[jumps])]
     path = Trajectory(times, states, np.diff(times, append=stop), jumps)
     path.model, path.duration = model, float(stop)

@@ -30,7 +30,7 @@ def from_steps(
     def cut(name: str | None, j: int) -> np.ndarray:
         starts = window_starts(begins, numbers[:, j], spans[j])
         edges = np.column_stack([starts, starts + spans[j]]).ravel()
-        return np.add.reduceat(np.append(amounts(name), 0), edges)[::2]
+        return np.add.reduceat(np.append(amounts(name), [0]), edges)[::2]
 
     return estimate(cut, numbers, asked)
 

@@ -37,7 +37,7 @@ class Counters:
         for name in names:
             at_jump, in_state = self._weights(name)
             self._check_jumps(name, at_jump[self.jumps], first[inverse])
-            self.at_change[name] = np.append(at_jump[self.jumps[first]], 0)
+            self.at_change[name] = np.append(at_jump[self.jumps[first]], [0])
             self.in_level[name] = self._by_level(name, in_state)
 
     def _code(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:

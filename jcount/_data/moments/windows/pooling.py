@@ -35,7 +35,7 @@ def records_of(given: Any) -> list[ArrayLike]:
 
 def end_to_end(records: Iterable[np.ndarray], gap: float) -> np.ndarray:
     """The entries of all records. A `gap` after each keeps windows from spanning two."""
-    return np.concatenate([np.append(record, gap) for record in records])
+    return np.concatenate([np.append(record, [gap]) for record in records])
 
 
 def runs_of(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -86,7 +86,7 @@ def _spliced(records: list[Stays]) -> Stays:
             parts.append((path[first:-1], durations[first:-1]))
             state = path[-1]
     paths, lasting = zip(*parts, strict=True)
-    return np.append(np.concatenate(paths), state), np.append(np.concatenate(lasting), 0)
+    return np.append(np.concatenate(paths), state), np.append(np.concatenate(lasting), [0])
 
 
 def _pooled(counters: Counters, records: list[Stays], timed: bool) -> tuple[list[Stays], bool]:
@@ -116,12 +116,12 @@ def _concatenated(records: list[Stays]) -> tuple[np.ndarray, np.ndarray, np.ndar
     """The levels of all records with gaps between, their durations, and when each begins."""
     paths, lasting = zip(*records, strict=True)
     path, durations = end_to_end(paths, GAP), end_to_end(lasting, 0)
-    return path, durations, np.append(0, np.cumsum(durations, dtype=np.longdouble)).astype(float)
+    return path, durations, np.append([0], np.cumsum(durations, dtype=np.longdouble)).astype(float)
 
 
 def _accrued(clock: np.ndarray, speeds: np.ndarray, starts: np.ndarray, span: float) -> np.ndarray:
     """The integral over each window of `speeds`, which are constant between the clock's times."""
-    totals = np.append(0, np.cumsum(speeds * np.diff(clock), dtype=np.longdouble))
+    totals = np.append([0], np.cumsum(speeds * np.diff(clock), dtype=np.longdouble))
     edges = np.stack([starts, starts + span])
     entry = np.minimum(np.searchsorted(clock, edges, "right") - 1, speeds.size - 1)
     before, after = totals[entry] + speeds[entry] * (edges - clock[entry])
