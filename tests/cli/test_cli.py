@@ -244,7 +244,10 @@ def test_a_sampled_signal_gives_its_true_rates(run, flags):
         (201, False, None, "a.csv", 31),
     ],
 )
-def test_how_many_rows_are_printed(capsys, monkeypatch, size, terminal, plot, path, lines):
+def test_how_many_rows_are_printed(
+    capsys, monkeypatch, tmp_path, size, terminal, plot, path, lines
+):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys.stdout, "isatty", lambda: terminal)
     outputs.report(argparse.Namespace(plot=plot), ["n"], [10**9 + np.arange(size)], path)
     out, err = capsys.readouterr()
