@@ -144,7 +144,7 @@ def load(data: bytes) -> Any:
         if data.startswith(b"MATLAB"):
             from scipy.io import loadmat  # slow to import
 
-            found = loadmat(io.BytesIO(data), simplify_cells=True)
+            found = loadmat(io.BytesIO(data), simplify_cells=True, spmatrix=False)
             return {name: value for name, value in found.items() if not name.startswith("__")}
         loaded = np.load(io.BytesIO(data), allow_pickle=False)
         return loaded if isinstance(loaded, np.ndarray) else dict(loaded)
