@@ -130,9 +130,10 @@ def test_the_peak_of_a_complex_pulse_is_seen(pulse):
 
 
 def test_a_carrier_has_no_peak_and_an_unknown_operation_stays_opaque():
-    term, scope = coefficient(lambda t, w: jnp.exp(-1j * w * t).real)
-    found = form([term], scope, float)
-    assert not found.searched and not found.opaque
+    for carrier in (lambda t, w: jnp.exp(-1j * w * t).real, lambda t, w: jnp.exp(t * 2j / w).imag):
+        term, scope = coefficient(carrier)
+        found = form([term], scope, float)
+        assert not found.searched and not found.opaque
     term, scope = coefficient(lambda t: jnp.tan(t + 1j).real)
     assert form([term], scope, float).opaque
 

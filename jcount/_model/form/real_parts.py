@@ -107,12 +107,21 @@ _RULES: dict[str, Callable[..., _Complex]] = {
 }
 
 
+def _is_zero(a: object) -> bool:
+    """Whether a value is 0 at all times."""
+    return bool(np.isscalar(a) and a == 0 or isinstance(a, np.ndarray) and not a.any())
+
+
+def _zero(like: Shaped) -> Array:
+    """In NumPy, so that it is still known as 0 while tracing."""
+    return cast(Array, np.zeros(like.shape, like.dtype))
+
+
 def _split(x: _Complex | Array) -> _Complex:
     if isinstance(x, _Complex):
         return x
     parts = (x.real, x.imag) if jnp.iscomplexobj(x) else (x, None)
-    zero = (np.isscalar(a) and a == 0 or isinstance(a, np.ndarray) and not a.any() for a in parts)
-    return _Complex(*(None if is_zero else a for a, is_zero in zip(parts, zero, strict=True)))
+    return _Complex(*(None if _is_zero(a) else a for a in parts))
 
 
 def _is_complex(x: Shaped) -> bool:
@@ -127,13 +136,15 @@ def _shaped(a: Part, like: Shaped) -> Array:
 def _rule(equation: Equation, inputs: list[_Complex | Array]) -> Sequence[_Complex | Array]:
     name, before, after = equation.primitive.name, argument_types(equation), result_types(equation)
     if not any(map(_is_complex, [*before, *after])):
-        return bind(equation, inputs)
+        # JAX 0.12 scales a complex number part by part, so a part that is 0 also passes here.
+        factors = {"mul": inputs, "div": inputs[:1]}.get(name, [])
+        return [_zero(after[0])] if any(map(_is_zero, factors)) else bind(equation, inputs)
 
     if name in _RULES:
         power = [equation.params["y"]] if name == "integer_pow" else []
         found, (like,) = _RULES[name](*map(_split, inputs), *power), after
         if not _is_complex(like):
-            return [_shaped(found.re, like)]
+            return [_zero(like) if found.re is None else _shaped(found.re, like)]
         return [_Complex(*(None if a is None else _shaped(a, like) for a in found))]
     sides = [
         [_shaped(a, like) for a in _split(x)] if _is_complex(like) else [x]
