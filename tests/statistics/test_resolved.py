@@ -1,5 +1,6 @@
 """Distributions of large models, which come from the count-resolved equation."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -48,4 +49,19 @@ def test_a_rare_burst_lies_far_beyond_the_variance():
 def test_krylov_steps_keep_the_shares_of_several_closed_classes():
     jumps = [jc.Jump(0, 1, 2.0), jc.Jump(1, 0, 1.0), jc.Jump(0, 2, 1.0), jc.Jump(1, 3, 3.0, 1)]
     found = jc.first_passage_moments(jc.Model(jumps, initial=0), method="krylov")
-    np.testing.assert_allclose(found.probability, 0.6, 1e-9)
+    assert_allclose(found.probability, 0.6, 1e-9)
+
+
+def test_a_start_is_differentiated_only_if_it_reads_a_parameter():
+    """The lamp is lit with the probability q, so P(0) = 1 − q + q exp(−2k) after its period."""
+    jumps = [jc.Jump(0, 0, "k*(1 + sin(pi*t))", 1), *(jc.Jump(i, i + 1, 1.0) for i in range(1, 20))]
+
+    def none(x, initial):
+        model = jc.Model(jumps, {"k": x[0], "q": x[1]}, initial)
+        return jc.distribution(model, 2.0, n=range(2)).p[0]
+
+    x, dark = np.array([0.5, 0.3]), np.exp(-1)
+    assert_allclose(jax.grad(none)(x, {0: "q", 1: "1 - q"}), [-0.6 * dark, dark - 1], 1e-6)
+    assert_allclose(jax.grad(none)(x, 0), [-2 * dark, 0], 1e-6)
+    # A slope in each of the 21 probabilities would take a backward pass.
+    assert "VJP" not in str(jax.make_jaxpr(jax.grad(none), static_argnums=1)(x, 0))

@@ -123,6 +123,11 @@ class Start(Job):
     def shapes(self, problem: Problem) -> list[tuple[int, ...]]:
         return [(len(problem.model.scheme.states),)]
 
+    def is_constant(self, problem: Problem) -> bool:
+        """A solve from here would otherwise be differentiated in each state's probability."""
+        scheme = problem.model.scheme
+        return problem.initial is None and scheme.start == "given" and not scheme.occupation.reads
+
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
         p, report = _start(lanes, Report.blank(lanes.zero))
         return [lanes.scheme.basis.clip(p)], report

@@ -35,6 +35,10 @@ class Job(ABC):
     def run(self, lanes: Lanes) -> tuple[list[Array], Report]:
         """The real results, with the lanes on their last axis."""
 
+    def is_constant(self, problem: Problem) -> bool:
+        """Whether no number in the problem can change the results, so that they have no slope."""
+        return False
+
     def span(self, lanes: Lanes) -> Array | None:
         """The time that each lane covers, if it may take steps."""
         return None

@@ -112,6 +112,7 @@ def _jvp(
         flags = [i in active for i in range(task.size)]
         moved = task.layout.rebuild(flags)
         require_declared_switches(moved.model, task.opaque and True in (moved.ts, moved.start))
+        active = () if task.job.is_constant(moved) else active
     jacobian = Jacobian(task, active, tuple(map(inputs.shape, active)))
     if active and _whole(jacobian, inputs):
         found, report = _bind(jacobian, inputs)
