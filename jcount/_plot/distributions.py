@@ -41,8 +41,6 @@ def distribution(
     ax, times, n = or_new(ax), np.atleast_1d(found.t), np.asarray(found.n)
     smooth, order = found.resolution is not None, n.argsort()
     x = n[order]
-    if not smooth:  # the first and the last step get their outer halves
-        x, order = np.r_[x[0] - 0.5, x, x[-1] + 0.5], np.pad(order, 1, "edge")
     for i, (p, error) in enumerate(zip(*np.atleast_2d(found.p, found.error), strict=True)):
         style: dict[str, Any] = {
             "lw": 1.3,
@@ -51,11 +49,15 @@ def distribution(
         # On a log scale the rounding of a zero would look like a tail.
         shown = np.asarray(np.where(p > error, p, np.nan) if log else p)[order]
         if smooth:
-            color = curve(ax, x, shown, **style).get_color()
+            color, area = curve(ax, x, shown, **style).get_color(), (x, shown)
         else:
             color = ax.plot(x, shown, drawstyle="steps-mid", **style)[0].get_color()
+            # The outer halves of the end steps are apart, so that the line holds only the data.
+            ends = x[[0, -1]] + np.array([-0.5, 0.5])
+            ax.hlines(shown[[0, -1]], x[[0, -1]], ends, color, lw=style["lw"])
+            area = np.r_[ends[0], x, ends[1]], np.pad(shown, 1, "edge")
         if not log:
-            ax.fill_between(x, shown, step=None if smooth else "mid", alpha=0.2, color=color, lw=0)
+            ax.fill_between(*area, step=None if smooth else "mid", alpha=0.2, color=color, lw=0)
         if sampled is not None:
             counts = np.asarray(sampled).reshape(len(sampled), -1)[:, i]
             points(ax, *_frequencies(counts, found), color)

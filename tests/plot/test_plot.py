@@ -37,8 +37,8 @@ def test_sampled_points_lie_on_the_curve(ax, kind):
 def test_distribution(ax):
     jc.plot.distribution(jc.distribution(LIGHT, 1.0), sampled=[1, 1, 2, 3], ax=ax)
     n, p = ax.lines[0].get_data()
-    assert_allclose(p[1:-1], stats.poisson(2).pmf(n[1:-1]), atol=1e-10)
-    assert (n[0], p[0]) == (-0.5, p[1])
+    assert_allclose(p, stats.poisson(2).pmf(n), atol=1e-10)
+    assert_allclose(ax.collections[0].get_segments()[0], [[0, p[0]], [-0.5, p[0]]])
 
 
 def test_scales_follow_the_data_and_names_stay_text(ax):
