@@ -9,6 +9,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .tuning.barrier import stored
+
 
 def termwise_product(left: Array, right: Array) -> Array:
     lanes = jnp.broadcast_shapes(left.shape[2:], right.shape[2:])
@@ -17,6 +19,11 @@ def termwise_product(left: Array, right: Array) -> Array:
 
 def _termwise(left: Array, right: Array) -> Array | int:
     return sum(left[:, j, None] * right[j] for j in range(len(right)))
+
+
+def _stored_product(left: Array, right: Array) -> Array | int:
+    """XLA would compute a product again for each term of the next one."""
+    return stored(_termwise(left, right))
 
 
 def _batched(pair: tuple[Array, Array], axes: tuple[int | None, ...]) -> tuple[Array, int]:
@@ -32,7 +39,7 @@ _product_p.def_impl(_termwise)
 _product_p.def_abstract_eval(
     lambda left, right: left.update(shape=left.shape[:1] + right.shape[1:], weak_type=False)
 )
-mlir.register_lowering(_product_p, mlir.lower_fun(_termwise, multiple_results=False))
+mlir.register_lowering(_product_p, mlir.lower_fun(_stored_product, multiple_results=False))
 batching.primitive_batchers[_product_p] = _batched
 ad.defbilinear(
     _product_p,

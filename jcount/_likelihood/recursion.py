@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._jax.tuning.barrier import stored
 from .matrices import LARGEST_EXPONENT, UNROLLED, Scaled, largest, product, rescaled, take, total
 from .steps import CHUNK, SHORT, Blocks, Steps, paired
 
@@ -52,7 +53,7 @@ class Row(NamedTuple):
         """`log` may have an entry for each column, or for each entry."""
         terms, scale = self.value[:, None] * matrix, lax.stop_gradient(log)
         logs = self.log[:, None] + scale
-        sizes = largest(jnp.log(abs(lax.stop_gradient(terms))) + logs)
+        sizes = stored(largest(jnp.log(abs(lax.stop_gradient(terms))) + logs))
         sizes = jnp.where(sizes == -np.inf, jnp.nan_to_num(largest(sizes), neginf=0), sizes)
         shift = jnp.minimum(logs - sizes, LARGEST_EXPONENT) + (log - scale)
         return Row(total(terms * jnp.exp(shift)), sizes)
@@ -102,7 +103,7 @@ def _chunks(steps: Scaled) -> Scaled:
     matrix, log = steps
     if log.ndim > 1:
         top = largest(jnp.where(largest(abs(matrix)) > 0, log, -np.inf))
-        top = jnp.where(top == -np.inf, 0, top)
+        top = stored(jnp.where(top == -np.inf, 0, top))
         factors = jnp.exp(jnp.minimum(log - top, LARGEST_EXPONENT))
         # The gradient of a broadcast would be a slow reduction.
         matrix, log = jnp.stack([row * factors for row in jnp.unstack(matrix)]), top
@@ -165,21 +166,22 @@ def conditionals(
     probability of each, given all that was seen before."""
 
     def block(table: Scaled, row: Row, own: Blocks) -> tuple[Row, tuple[Array, Array]]:
+        def after(rows: Row, index: Array) -> Row:
+            """The rows lie along the last axis, over which XLA vectorises."""
+            return rows.times(*stored(table.take(index)))
+
         seen, other = own.index[::2], own.index[1::2]
         if _is_chunked(size, len(own.index), mixes) and len(seen) % CHUNK == 0:
             chunks = _chunks(_in_pairs(table, Blocks(own.distinct, seen)))
             last, firsts = _forward(row, chunks, jnp.arange(len(chunks.log)))
-            rows = jax.vmap(_forward, (0, None, 0))(firsts, table, seen.reshape(-1, CHUNK))[1]
-            rows = jax.tree.map(lambda x: x.reshape(-1, size), rows)
+            lanes = Row(firsts.value.T, firsts.log.T)
+            rows = lax.scan(lambda x, i: (after(x, i), x), lanes, seen.reshape(-1, CHUNK).T)[1]
+            rows = jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2).reshape(size, -1), rows)
         else:
             last, rows = _forward(row, table, seen)
-        rows = rows._replace(log=rows.log - jax.vmap(Row.log_sum)(rows)[:, None])
-
-        def chance(index: Array) -> Array:
-            return jax.vmap(Row.log_sum)(
-                jax.vmap(Row.times)(rows, *(x[index] for x in by_step(table)))
-            )
-
-        return last, (chance(seen), chance(other))
+            rows = Row(rows.value.T, rows.log.T)
+        log_sums = jax.vmap(Row.log_sum, -1)
+        rows = rows._replace(log=rows.log - log_sums(rows))
+        return last, (log_sums(after(rows, seen)), log_sums(after(rows, other)))
 
     return jax.tree.map(jnp.ravel, over_blocks(block, operators, blocks, Row.first(size))[1])

@@ -79,7 +79,7 @@ class Signal(Measurement):
         mean, sd, starts, fixed = shared
         place = jnp.maximum(steps.level, ~steps.level)
         found = context.free(steps.start, steps.span) if fixed is None else fixed.take(place)
-        z = (steps.mark - mean[:, None]) / sd[:, None]
+        z = (steps.mark - mean[:, None]) * (1 / sd)[:, None]
         log = -z * z / 2 - jnp.log(sd * math.sqrt(2 * math.pi))[:, None]
         log = jnp.where(steps.level < 0, _log_cdf(z), log) if self.checks else log
         return Scaled(opened(found.matrix, starts, steps.origin), found.log + log)
