@@ -86,17 +86,24 @@ class MaximumLikelihood:
     ) -> list[Ended]:
         """The fit from each of the `starts` at which the records are possible."""
         cost = functools.partial(self._cost, bounds)
-        ends = (newton.minimise(cost, *self._warm(bounds, u, limit), limit, tick) for u in starts)
-        return list(filter(None, (end and self._conclude(bounds, end) for end in ends)))
+
+        def fit_from(u: np.ndarray) -> Ended | None:
+            # What fits the beginning of a record may make the rest of it impossible.
+            warm = self._warm(bounds, u, limit)
+            end = warm and newton.minimise(cost, *warm, limit, tick)
+            end = end or newton.minimise(cost, u, None, limit, tick)
+            return end and self._conclude(bounds, end)
+
+        return list(filter(None, map(fit_from, starts)))
 
     def _warm(
         self, bounds: Bounds, u: np.ndarray, limit: int
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """A start and its Hessian. The beginning of a long record gives them for a part of the
         work, if it determines all the parameters."""
         (context, varied, measurement, blocks), *others = self.parts
         if others or varied or (tables := len(blocks.index)) < MANY:
-            return u, None
+            return None
         count = round(tables / MANY)
         part = (
             context,
@@ -107,12 +114,8 @@ class MaximumLikelihood:
         cost = functools.partial(self._cost, bounds, parts=[part])
         end = newton.minimise(cost, u, None, limit, _silent)
         if end is None or not (end.converged and newton.is_plain(end.hessian)):
-            return u, None
-        return (
-            (end.u, end.hessian * tables / count)
-            if np.isfinite(self._cost(bounds, end.u)[0])
-            else (u, None)
-        )
+            return None
+        return end.u, end.hessian * tables / count
 
     def _conclude(self, bounds: Bounds, end: newton.Optimum) -> Ended | None:
         x, slopes = map(np.asarray, bounds.with_slopes(end.u))

@@ -70,7 +70,8 @@ def test_a_driven_signal():
 
 @pytest.mark.slow
 def test_a_fit_to_a_signal_finds_the_truth_and_reports_correlated_noise(tmp_path):
-    random, size = np.random.default_rng(0), 20_000
+    """The record is so long that a fit to its beginning gives the start."""
+    random, size = np.random.default_rng(0), 70_000
     states = jc.trajectory(GATE, size / 20, 0).to_samples(0.05).values[:size]
     start = GATE.replace(params={"a": 1.0, "b": 1.0, "high": 0.7, "noise": 0.5})
     white = random.normal(size=size + 1)
