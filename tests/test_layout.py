@@ -25,11 +25,11 @@ LAYERS = {
         cli
         __init__ __main__""",
     ("_jax",): """
-        context jaxprs product settings version
+        context jaxprs settings version
         closures meshes simplify
         primitives
         control tuning walker
-        marks""",
+        marks product""",
     ("_engine",): """
         cache cpu problem report
         effort loops
